@@ -1,0 +1,87 @@
+"""The two methods and their tuning. They are frozen, and static in the compiled program."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+MAX_PARTICLES = 20_000
+
+
+class Reading(NamedTuple):
+    """How the paper's open points are read. `experiments/readings.py` measures the alternatives."""
+
+    inertia: tuple[float, float] = (0.9, 0.4)  # at the start and at the end of the budget
+    learning: float | None = 1.7  # c1 and c2; None draws them uniformly from [0, 2]
+    per_variable: bool = True  # r1 and r2 for each variable, or one pair for the particle
+    pareto_memory: bool = False  # personal bests by dominance in (f, v), or by the feasibility rules
+    bounce: bool = False  # at a bound the velocity reverses, or it is lost
+    take_turns: bool = False  # the leaders move the whole swarm in turn, or half of it each
+    scaled_violation: bool = False  # "least v" is Eq. 4, or Eq. 3
+    population_range: bool = False  # scale by the population alone and clip, or by the archives too
+    halve_all: bool = True  # stage II halves three regions, or only those with a lower infeasible point
+    divisions: int | None = None  # i_max of Eq. 7; None is the least that reaches 100 regions
+    # Switches for the ablation.
+    second_archive: bool = True
+    angles: bool = True
+    second_stage: bool = True
+
+
+def _check_count(name: str, value: object, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} is {value!r}; give a whole number from {least} to {most:,}.")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} is {value}; give a whole number from {least} to {most:,}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paper:
+    """TABC-PSO as published by Feng et al. (IEEE Access, 2020).
+
+    Attributes:
+        particles: The size of the swarm.
+        regions: The number of angle regions at the start, D in the paper, which tries 2 to 6.
+    """
+
+    particles: int = 100
+    regions: int = 4
+    _reading: ClassVar[Reading] = Reading()
+
+    def __post_init__(self) -> None:
+        _check_count("particles", self.particles, 2, MAX_PARTICLES)
+        _check_count("regions", self.regions, 1, 100)
+
+
+class Parts(NamedTuple):
+    """What the default method is made of. `experiments/ablation.py` takes each away in turn."""
+
+    swarm_share: float = 0.2
+    tolerance: bool = True
+    restarts: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hybrid:
+    """The default: the paper's stages, archives and swarm, with scouts, a polish and restarts.
+
+    Attributes:
+        particles: The points of one generation: a fifth are the swarm, and the rest are scouts.
+        regions: The number of angle regions at the start.
+        polish: Whether to use derivatives. Turn it off only where they mean nothing, as with noise.
+    """
+
+    particles: int = 100
+    regions: int = 4
+    polish: bool = True
+    _reading: ClassVar[Reading] = Reading(inertia=(0.6, 0.6))
+    _parts: ClassVar[Parts] = Parts()
+
+    def __post_init__(self) -> None:
+        _check_count("particles", self.particles, 5, MAX_PARTICLES)
+        _check_count("regions", self.regions, 1, 100)
+        if not isinstance(self.polish, bool):
+            raise TypeError(f"polish is {self.polish!r}; give True or False.")
+
+
+Method = Paper | Hybrid

@@ -1,0 +1,175 @@
+"""From whatever the user's functions return to one vector, with a name for each entry."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .space import entry_names, numbers
+
+DEFAULT_EQ_TOL = 1e-6
+MAX_CONSTRAINTS = 100_000
+
+
+class Values(NamedTuple):
+    """The objective and the constraints, for a model that gives all three at once.
+
+    Attributes:
+        fun: The objective.
+        ineq: Feasible where `<= 0`: a scalar, an array, a list of these, or a dict by name.
+        eq: Feasible where `== 0`, in the same forms.
+    """
+
+    fun: Any
+    ineq: Any = None
+    eq: Any = None
+
+
+class Piece(NamedTuple):
+    """Some constraints that the user wrote together."""
+
+    name: str | None  # None numbers them, as ineq[0] and so on
+    shape: tuple[int, ...]
+    equality: bool
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The constraints in the user's order. The vector holds the objective, inequalities, then equalities."""
+
+    pieces: tuple[Piece, ...] = ()
+
+    @cached_property
+    def n_ineq(self) -> int:
+        """How many inequalities there are."""
+        return sum(math.prod(piece.shape) for piece in self.pieces if not piece.equality)
+
+    @cached_property
+    def size(self) -> int:
+        """How many constraints there are."""
+        return sum(math.prod(piece.shape) for piece in self.pieces)
+
+    @cached_property
+    def groups(self) -> dict[str, np.ndarray]:
+        """For each name, in the user's order, its places among the constraints, in its own shape."""
+        groups: dict[str, np.ndarray] = {}
+        used, first = [0, 0], (0, self.n_ineq)
+        for name, shape, equality in self.pieces:
+            own = used[equality] + np.arange(math.prod(shape))
+            used[equality] += own.size
+            if name is None:
+                new = {f"{'eq' if equality else 'ineq'}[{i}]": np.asarray(first[equality] + i) for i in own}
+            else:
+                new = {name: (first[equality] + own).reshape(shape)}
+            for clash in new.keys() & groups.keys():
+                raise ValueError(f"Two constraints are named {clash!r}. Give each its own name.")
+            groups |= new
+        return groups
+
+    @cached_property
+    def rows(self) -> dict[str, int]:
+        """For each single constraint, in the user's order, its place among the constraints."""
+        return {
+            entry: int(place)
+            for name, places in self.groups.items()
+            for entry, place in zip(entry_names(name, places.shape), places.ravel())
+        }
+
+    def tolerances(self, eq_tol: float | np.ndarray | Mapping[str, Any]) -> np.ndarray:
+        """One tolerance for each equality."""
+        n_eq = self.size - self.n_ineq
+        if not isinstance(eq_tol, Mapping):
+            if np.shape(eq_tol) not in ((), (n_eq,)):
+                raise ValueError(f"eq_tol has shape {np.shape(eq_tol)}. Give one number, or one for each of the {n_eq} equalities.")
+            return np.broadcast_to(np.asarray(eq_tol, np.float64), (n_eq,))
+        known = {k: np.asarray(p) for k, p in (self.groups | self.rows).items() if np.all(p >= self.n_ineq)}
+        tolerances = np.full(n_eq, DEFAULT_EQ_TOL)
+        for name, value in eq_tol.items():
+            if name not in known:
+                raise ValueError(f"eq_tol names {name!r}, but the equalities are {[k for k in self.groups if k in known]}.")
+            if np.shape(value) not in ((), known[name].shape):
+                raise ValueError(f"eq_tol[{name!r}] has shape {np.shape(value)}, but that equality has {known[name].shape}.")
+            tolerances[known[name] - self.n_ineq] = value
+        return tolerances
+
+
+def check_eq_tol(eq_tol: Any) -> float | np.ndarray | dict[str, Any]:
+    """`eq_tol` as plain numbers, or an error."""
+    if isinstance(eq_tol, Mapping):
+        return {name: check_eq_tol(value) for name, value in eq_tol.items()}
+    values = numbers(eq_tol, "eq_tol")
+    if not np.all(np.isfinite(values) & (values >= 0)):
+        raise ValueError(f"eq_tol is {eq_tol!r}. Give finite numbers that are not negative.")
+    return values if values.ndim else float(values)
+
+
+def real_array(value: Any, what: str, xp: Any) -> Any:
+    """One returned value as an array, or an error that says what it was."""
+    if value is None:
+        raise TypeError(f"{what} returned None. Is a `return` missing?")
+    try:
+        array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    except (TypeError, ValueError):
+        try:
+            array = xp.asarray(value)  # A list that holds traced values.
+        except (TypeError, ValueError):
+            array = np.asarray(None)
+    if array.dtype.kind == "b":
+        raise TypeError(
+            f"{what} returned true or false. Return a number that says by how much: for a <= b return a - b."
+        )
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iu"):
+        kind = type(value).__name__ if array.dtype.kind in "OUS" else f"values of type {array.dtype}"
+        hint = " To return constraints too, use tabc.Values(fun, ineq, eq)." if isinstance(value, tuple) else ""
+        raise TypeError(f"{what} returned {kind}, but real numbers are needed.{hint}")
+    return array
+
+
+def leaves(value: Any, what: str, xp: Any, lead: tuple[int, ...], name: str | None = None) -> Iterator[tuple[str | None, Any]]:
+    """The named arrays in a returned scalar, array, list or dict. Each begins with the axes `lead`."""
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from leaves(item, what, xp, lead, str(key) if name is None else f"{name}.{key}")
+    elif isinstance(value, list | tuple) and name is None:
+        for item in value:
+            yield from leaves(item, what, xp, lead)
+    elif isinstance(value, list | tuple):
+        parts = [part.reshape((*lead, -1)) for _, part in leaves(value, what, xp, lead)]
+        yield name, xp.concatenate(parts, axis=-1) if parts else np.zeros((*lead, 0))
+    else:
+        array = real_array(value, what, xp)
+        if array.size or name is not None:
+            yield name, per_point(array, what, lead)
+
+
+def per_point(array: Any, what: str, lead: tuple[int, ...]) -> Any:
+    """`array`, if it has one row for each point of a vectorised call."""
+    if array.shape[: len(lead)] != lead:
+        raise ValueError(
+            f"{what} returned shape {array.shape} for {lead[0]} points. Give one point a row: if the function "
+            "was written for SciPy, which uses columns, transpose its input and output."
+        )
+    return array
+
+
+def assemble(fun: Any, parts: list[tuple[str | None, Any, bool]], xp: Any, dtype: Any, lead: tuple[int, ...]) -> tuple[Any, Layout]:
+    """The vector of values and its layout, from the objective and (name, array, equality) triples."""
+    objective = per_point(real_array(fun, "The objective", xp), "The objective", lead)
+    if objective.size != math.prod(lead):
+        hint = " To return constraints too, use tabc.Values(fun, ineq, eq)." if isinstance(fun, tuple) else ""
+        raise ValueError(
+            f"The objective returned shape {objective.shape}, but it must give one number for a point. "
+            f"Sum or weigh its parts into one.{hint}"
+        )
+    layout = Layout(tuple(Piece(name, array.shape[len(lead) :], equality) for name, array, equality in parts))
+    if layout.size > MAX_CONSTRAINTS:
+        raise ValueError(f"There are {layout.size:,} constraints, and at most {MAX_CONSTRAINTS:,} would fit.")
+    arrays = [objective] + [array for kind in (False, True) for _, array, equality in parts if equality == kind]
+    return xp.concatenate([array.astype(dtype).reshape((*lead, -1)) for array in arrays if array.size], axis=-1), layout

@@ -1,0 +1,192 @@
+"""`Problem`: what to solve."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import scipy_constraints, tracing
+from .layout import DEFAULT_EQ_TOL, Layout, Values, assemble, check_eq_tol, leaves
+from .space import Space
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {value!r}; give True or False.")
+    return bool(value)
+
+
+class Problem:
+    """An objective, a box and constraints.
+
+    Args:
+        fun: `fun(x, *args)` gives the objective at one point, or `Values` with the constraints too.
+        bounds: A `(lower, upper)` pair for each variable, or SciPy's `Bounds`; `x` is then a flat array.
+            Or a dict of name to a pair, `Real`, `Integer` or `Choice`; `x` is then a dict.
+        ineq: A function like `fun`, for `ineq <= 0`. It returns a scalar, an array, a list of these, or a
+            dict whose keys name the constraints.
+        eq: The same for `eq == 0`.
+        eq_tol: How far an equality may be from 0: a number, one for each, or a dict by name.
+        args: Data for `fun`, `ineq` and `eq`. New arrays and floats need no new compile.
+        x0: One point or several, given to every run. The result is never worse.
+        maximize: Seek the greatest value. All values shown, and `target`, keep your sign.
+        integrality: For each variable, whether it is a whole number, as in SciPy.
+        constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or constraint dicts, with its signs.
+        jit: False for functions that JAX cannot trace. They then get NumPy, and the next four apply.
+        vectorized: The functions take one point a row, and return one row a point.
+        workers: A number of processes (-1 for all cores), or a `map` function, to spread the points over.
+        diff_step: The relative step of finite differences, for a model with few correct digits.
+        catch: Exception types that mean "this point failed".
+
+    Example:
+        >>> problem = Problem(lambda x: x[0] + x[1], [(0, 1), (0, 1)], ineq=lambda x: 1 - x[0] - 2 * x[1])
+        >>> problem.evaluate([0.5, 0.5])
+        Values(fun=np.float64(1.0), ineq=array([-0.5]), eq=array([], dtype=float64))
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        bounds: Any,
+        *,
+        ineq: Callable[..., Any] | None = None,
+        eq: Callable[..., Any] | None = None,
+        eq_tol: float | Sequence[float] | Mapping[str, Any] = DEFAULT_EQ_TOL,
+        args: Any = (),
+        x0: Any = None,
+        maximize: bool = False,
+        integrality: Any = None,
+        constraints: Any = (),
+        jit: bool = True,
+        vectorized: bool = False,
+        workers: int | Callable[..., Any] = 1,
+        diff_step: float | None = None,
+        catch: type[BaseException] | Sequence[type[BaseException]] = (),
+    ) -> None:
+        for name, function in (("fun", fun), ("ineq", ineq), ("eq", eq)):
+            if not callable(function) and (name == "fun" or function is not None):
+                hint = " For several constraints, give one function that returns a list." if name != "fun" else ""
+                raise TypeError(f"{name} is {function!r}, but it must be a function of x.{hint}")
+        self._fun, self._ineq, self._eq = fun, ineq, eq
+        self._space = Space(bounds, integrality)
+        self._eq_tol = check_eq_tol(eq_tol)
+        self._args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
+        self._x0 = self._space.starting_points(x0)
+        self._sign = -1.0 if _flag("maximize", maximize) else 1.0
+        self._limits = scipy_constraints.read(constraints, self._space.size)
+        self._jit, self._vectorized = _flag("jit", jit), _flag("vectorized", vectorized)
+        self._workers, self._diff_step = workers, diff_step
+        self._catch = tuple(catch) if isinstance(catch, list | tuple | set) else (catch,)
+        self._note = ""  # Shown with every result.
+        self._check_host_options()
+
+    def _check_host_options(self) -> None:
+        workers, step = self._workers, self._diff_step
+        if not callable(workers) and not (isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1)):
+            raise ValueError(f"workers is {workers!r}. Give a positive count, -1 for all cores, or a map function.")
+        if step is not None and not (isinstance(step, numbers.Real) and 0 < float(step) < 1):
+            raise ValueError(f"diff_step is {step!r}. Give a relative step between 0 and 1, such as 1e-4.")
+        if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in self._catch):
+            raise TypeError(f"catch is {self._catch!r}. Give exception types, such as (ValueError, RuntimeError).")
+        given = {"vectorized": self._vectorized, "workers": workers != 1, "diff_step": step, "catch": self._catch}
+        for name, value in given.items():
+            if value and self._jit:
+                raise ValueError(f"{name} applies only to functions that JAX does not trace. Add jit=False, or drop it.")
+
+    @property
+    def lower(self) -> np.ndarray:
+        """The lower bounds, flat. A `Choice` counts as the index of its option."""
+        return self._space.lower
+
+    @property
+    def upper(self) -> np.ndarray:
+        """The upper bounds, flat."""
+        return self._space.upper
+
+    @property
+    def integrality(self) -> np.ndarray:
+        """Which variables are whole numbers."""
+        return self._space.integer
+
+    @property
+    def eq_tol(self) -> Any:
+        """The equalities' tolerance: a number, or one for each. With `jit=False` a dict stays a dict."""
+        if isinstance(self._eq_tol, dict) and self._jit:
+            with jax.enable_x64(True):
+                return tracing.trace(self, np.dtype(np.float64)).layout.tolerances(self._eq_tol)
+        return self._eq_tol
+
+    def evaluate(self, x: Any) -> Values:
+        """The values at one point, or at one a row, with flat `ineq` and `eq`.
+
+        Concrete input is computed in float64 and gives NumPy. Traced input keeps its own precision.
+        """
+        if isinstance(x, jax.core.Tracer):
+            if not self._jit:
+                raise TypeError("A problem with jit=False cannot be evaluated on traced values. Pass NumPy.")
+            traced = tracing.trace(self, np.dtype(x.dtype))
+            y, layout = jnp.vectorize(traced.at, signature="(n)->(m)")(x), traced.layout
+        else:
+            flat = self._space.flatten(x, "x")
+            if len(flat) == 0:
+                raise ValueError("x holds no point. Give at least one.")
+            y, layout = self._at_rows(flat) if flat.ndim == 2 else self._at(flat)
+        return Values(y[..., 0][()], y[..., 1 : 1 + layout.n_ineq], y[..., 1 + layout.n_ineq :])
+
+    def _values(self, flat: Any, args: tuple[Any, ...], xp: Any, x: Any = None) -> tuple[Any, Layout]:
+        """Call each of the user's functions once. The objective keeps the user's sign."""
+        lead = flat.shape[:-1]
+
+        def point() -> Any:
+            return self._space.to_model(flat if x is None else x)  # Afresh, since a function may alter it.
+
+        fun = self._fun(point(), *args)
+        fun, own_ineq, own_eq = fun if isinstance(fun, Values) else (fun, None, None)
+        parts: list[tuple[str | None, Any, bool]] = []
+        for what, own, function in (("ineq", own_ineq, self._ineq), ("eq", own_eq, self._eq)):
+            returned = ([] if own is None else [own]) + ([] if function is None else [function(point(), *args)])
+            parts += [(name, array, what == "eq") for name, array in leaves(returned, what, xp, lead)]
+        for limits in self._limits:
+            parts += limits.parts(point(), flat, xp)
+        return assemble(fun, parts, xp, flat.dtype, lead)
+
+    def _call(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
+        """The user's functions as the user would call them: uncompiled, on NumPy, in float64."""
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            if self._jit:
+                # A function written for JAX may need its arrays, as `x.at` does.
+                with contextlib.suppress(Exception):
+                    return self._values(flat, tracing.concrete(self._args, np.array), np)
+                return self._values(flat, tracing.concrete(self._args, jnp.asarray), np, jnp.asarray(flat))
+            return self._values(flat, self._args, np)
+
+    def _at(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
+        if not self._vectorized:
+            return self._call(flat)
+        y, layout = self._call(flat[None])
+        return y[0], layout
+
+    def _at_rows(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
+        if self._vectorized:
+            return self._call(flat)
+        if self._jit:
+            with jax.enable_x64(True):
+                traced = tracing.trace(self, flat.dtype)
+                return tracing.evaluate_rows(traced, flat), traced.layout
+        rows = [self._call(point) for point in flat]
+        return np.stack([y for y, _ in rows]), rows[0][1]
+
+    def _with(self, **fields: Any) -> Problem:
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+    def __repr__(self) -> str:
+        return f"Problem({self._space.size} variables, {int(self.integrality.sum())} of them whole)"

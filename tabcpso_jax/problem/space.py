@@ -1,0 +1,273 @@
+"""The box, and the three forms of a point in it.
+
+The *model's* form is what the user's functions receive: an array, or a dict by name. The *flat* form is a
+vector in the user's units, with a choice as its index. The *search* form is the flat one with log-scaled
+variables as their logarithms.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .variables import Choice, Integer, Real
+
+MAX_VARIABLES = 100_000
+_WIDEST = 1e150  # Squares of steps must not overflow.
+
+
+class Block(NamedTuple):
+    """One named variable's place in the flat vector."""
+
+    name: str
+    start: int
+    shape: tuple[int, ...]
+    whole: bool
+    options: np.ndarray | dict[str, np.ndarray] | None
+
+    @property
+    def span(self) -> slice:
+        """Its entries."""
+        return slice(self.start, self.start + math.prod(self.shape))
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """A name for each entry of an array, by rows."""
+    return [f"{name}[{', '.join(map(str, at))}]" for at in np.ndindex(shape)] if shape else [name]
+
+
+def numbers(value: Any, what: str) -> np.ndarray:
+    """`value` as a new float64 array, or an error that names it. None becomes NaN."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "USc":
+            raise TypeError
+        return np.array(array, np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{what} is {_brief(value)}, which is not a regular array of real numbers.") from None
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def _check_size(n: int) -> None:
+    if n == 0:
+        raise ValueError("bounds holds no variable. Give one (lower, upper) pair for each.")
+    if n > MAX_VARIABLES:
+        raise ValueError(f"bounds holds {n:,} variables, and at most {MAX_VARIABLES:,} would fit.")
+
+
+def _pairs(bounds: Any) -> np.ndarray:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        lower, upper = np.broadcast_arrays(numbers(bounds.lb, "bounds.lb"), numbers(bounds.ub, "bounds.ub"))
+        return np.stack([lower.ravel(), upper.ravel()], axis=1)
+    if hasattr(bounds, "__next__"):
+        bounds = list(bounds)
+    if isinstance(bounds, list | tuple) and any(isinstance(b, Real | Integer | Choice) for b in bounds):
+        raise TypeError("bounds is a list that holds Real, Integer or Choice. These need names: give a dict.")
+    pairs = numbers(bounds, "bounds")
+    _check_size(pairs.size and (pairs.size + 1) // 2)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(
+            f"bounds is {_brief(bounds)}, of shape {pairs.shape}. Give one (lower, upper) pair for each "
+            "variable, such as [(0, 1), (-5, 5)]."
+        )
+    return pairs
+
+
+def _options(name: str, given: Any) -> np.ndarray | dict[str, np.ndarray]:
+    if isinstance(given, Mapping):
+        columns = {key: np.array(column) for key, column in given.items()}
+        shapes = {key: column.shape for key, column in columns.items()}
+        if len(set(shapes.values())) != 1 or any(c.ndim != 1 or c.size == 0 for c in columns.values()):
+            raise ValueError(f"The catalogue of {name!r} has columns of shapes {shapes}. Give lists of one length, not 0.")
+        for key, column in columns.items():
+            if not isinstance(key, str) or column.dtype.kind not in "biufU":
+                raise ValueError(f"Column {key!r} of {name!r} must have a text name, and hold only numbers or only text.")
+        return columns
+    options = np.array(list(given) if isinstance(given, set | frozenset) else given)
+    if options.ndim != 1 or options.size == 0 or options.dtype.kind not in "biuf" or not np.isfinite(options).all():
+        raise ValueError(
+            f"The options of {name!r} are {_brief(given)}. Give a list of finite numbers, or a catalogue as a "
+            "dict of columns, which may hold text."
+        )
+    return np.unique(options)
+
+
+def _block(name: Any, spec: Any, start: int) -> tuple[Block, np.ndarray, bool]:
+    """A variable's block, its pairs of bounds, and whether it is log-scaled."""
+    if not isinstance(name, str):
+        raise TypeError(f"bounds has the key {name!r}. A variable's name must be text.")
+    if not isinstance(spec, Real | Integer | Choice):
+        pair = numbers(spec, f"bounds[{name!r}]")
+        if pair.shape != (2,):
+            raise ValueError(f"bounds[{name!r}] is {_brief(spec)}. Give a (lower, upper) pair, Real, Integer or Choice.")
+        spec = Real(*pair)
+    shape = tuple(np.atleast_1d(spec.shape).tolist())
+    if not all(isinstance(size, int) and size > 0 for size in shape):
+        raise ValueError(f"The shape of {name!r} is {spec.shape!r}. Give positive whole numbers.")
+    _check_size(start + math.prod(shape))
+    options = _options(name, spec.options) if isinstance(spec, Choice) else None
+    if isinstance(spec, Choice):
+        column: Any = next(iter(options.values())) if isinstance(options, dict) else options
+        lo, hi = np.array(0.0), np.array(len(column) - 1.0)
+    else:
+        lo, hi = numbers(spec.lo, f"The lower bound of {name!r}"), numbers(spec.hi, f"The upper bound of {name!r}")
+    try:
+        shape = shape or np.broadcast_shapes(lo.shape, hi.shape)
+        pairs = np.stack([np.broadcast_to(lo, shape).ravel(), np.broadcast_to(hi, shape).ravel()], axis=1)
+    except ValueError:
+        raise ValueError(f"The bounds of {name!r} have shapes {lo.shape} and {hi.shape}, which do not fit {shape}.") from None
+    return Block(name, start, shape, not isinstance(spec, Real), options), pairs, isinstance(spec, Real) and spec.log
+
+
+def _integrality(given: Any, n: int) -> np.ndarray:
+    flags = numbers(False if given is None else given, "integrality")
+    if flags.shape not in ((), (1,), (n,)) or not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"integrality is {_brief(given)}. Give True or False for each of the {n} variables.")
+    return np.broadcast_to(flags == 1, (n,)).copy()
+
+
+class Space:
+    """Checked bounds. `lower` and `upper` are in the flat form."""
+
+    def __init__(self, bounds: Any, integrality: Any = None) -> None:
+        self.blocks: list[Block] | None = None
+        if isinstance(bounds, Mapping):
+            if integrality is not None:
+                raise ValueError("integrality does not go with a dict of bounds. Use tabc.Integer(lo, hi) there.")
+            _check_size(len(bounds))
+            parts: list[tuple[Block, np.ndarray, bool]] = []
+            for name, spec in bounds.items():
+                parts.append(_block(name, spec, parts[-1][0].span.stop if parts else 0))
+            self.blocks = [block for block, _, _ in parts]
+            pairs = np.concatenate([part for _, part, _ in parts])
+            self.names = [entry for block in self.blocks for entry in entry_names(block.name, block.shape)]
+            self.integer = np.concatenate([np.full(len(part), block.whole) for block, part, _ in parts])
+            self.log = np.concatenate([np.full(len(part), bool(log)) for _, part, log in parts])
+        else:
+            pairs = _pairs(bounds)
+            self.names = entry_names("x", (len(pairs),))
+            self.integer, self.log = _integrality(integrality, len(pairs)), np.zeros(len(pairs), bool)
+        _check_size(len(pairs))
+        lower, upper = pairs.T
+        self.lower = np.where(self.integer, np.ceil(lower) + 0.0, lower)
+        self.upper = np.where(self.integer, np.floor(upper), upper)
+        size = np.maximum(np.abs(lower), np.abs(upper))
+        for bad, why in (
+            (~np.isfinite(size), "the search samples the whole box. Give it finite limits"),
+            (lower > upper, "the lower limit is above the upper. Give (lower, upper)"),
+            (size > _WIDEST, f"arithmetic on so wide a box overflows. Keep within ±{_WIDEST:g}"),
+            (self.lower > self.upper, "it is an integer, and there is no integer in that range. Widen it"),
+            (self.integer & (size > 2.0**53), "whole numbers are exact only up to 2**53. Narrow it"),
+            (self.log & (lower <= 0), "it is log-scaled. Give it a positive lower limit"),
+        ):
+            for i in np.flatnonzero(bad)[:1]:
+                where = f"bounds[{i}]" if self.blocks is None else "The range"
+                raise ValueError(f"{where} of {self.names[i]} is ({lower[i]}, {upper[i]}), but {why}.")
+        for array in (self.lower, self.upper, self.integer):
+            array.flags.writeable = False
+
+    @property
+    def size(self) -> int:
+        """The length of the flat form."""
+        return self.lower.size
+
+    def to_search(self, flat: np.ndarray) -> np.ndarray:
+        """Points in the search form."""
+        return np.where(self.log, np.log(np.where(self.log, flat, 1.0)), flat)
+
+    def from_search(self, z: np.ndarray) -> np.ndarray:
+        """Points in the flat form, in float64, inside the box and exactly on the bounds that they are at."""
+        z = np.asarray(z, np.float64)
+        if self.log.any():
+            flat = np.exp(np.where(self.log, z, 0.0))
+            flat = np.where(z <= self.to_search(self.lower), self.lower, np.where(z >= self.to_search(self.upper), self.upper, flat))
+            z = np.where(self.log, flat, z)
+        return np.clip(z, self.lower, self.upper)
+
+    def to_model(self, flat: Any) -> Any:
+        """The model's form of one flat point, or of one a row. NumPy stays NumPy, and is copied."""
+        on_host = isinstance(flat, np.ndarray)
+        if self.blocks is None:
+            return flat.copy() if on_host else flat
+
+        def pick(column: np.ndarray, at: Any) -> Any:
+            return column[at] if on_host else jnp.asarray(column.copy())[at]
+
+        def plain(value: Any) -> Any:
+            if not on_host or value.ndim:
+                return value
+            # NumPy's float is a Python float that gives NaN, as JAX does, where Python's would raise.
+            return value[()] if value.dtype.kind == "f" else value.item()
+
+        point: dict[str, Any] = {}
+        for block in self.blocks:
+            value = flat[..., block.span].reshape(flat.shape[:-1] + block.shape)
+            value = value.astype(int) if block.whole else value.copy()
+            if isinstance(block.options, dict):
+                columns = {k: c for k, c in block.options.items() if on_host or c.dtype.kind != "U"}
+                point[block.name] = {key: plain(pick(column, value)) for key, column in columns.items()}
+            else:
+                point[block.name] = plain(value if block.options is None else pick(block.options, value))
+        return point
+
+    def flatten(self, points: Any, what: str) -> np.ndarray:
+        """The flat form of a point, or of several, in the model's form or already flat."""
+        if isinstance(points, list | tuple) and points and all(isinstance(p, Mapping) for p in points):
+            return np.stack([self.flatten(point, what) for point in points])
+        if not isinstance(points, Mapping):
+            flat = numbers(points, what)
+            flat = flat.reshape(1) if flat.ndim == 0 else flat
+        elif self.blocks is None:
+            raise ValueError(f"{what} is a dict, but the bounds have no names. Give an array.")
+        elif set(points) != {block.name for block in self.blocks}:
+            raise ValueError(f"{what} has the names {list(points)}, but the variables are {[b.name for b in self.blocks]}.")
+        else:
+            parts = [_flat_entries(block, points[block.name], what) for block in self.blocks]
+            if len({part.shape[:-1] for part in parts}) > 1:
+                raise ValueError(f"The variables of {what} hold different numbers of points. Give each the same number.")
+            flat = np.concatenate(parts, axis=-1)
+        if flat.ndim > 2 or flat.shape[-1] != self.size:
+            raise ValueError(f"{what} has shape {flat.shape}. Give {self.size} values, or one such row for each point.")
+        return flat
+
+    def starting_points(self, x0: Any) -> np.ndarray:
+        """`x0`, checked, with one flat point a row."""
+        if x0 is None:
+            return np.zeros((0, self.size))
+        points = np.atleast_2d(self.flatten(x0, "x0"))
+        for row, i in np.argwhere(~((points >= self.lower) & (points <= self.upper)))[:1]:
+            raise ValueError(
+                f"x0 has {self.names[i]} = {points[row, i]}, outside its bounds ({self.lower[i]}, {self.upper[i]}). "
+                "Move x0 or widen the bounds."
+            )
+        for row, i in np.argwhere(self.integer & (points != np.round(points)))[:1]:
+            raise ValueError(f"x0 has {self.names[i]} = {points[row, i]}, but it is an integer. Round it.")
+        return points
+
+
+def _flat_entries(block: Block, value: Any, what: str) -> np.ndarray:
+    what = f"{what}[{block.name!r}]"
+    if block.options is None:
+        entries = numbers(value, what)
+    else:
+        columns = block.options if isinstance(block.options, dict) else {"": block.options}
+        row = value if isinstance(value, Mapping) else {"": value}
+        if not row or not set(row) <= set(columns):
+            wanted = f"a dict with some of the columns {list(columns)}" if "" not in columns else "a number"
+            raise ValueError(f"{what} is {_brief(value)}. Give {wanted}.")
+        match = np.all([np.asarray(row[key])[..., None] == columns[key] for key in row], axis=0)
+        if not match.any(axis=-1).all():
+            raise ValueError(f"{what} is {_brief(value)}, which is not among its options.")
+        entries = match.argmax(axis=-1).astype(np.float64)
+    lead = entries.ndim - len(block.shape)
+    if lead not in (0, 1) or entries.shape[lead:] != block.shape:
+        raise ValueError(f"{what} has shape {entries.shape}, but the variable has shape {block.shape}.")
+    return entries.reshape((*entries.shape[:lead], -1))

@@ -1,0 +1,48 @@
+"""The kinds of variable that a dict of bounds may hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Real:
+    """A real variable in [lo, hi], or an array of them.
+
+    Attributes:
+        lo: The least value: a number, or an array that fits `shape`.
+        hi: The greatest value.
+        shape: The shape of the array that the model receives.
+        log: Search evenly in the logarithm, for a range of several decades. `lo` must be positive.
+    """
+
+    lo: Any
+    hi: Any
+    shape: int | tuple[int, ...] = ()
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class Integer:
+    """A whole number from `lo` to `hi`, both included, or an array of them. It arrives as an integer."""
+
+    lo: Any
+    hi: Any
+    shape: int | tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of some options, or an array of such choices.
+
+    Attributes:
+        options: A list of numbers, or a catalogue as a dict of columns, whose row the model receives as
+            a dict. The search takes neighbouring rows to be alike, so sort a catalogue by size. A column
+            of text shows in the result, and reaches the model only with `jit=False`.
+        shape: The shape of the array of choices.
+    """
+
+    options: Sequence[float] | Mapping[str, Sequence[Any]]
+    shape: int | tuple[int, ...] = ()
