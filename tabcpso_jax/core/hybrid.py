@@ -186,7 +186,7 @@ def tell(method: Hybrid, task: Task, state: State, x: Array, made: tuple[Proposa
         ledger=books,
         stages=stages.step(state.stages, points, method.regions, method._reading),
         swarm=swarm.remember(made[1], Scored(*(field[size:-1] for field in points)), method._reading),
-        scouts=scouts.select(state.scouts, task, made[0], found, method._parts),
+        scouts=scouts.select(state.scouts, task, made[0], found, y[: max(size, 1), 1:], method._parts),
     )
     return _proceed(state, task, jnp.where(state.stages.generation < state.agenda.until, jnp.int32(GENERATION), PLAN))
 

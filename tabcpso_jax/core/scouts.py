@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import integers
+from . import integers, repair
 from .random import Draw, index, take
 from .settings import Parts
 from .task import Array, Task, count, once, sample, snap
 from .violation import Scored
 from .sqp import K
 
-SPARE_DRAWS = 8  # Random numbers a scout, besides one a variable.
+SPARE_DRAWS = 10  # Random numbers a scout, besides one a variable.
 # The moves: towards a good scout in a few variables or in most, towards any scout in all, and an
 # integer move. Each row is the move's step, its crossover rate, and how often it has lately succeeded.
-FEW, MOST, WANDER, INTEGER = range(4)
-_MOVES = np.array([[0.5, 0.1, 0.3], [0.5, 0.9, 0.3], [0.5, 1.0, 0.3], [0.5, 0.0, 0.3]])
+FEW, MOST, WANDER, TRADE, INTEGER = range(5)
+_MOVES = np.array([[0.5, 0.1, 0.3], [0.5, 0.9, 0.3], [0.5, 1.0, 0.3], [0.5, 0.0, 0.3], [0.5, 0.0, 0.3]])
 
 
 class Scouts(NamedTuple):
@@ -33,6 +33,8 @@ class Scouts(NamedTuple):
     former: Array  # (scouts, n) each one's last replaced point
     f: Array  # (scouts,)
     v: Array  # (scouts,) weighted violation
+    rows: Array  # (scouts, m) the constraints' values
+    slopes: Array  # (m, n) their slopes, fitted to the scouts' steps
     weight: Array  # (m,) of each constraint
     moves: Array  # (moves, 3)
     level: Array  # () violations under this count as none
@@ -40,6 +42,7 @@ class Scouts(NamedTuple):
     epoch: Array  # ()
     mark: Array  # (2,) the mean violation and objective at the last real progress
     marked_at: Array  # ()
+    slack: Array
 
 
 class Proposal(NamedTuple):
@@ -49,6 +52,7 @@ class Proposal(NamedTuple):
     move: Array  # (scouts,)
     step: Array  # (scouts,)
     rate: Array  # (scouts,)
+    slack: Array
 
 
 def _first_moves(task: Task) -> Array:
@@ -60,7 +64,8 @@ def start(scouts: int, task: Task) -> Scouts:
     dtype: Any = task.lower.dtype
     x, nothing = np.zeros((scouts, task.lower.size), dtype), np.full(scouts, np.inf, dtype)
     weight, level = np.ones(task.floor.size, dtype), np.zeros((), dtype)
-    return Scouts(x, x, nothing, nothing, weight, _first_moves(task), level, count(), count(), np.zeros(2, dtype), count())
+    rows, slopes = np.zeros((scouts, weight.size), dtype), np.zeros((weight.size, x.shape[1]), dtype)
+    return Scouts(x, x, nothing, nothing, rows, slopes, weight, _first_moves(task), level, count(), count(), np.zeros(2, dtype), count(), x)
 
 
 def standing(scouts: Scouts) -> Array:
@@ -75,7 +80,7 @@ def propose(scouts: Scouts, task: Task, numbers: Draw) -> Proposal:
     x, each, spare = scouts.x, numbers.part(slice(None), slice(n)), numbers.part(slice(None), slice(n, None))
     a, b = once((spare.first, spare.second))
 
-    odds = scouts.moves[:, 2] + K("ODDS",0.1) * jnp.sum(scouts.moves[:, 2]) + 1e-9
+    odds = (scouts.moves[:, 2] + K("ODDS",0.1) * jnp.sum(scouts.moves[:, 2]) + 1e-9) * jnp.stack([K("O0",1.),K("O1",1.),K("O2",1.),K("O3",1.),K("O4",1.)])[:scouts.moves.shape[0]]
     edges = jnp.sum(np.tri(odds.size, dtype=x.dtype) * odds[None], axis=1)
     move = jnp.sum(b[:, :1] * edges[-1] > edges[None, :-1], axis=1, dtype=jnp.int32)
     tuned = take(scouts.moves, move)
@@ -88,7 +93,13 @@ def propose(scouts: Scouts, task: Task, numbers: Draw) -> Proposal:
     rivals = index(a[:, 2:2+int(K("TOUR",6))], size)
     places = once(take(once(standing(scouts)), rivals))
     winner = jnp.max(jnp.where(places == jnp.min(places, axis=1, keepdims=True), rivals, 0), axis=1)
-    guide, pull = jnp.where(move == WANDER, rivals[:, 0], winner), jnp.where(move == WANDER, b[:, 4], step)
+    guide, pull = jnp.where((move == WANDER) | (a[:, 9] < K("RG",0.0) + K("RG0",0.0) * (move == FEW)), rivals[:, 0], winner), jnp.where(move == WANDER, b[:, 4], step)
+    # A trade takes a variable or two from another scout, or shifts them by two scouts' whole difference.
+    trade, copy = move == TRADE, b[:, 4] < K("COPY",0.3)
+    guide, pull = jnp.where(trade & (K('TG',0.)>0), rivals[:, 0], guide), jnp.where(trade, jnp.where(b[:,4] < K('LAT',0.5), copy.astype(x.dtype), step), pull)
+    pull = jnp.where(move == FEW, jnp.where(a[:,8] < K("P1",0.), 1.0, pull * K("PULL0",1.0)), pull)
+    step = jnp.where(trade & (b[:, 4] < K("LAT",0.5)), 1 - pull, step)
+    rate = jnp.where(trade, K("TR",1.0) / n, rate)
     step, rate, pull, guide, plus, minus, certain = once(
         (step, rate, pull, guide, index(a[:, 0], size), index(a[:, 1], 2 * size), index(b[:, 6:7], n))
     )
@@ -104,8 +115,15 @@ def propose(scouts: Scouts, task: Task, numbers: Draw) -> Proposal:
     trial = jnp.where(crossed, aim, x)
     if task.integer is not None:
         trial = jnp.where((move == INTEGER)[:, None], integers.nudge(task, x, each, b[:, 7]), trial)
+    if task.floor.size:
+        # The same few variables take up the slack each time, so the others can stay on their kinks.
+        lots = jnp.where(b[:, 8:9] < K("SL",0.7), scouts.slack, each.second)
+        mended = repair.mend(task, scouts.slopes, scouts.weight, x, scouts.rows, trial, lots)
+        chosen = (move >= TRADE) | (b[:, 9] < K("REP",0.0)) | ((move == FEW) & (b[:,9] < K("REP0",0.0)))
+        slack = jnp.where(chosen[:,None] & jnp.any(mended != trial,axis=1,keepdims=True), jnp.where(mended != trial, 0.0, 0.1+0.9*each.second), scouts.slack)
+        trial = jnp.where(chosen[:, None], mended, trial)
     lost = (scouts.age == 0) | ~jnp.any(scouts.f < jnp.inf)
-    return Proposal(snap(task, jnp.where(lost, sample(task, each.fine), trial)), move, step, rate)
+    return Proposal(snap(task, jnp.where(lost, sample(task, each.fine), trial)), move, step, rate, slack)
 
 
 def _adapt(moves: Array, proposal: Proposal, won: Array) -> Array:
@@ -119,10 +137,10 @@ def _adapt(moves: Array, proposal: Proposal, won: Array) -> Array:
     # The two crossover rates stay apart, so that both kinds of move remain on offer.
     least, most = np.zeros(moves.shape, moves.dtype), np.ones(moves.shape, moves.dtype)
     least[:, 0], least[MOST, 1], most[FEW, 1] = K("FMIN",0.3), 0.7, 0.3
-    return jnp.clip(moves, least, most)
+    return jnp.clip(moves, jnp.asarray(least).at[:,0].set(K("FM",0.3)), jnp.asarray(most).at[FEW,1].set(K("CRM",0.3)))
 
 
-def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, parts: Parts) -> Scouts:
+def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows: Array, parts: Parts) -> Scouts:
     """Keep each trial that is no worse than its scout, shrink the tolerance, and end a spent epoch."""
     fresh, known, dtype = scouts.age == 0, points.f < jnp.inf, points.f.dtype
     size, n = scouts.x.shape
@@ -169,6 +187,9 @@ def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, parts
         epoch=scouts.epoch + spent.astype(jnp.int32),
         mark=jnp.where(moved, mean, scouts.mark),
         marked_at=marked_at,
+        slack=jnp.where(keep[:,None], proposal.slack, scouts.slack),
+        rows=jnp.where(keep[:, None], rows, scouts.rows),
+        slopes=jnp.where(fresh, 0.0, repair.fit(scouts.slopes, task, points.x - scouts.x, rows - scouts.rows)),
     )
 
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from . import metric, qp
+from . import cliff, metric, qp
+from .cliff import Cliff
 from .metric import Metric
 from .qp import times, transposed_times
 from .task import JACOBIAN, PLAN, TRIAL, Array, Task, choose, count, snap
@@ -65,6 +66,8 @@ class Polish(NamedTuple):
     model: Model
     search: Search
     metric: Metric
+    cliff: Cliff
+    held: Array  # (n,) bool: variables kept at the edge of a jump
     iterations: Array  # () Jacobians so far
     age: Array  # () Jacobians since the metric was reset
     idle: Array  # () iterations in a row that promised little
@@ -82,13 +85,15 @@ def start(n: int, m: int, dtype: Any) -> Polish:
         zeros(n), zeros(1 + m), zeros(1 + m, n), zeros(n), zeros(m), zeros(m, n), *rows, zeros(), zeros(), np.False_
     )
     search = Search(zeros(n), zeros(n), zeros(1 + m), zeros(), zeros(), zeros(), count(), count())
-    return Polish(model, search, Metric(zeros(n, n), zeros(n, n)), count(), count(), count(), count())
+    shape = Metric(zeros(n, n), zeros(n, n))
+    return Polish(model, search, shape, cliff.start(n, dtype), np.zeros(n, bool), count(), count(), count(), count())
 
 
 def begin(polish: Polish, x: Array, loose: Array) -> Polish:
     """Start again from `x`, ignoring the constraints for the first `loose` iterations."""
     zero = jnp.int32(0)
-    return polish._replace(search=polish.search._replace(trial=x), iterations=zero, age=zero, idle=zero, loose=loose)
+    search, held = polish.search._replace(trial=x), jnp.zeros_like(polish.held)
+    return polish._replace(search=search, held=held, iterations=zero, age=zero, idle=zero, loose=loose)
 
 
 def _broken(rows: Array, low: Array, high: Array) -> Array:
@@ -112,7 +117,7 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
     learnt = metric.update(polish.metric, moved, transposed_times(jacobian - old.jacobian, pull), polish.age == 1)
     slope = jnp.sqrt(jnp.sum(jacobian[0] ** 2))
     scale = jnp.sqrt(K("FS",FIRST_STEP) / jnp.where(slope > 0, slope, 1.0))
-    shape = choose(fresh, metric.diagonal(jnp.where(task.movable, scale, 0.0)), learnt)
+    shape = choose(fresh, metric.diagonal(jnp.where(task.movable & ~polish.held, scale, 0.0)), learnt)
 
     # The polish aims further in than the ledger demands, so that it ends clear of the edges.
     inset = jnp.minimum(3 * noise[1:], 0.4 * (task.ceiling - task.floor))
@@ -171,6 +176,8 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
         model,
         search,
         shape,
+        polish.cliff,
+        polish.held,
         polish.iterations + 1,
         jnp.where(tighten, 0, polish.age + 1),
         idle,
@@ -197,7 +204,8 @@ def tell_trial(polish: Polish, task: Task, y: Array) -> tuple[Polish, Array]:
     fine = (model.promise < K("FINE",1e-4) * jnp.abs(model.merit)) & outside
     worthwhile = (error > K("WORTH",0.1) * promise) | (fine & (error > 0))
     hopeful = merit - K("HOPE",2) * error < model.merit
-    correct = finite & worthwhile & hopeful & (error < K("CONTR",0.5) * search.error) & (search.corrections < K("NC",CORRECTIONS))
+    at_cliff = polish.cliff.steps > 0
+    correct = ~at_cliff & finite & worthwhile & hopeful & (error < K("CONTR",0.5) * search.error) & (search.corrections < K("NC",CORRECTIONS))
     inward = jnp.minimum(K("INW",0.01) * promise / jnp.where(active, model.weight, 1.0), 0.25 * (model.high - model.low))
     inward = jnp.where(active & fine & (model.weight > 0), jnp.sign(model.multiplier) * inward, 0.0)
     corrected = search.trial - transposed_times(model.mend, miss + inward)
@@ -207,21 +215,43 @@ def tell_trial(polish: Polish, task: Task, y: Array) -> tuple[Polish, Array]:
     # A first failure is most often a pole on a bound, from which a small retreat is enough.
     shrink = jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), jnp.where(search.backtracks == 0, 0.9, 0.3))
     length = jnp.where(correct, search.length, search.length * shrink)
+    x = jnp.where(better, search.trial, search.x)
+
+    # A short step that gains all that it promised, after a longer one failed outright, suggests a jump.
+    merit = jnp.where(finite, merit, jnp.inf)
+    accepted, failed = enough & ~correct & ~at_cliff, ~enough & ~correct & ~at_cliff
+    suspect = accepted & (search.length < 0.35) & (best_merit < model.merit - K("CL",0.9) * promise) & ~opening
+    suspect &= polish.cliff.merit > model.merit + K("CL2",20) * promise
+    onward, found = cliff.tell(polish.cliff, search.trial, merit, best_merit)
+    noted = Cliff(
+        jnp.where(failed, search.trial, polish.cliff.beyond),
+        jnp.where(failed, merit, polish.cliff.merit),
+        suspect.astype(jnp.int32),
+        jnp.int32(0),
+        jnp.int32(x.size),
+    )
+    edge, found = choose(at_cliff, onward, noted), at_cliff & found
+    trial = jnp.where(edge.steps > 0, cliff.ask(edge, x), jnp.where(correct, corrected, model.x + length * model.step))
     search = Search(
-        trial=snap(task, jnp.where(correct, corrected, model.x + length * model.step)),
-        x=jnp.where(better, search.trial, search.x),
+        trial=snap(task, trial),
+        x=x,
         y=jnp.where(better, y, search.y),
         merit=best_merit,
         length=length,
         error=jnp.where(correct, error, jnp.inf),
         corrections=jnp.where(correct, search.corrections + 1, 0),
-        backtracks=search.backtracks + (~correct).astype(jnp.int32),
+        backtracks=search.backtracks + failed.astype(jnp.int32),
     )
-    stuck = ~correct & ~enough & (search.backtracks >= BACKTRACKS)
+    stuck = failed & (search.backtracks >= BACKTRACKS)
     # When a search fails, the metric is the first suspect, and the polish goes on once without it.
     retry = stuck & ((polish.age > 3) | (polish.loose > 0)) & (polish.idle == 0)
-    wants = jnp.where((enough & ~correct) | retry, JACOBIAN, jnp.where(stuck, jnp.int32(PLAN), TRIAL))
+    moved_on = (accepted | at_cliff) & (edge.steps == 0)
+    wants = jnp.where(moved_on | retry, JACOBIAN, jnp.where(stuck, jnp.int32(PLAN), TRIAL))
     polish = polish._replace(
-        search=search, age=jnp.where(retry, 0, polish.age), loose=jnp.where(retry & ~opening, 0, polish.loose)
+        search=search,
+        cliff=edge,
+        held=polish.held | found,
+        age=jnp.where((retry | jnp.any(found)) & ~opening, 0, polish.age),
+        loose=jnp.where(retry & ~opening, 0, polish.loose),
     )
     return polish, jnp.where(opening, jnp.where(finite, jnp.int32(JACOBIAN), PLAN), wants)

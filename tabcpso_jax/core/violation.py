@@ -21,7 +21,8 @@ class Scored(NamedTuple):
 def overshoot(task: Task, y: Array) -> Array:
     """How far each constraint is past its limit: negative inside, NaN for NaN."""
     rows = y[..., 1:]
-    return jnp.where(spread(task.floor > -jnp.inf, rows), jnp.abs(rows), rows) - spread(task.ceiling, rows)
+    over = jnp.where(spread(task.floor > -jnp.inf, rows), jnp.abs(rows), rows) - spread(task.ceiling, rows)
+    return jnp.where(spread(task.ceiling < jnp.inf, rows), over, -jnp.inf)
 
 
 def score(task: Task, x: Array, y: Array, live: Array) -> Scored:

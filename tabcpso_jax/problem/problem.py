@@ -70,10 +70,13 @@ class Problem:
         diff_step: float | None = None,
         catch: type[BaseException] | Sequence[type[BaseException]] = (),
     ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
         for name, function in (("fun", fun), ("ineq", ineq), ("eq", eq)):
             if not callable(function) and (name == "fun" or function is not None):
                 hint = " For several constraints, give one function that returns a list." if name != "fun" else ""
                 raise TypeError(f"{name} is {function!r}, but it must be a function of x.{hint}")
+        bounds = list(bounds) if hasattr(bounds, "__next__") else bounds
+        self._arguments = given | {"bounds": bounds}  # From which `minimize` makes a changed copy.
         self._fun, self._ineq, self._eq = fun, ineq, eq
         self._space = Space(bounds, integrality)
         self._eq_tol = check_eq_tol(eq_tol)
@@ -159,7 +162,9 @@ class Problem:
 
     def _call(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
         """The user's functions as the user would call them: uncompiled, on NumPy, in float64."""
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        # NaN is an answer that the search expects, so NumPy need not warn of it. It may still raise.
+        quiet: Any = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
+        with jax.enable_x64(True), np.errstate(**quiet):
             if self._jit:
                 # A function written for JAX may need its arrays, as `x.at` does.
                 with contextlib.suppress(Exception):
@@ -179,7 +184,7 @@ class Problem:
         if self._jit:
             with jax.enable_x64(True):
                 traced = tracing.trace(self, flat.dtype)
-                return tracing.evaluate_rows(traced, flat), traced.layout
+                return tracing.evaluate_rows(traced.program, traced.data, flat), traced.layout
         rows = [self._call(point) for point in flat]
         return np.stack([y for y, _ in rows]), rows[0][1]
 

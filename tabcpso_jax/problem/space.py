@@ -67,8 +67,6 @@ def _pairs(bounds: Any) -> np.ndarray:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         lower, upper = np.broadcast_arrays(numbers(bounds.lb, "bounds.lb"), numbers(bounds.ub, "bounds.ub"))
         return np.stack([lower.ravel(), upper.ravel()], axis=1)
-    if hasattr(bounds, "__next__"):
-        bounds = list(bounds)
     if isinstance(bounds, list | tuple) and any(isinstance(b, Real | Integer | Choice) for b in bounds):
         raise TypeError("bounds is a list that holds Real, Integer or Choice. These need names: give a dict.")
     pairs = numbers(bounds, "bounds")

@@ -122,7 +122,7 @@ def trace(problem: Problem, dtype: np.dtype) -> Traced:
             ) from error
         raise
     layouts[0].groups  # noqa: B018  It checks the names.
-    _check_indices(problem, closed.jaxpr, given)
+    _check_indices(problem, closed.jaxpr)
     constants = [_own(constant, None) for constant in closed.consts]
     jaxpr = closed.jaxpr
     mark = fingerprint.of(jaxpr)
@@ -145,7 +145,7 @@ def _derivative_rules(program: Program, data: list[Any], point: Any) -> Hashable
     return None
 
 
-def _check_indices(problem: Problem, jaxpr: Any, given: list[Any]) -> None:
+def _check_indices(problem: Problem, jaxpr: Any) -> None:
     """Refuse `x[i]` past the end of `x`, which JAX would silently read as the last variable."""
     point, n = jaxpr.invars[-1], problem._space.size
     for equation in jaxpr.eqns:
@@ -177,6 +177,6 @@ def _batched(program: Program) -> Callable[..., Any]:
     return jax.jit(jax.vmap(program.__call__, (None, 0)))
 
 
-def evaluate_rows(traced: Traced, flat: np.ndarray) -> np.ndarray:
+def evaluate_rows(program: Program, data: list[Any], flat: np.ndarray) -> np.ndarray:
     """The values at one flat point a row, compiled."""
-    return np.array(_batched(traced.program)(traced.data, flat))
+    return np.array(_batched(program)(data, flat))

@@ -1,0 +1,1 @@
+"""`Result`, its explanation, its files and its pictures."""

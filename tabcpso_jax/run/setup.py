@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -65,11 +65,35 @@ def make_task(problem: Problem, layout: Layout, dtype: np.dtype, budget: Any, ta
     )
 
 
+def without(task: Task, dropped: np.ndarray | None) -> Task:
+    """The task with the `dropped` constraints lifted. It has the same shapes, so it needs no new compile."""
+    if dropped is None:
+        return task
+    infinite = np.full_like(task.floor, np.inf)
+    return task._replace(floor=np.where(dropped, -infinite, task.floor), ceiling=np.where(dropped, infinite, task.ceiling))
+
+
+def streams(seeds: list[int]) -> np.ndarray:
+    """The two words from which each seed's random numbers come."""
+    return np.stack([np.random.SeedSequence(seed).generate_state(2) for seed in seeds])
+
+
+class NotDifferentiable(Exception):
+    """JAX has no derivative of the function."""
+
+
+def autodiff(function: Callable[[Array], Array], x: Array) -> Array:
+    """The Jacobian, by whichever mode works: a `while_loop` allows only forward, a `custom_vjp` only reverse."""
+    for mode in (jax.jacfwd, jax.jacrev) if x.size <= FORWARD_UP_TO else (jax.jacrev, jax.jacfwd):
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            return mode(function)(x)
+    raise NotDifferentiable
+
+
 def first_states(method: Method, task: Task, seeds: list[int]) -> Any:
     """The first state of one run for each seed, stacked."""
-    streams = np.stack([np.random.SeedSequence(seed).generate_state(2) for seed in seeds])
-    one = loop.rules(method).start(method, task, streams[0])
-    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(seeds), axis=0), one)._replace(stream=streams)
+    one = loop.rules(method).start(method, task, np.zeros(2, np.uint32))
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(seeds), axis=0), one)._replace(stream=streams(seeds))
 
 
 class Data(NamedTuple):
@@ -118,16 +142,11 @@ class Model:
         return y if self.sign > 0 else y * np.where(np.arange(y.size) == 0, -1, 1).astype(y.dtype)
 
     def oracle(self, used: set[str]) -> loop.Oracle:
-        """The functions that answer the core. Tracing adds to `used` how the Jacobian is taken."""
+        """The functions that answer the core. Tracing adds "differences" to `used` if JAX has no derivative."""
 
         def jacobian(data: Data, task: Task, z: Array, y: Array) -> Array:
-            modes = (jax.jacfwd, jax.jacrev) if z.size <= max(FORWARD_UP_TO, y.size) else (jax.jacrev, jax.jacfwd)
-            for mode in modes:
-                # A `while_loop` allows only forward mode, a `custom_vjp` only reverse, a callback neither.
-                with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-                    slopes = mode(self.values, argnums=1)(data, differences.off_the_bounds(task, z))
-                    used.add("autodiff")
-                    return slopes
+            with contextlib.suppress(NotDifferentiable):
+                return autodiff(lambda at: self.values(data, at), differences.off_the_bounds(task, z))
             used.add("differences")
             points, steps = differences.probes(task, z, None, jnp)
             return differences.slopes(y, jax.vmap(self.values, (None, 0))(data, points), steps, jnp)

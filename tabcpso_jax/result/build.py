@@ -1,0 +1,201 @@
+"""Make a `Result` from each run's checked point."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.archives import CAPACITY
+from ..core.ledger import Ledger
+from ..core.settings import Method, Paper
+from ..core.stages import Stages
+from ..problem.layout import Layout
+from ..problem.problem import Problem
+from ..problem.space import Space
+from . import kkt
+from .result import History, Later, Optimum, Result, Runs
+
+GRID = 161  # Points along each side of the picture of a two-variable problem.
+_ENDINGS = {
+    "converged": "The search converged: further search found nothing better.",
+    "max_evals": "The search spent its budget (max_evals).",
+    "target": "The search reached its target.",
+    "callback": "The callback stopped the search.",
+    "max_time": "The search reached max_time.",
+    "interrupted": "The search was interrupted.",
+    "error": "An error ended the search.",
+    "running": "The search is still running.",
+}
+
+
+class Findings(NamedTuple):
+    """What a search found. Points are flat, values have the user's sign, and each row is a run."""
+
+    problem: Problem
+    layout: Layout
+    tolerance: np.ndarray
+    method: Method
+    dtype: np.dtype
+    seeds: np.ndarray
+    flat: np.ndarray
+    y: np.ndarray
+    status: np.ndarray
+    reason: str  # why the runs that have not ended were left
+    ledger: Ledger
+    stages: Stages
+    seconds: dict[str, float]
+    autodiff: bool
+    slopes_fn: Callable[[np.ndarray], kkt.Slopes | str]
+    values_fn: Callable[[np.ndarray], np.ndarray] | None  # None if calls are too dear to spend on a picture
+
+
+def excess(y: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """The amount by which each constraint is broken. NaN is broken without limit."""
+    first_eq = y.shape[-1] - tolerance.size
+    over = np.concatenate([y[..., 1:first_eq], np.abs(y[..., first_eq:]) - tolerance], axis=-1)
+    return np.where(np.isnan(over), np.inf, np.maximum(over, 0.0))
+
+
+def standing(y: np.ndarray, sign: float, tolerance: np.ndarray) -> tuple[float, float]:
+    """What orders points, lowest first: violation, then objective. No finite objective comes last."""
+    if not np.isfinite(y[0]):
+        return np.inf, np.inf
+    return float(excess(y, tolerance).max(initial=0.0)), sign * float(y[0])
+
+
+def _history(found: Findings, fun: np.ndarray, violation: np.ndarray) -> History:
+    ledger, sign = found.ledger, found.problem._sign
+    recorded = ledger.history_evals > 0
+    latest = np.maximum.accumulate(np.where(recorded, np.arange(recorded.shape[1]), 0), axis=1)
+    latest = np.maximum(latest, recorded.argmax(axis=1)[:, None])
+    evals, f, v = (np.take_along_axis(a, latest, 1) for a in (ledger.history_evals, *np.moveaxis(ledger.history, 2, 0)))
+    # The last entries are the checked answer. A point that was given up for one with a margin, a few
+    # roundings worse, does not show as a step back.
+    last = latest == latest[:, -1:]
+    f, v = np.where(last, sign * fun[:, None], f), np.where(last, violation[:, None], v)
+    kept = np.maximum.accumulate(np.where(v == 0, f, -np.inf)[:, ::-1], axis=1)[:, ::-1]
+    return History(np.where(last, ledger.evals[:, None], evals).astype(np.int64), sign * np.where(v == 0, kept, f), v)
+
+
+def _optima(space: Space, flat: np.ndarray, fun: np.ndarray, slack: float) -> list[Optimum]:
+    """Group points, given best first, that are within 0.2% of each variable's scale of a better one."""
+    optima, left = [], np.arange(len(flat))
+    while left.size:
+        first = left[0]
+        near = np.abs(flat[left] - flat[first]) <= np.where(space.integer, 0.0, slack * kkt.scales(space, flat[first]))
+        same = near.all(axis=1)
+        optima.append(Optimum(space.to_model(flat[first]), float(fun[first]), int(same.sum())))
+        left = left[~same]
+    return optima
+
+
+def _advice(found: Findings, best: int, broken: np.ndarray) -> str:
+    """What to say, and to try, when there is no success."""
+    y, layout = found.y[best], found.layout
+    if not found.ledger.evals.any():
+        return "No point has been evaluated yet."
+    if not np.isfinite(y[0]) or np.isinf(broken).any():
+        return (
+            "No finite value was met: the functions gave NaN or infinity, or failed, at every point tried. That says "
+            "nothing of feasibility. Narrow the bounds to where they are defined, or give an x0 there."
+        )
+    worst = int(np.argmax(broken))
+    name = next(name for name, place in layout.rows.items() if place == worst)
+    text = f"No feasible point was found. The least violating breaks {name} by {broken[worst]:.3g}."
+    ineq = y[1 : 1 + layout.n_ineq]
+    if broken[worst] <= max(1e4 * found.ledger.noise[best, 1 + worst], 1e-9) and worst < layout.n_ineq:
+        text += " That is as small as rounding: if two inequalities stand for an equality, give it as eq, which has a tolerance."
+    elif found.ledger.evals.max() > 1 and ineq.size > 1 and np.any(np.abs(ineq + ineq[np.argmax(ineq)]) < 1e-9 * ineq.max()):
+        text += " Two inequalities look like opposites: if they stand for an equality, give it as eq."
+    return text + " tabc.find_conflict(problem) looks for constraints that cannot be met together."
+
+
+def _diagnostics(found: Findings, best: int) -> dict[str, Any]:
+    stages, space, members = found.stages, found.problem._space, found.stages.archives.members
+
+    def archive(slots: slice) -> dict[str, np.ndarray]:
+        live = np.arange(2 * CAPACITY)[slots][members.f[best, slots] < np.inf]
+        return {"x": space.from_search(members.x[best, live]), "fun": found.problem._sign * members.f[best, live], "violation": members.v[best, live]}
+
+    views = {"stage_1": stages.first_stage} | ({"stage_2": stages.now} if 0 < stages.switched_at[best] < stages.generation[best] else {})
+    return {
+        "method": "paper" if isinstance(found.method, Paper) else "hybrid",
+        "settings": dict(vars(found.method)),
+        "dtype": found.dtype.name,
+        "seconds": found.seconds,
+        "best_run": best,
+        "generations": stages.generation.copy(),
+        "switch_generation": stages.switched_at.copy(),
+        "arc_p": archive(slice(CAPACITY)),
+        "arc_s": archive(slice(CAPACITY, None)),
+        "planes": {name: {key: np.array(value[best]) for key, value in view._asdict().items()} for name, view in views.items()},
+    }
+
+
+def _landscape(space: Space, tolerance: np.ndarray, values_fn: Callable[[np.ndarray], np.ndarray] | None) -> dict[str, np.ndarray] | None:
+    """The values on a grid, for the picture of a two-variable problem."""
+    if space.size != 2 or values_fn is None or np.any(space.lower == space.upper):
+        return None
+    z = np.linspace(space.to_search(space.lower), space.to_search(space.upper), GRID)
+    axes = space.from_search(np.where(space.integer, np.round(z), z)).T
+    first, second = np.unique(axes[0]), np.unique(axes[1])
+    y = values_fn(np.stack(np.meshgrid(first, second), axis=-1).reshape(-1, 2)).reshape(second.size, first.size, -1)
+    split = y.shape[-1] - tolerance.size
+    with np.errstate(over="ignore"):
+        worst, eq = y[..., 1:split].max(axis=-1, initial=-1.0).astype(np.float32), y[..., split:][..., :8].astype(np.float32)
+    return {"first": first, "second": second, "fun": y[..., 0], "ineq": worst, "eq": eq}
+
+
+def build(found: Findings) -> Result:
+    """The result of these findings. The explanation and the picture's grid are left until they are asked for."""
+    problem, layout, y, ledger = found.problem, found.layout, found.y, found.ledger
+    space, fun, single = problem._space, y[:, 0], found.dtype == np.float32
+    broken = excess(y, found.tolerance)
+    # With no finite value at all, a model that is not traced has not even shown its constraints.
+    unknown = (ledger.evals == 0) | (~np.isfinite(fun) & (not problem._jit))
+    violation = np.where(unknown, np.inf, broken.max(axis=1, initial=0.0))
+    good = (violation == 0) & np.isfinite(fun)
+    order = np.lexsort((problem._sign * fun, np.where(np.isfinite(fun), violation, np.inf), ledger.evals == 0))
+    best = int(order[0])
+    flat = np.where(ledger.evals[:, None] > 0, found.flat, space.lower)
+
+    status = str(found.status[best])
+    status = found.reason if found.reason in found.status else "target" if "target" in found.status else status
+    message = " ".join(filter(None, [_ENDINGS[status], "" if good[best] else _advice(found, best, broken[best]), problem._note]))
+    close = max(1e-4 * abs(fun[best]), 1e-6) if single else max(1e-6 * abs(fun[best]), 1e-9)
+    jacobians = int(ledger.jacobians.sum(dtype=np.int64)) * found.autodiff
+    ineq, eq = y[:, 1 : 1 + layout.n_ineq], y[:, 1 + layout.n_ineq :]
+    point = kkt.Point(space, layout, found.tolerance, problem._sign, found.dtype, flat[best].copy(), y[best].copy(), bool(good[best]))
+    return Result(
+        x=space.to_model(flat[best]),
+        fun=float(fun[best]),
+        ineq=ineq[best].copy(),
+        eq=eq[best].copy(),
+        constraints={name: y[best, 1 + at] if at.ndim else float(y[best, 1 + at]) for name, at in layout.groups.items()},
+        feasible=bool(violation[best] == 0),
+        violation=float(violation[best]),
+        success=bool(good[best]),
+        status=status,
+        message=message,
+        nfev=int(ledger.evals.sum(dtype=np.int64)) - jacobians * space.size,
+        njev=jacobians,
+        nfailed=int(ledger.failed.sum(dtype=np.int64)),
+        runs=Runs(found.seeds, space.to_model(flat), fun, violation == 0, violation, found.status, ledger.evals.astype(np.int64), ineq, eq),
+        agreement=int(np.sum(np.abs(fun[good] - fun[best]) <= close)),
+        history=_history(found, fun, np.where(np.isfinite(fun), violation, np.inf)),
+        optima=_optima(space, flat[order[good[order]]], fun[order[good[order]]], 2e-2 if single else 2e-3),
+        diagnostics=_diagnostics(found, best),
+        _about={
+            "variables": list(space.names),
+            "log": space.log.copy(),
+            "maximize": problem._sign < 0,
+            "rows": dict(layout.rows),
+            "broken": broken[best],
+            "flat": flat,
+        },
+        _sensitivity=Later(functools.partial(kkt.explain, point, found.slopes_fn)),
+        _landscape=Later(functools.partial(_landscape, space, found.tolerance, found.values_fn)),
+    )

@@ -1,0 +1,115 @@
+"""Pictures of a search. They need matplotlib, which is the extra `plot`."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.archives import CAPACITY
+
+if TYPE_CHECKING:
+    from .result import Result
+
+BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#9a9a9a"
+
+
+def figure(columns: int, rows: int, managed: bool = False) -> tuple[Any, list[Any]]:
+    """A figure and its axes. One that is `managed` belongs to pyplot, so that it can be shown."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError("Pictures need matplotlib. Install it with: pip install matplotlib") from None
+    make: Any = sys.modules["matplotlib.pyplot"].figure if managed and "matplotlib.pyplot" in sys.modules else Figure
+    made = make(figsize=(5.4 * columns, 4.4 * rows), layout="constrained")
+    return made, list(made.subplots(rows, columns, squeeze=False).ravel())
+
+
+def literal(name: str) -> str:
+    """A user's name, so that matplotlib does not read it as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def convergence(axes: Any, result: Result) -> None:
+    """Every run's distance from the best value while it is feasible, and its violation before that."""
+    history = result.history
+    gap = np.where(history.violation == 0, np.abs(history.fun - result.fun), np.nan)
+    floor = max(1e-12 * abs(result.fun), 1e-14) if np.isfinite(result.fun) else 1e-14
+    broken = np.where((history.violation > 0) & np.isfinite(history.violation), history.violation, np.nan)
+    for values, colour, label in ((broken, ORANGE, "violation, while infeasible"), (np.maximum(gap, floor), BLUE, "distance from the best value")):
+        if np.isfinite(values).any():
+            lines = axes.plot(np.maximum(history.evals, 1).T[:, :300], values.T[:, :300], color=colour, alpha=0.35, lw=1, drawstyle="steps-post")
+            lines[0].set_label(label)
+    axes.set(xlabel="evaluations", title=f"{len(result.runs)} runs; {result.agreement} agree on {result.fun:.8g}")
+    if axes.lines:
+        axes.set(xscale="log", yscale="log")
+        axes.legend(loc="lower left", fontsize="small")
+
+
+def plane(axes: Any, view: dict[str, np.ndarray], second_stage: bool) -> None:
+    """The scaled plane with the regions' rays, the archives and the leaders, as in the paper's Figs. 1 and 2."""
+    points, (first, second), regions = view["plane"], view["leaders"], int(view["regions"])
+
+    def rays(angles: np.ndarray, **style: Any) -> None:
+        turn = angles * np.pi / 2
+        length = 1 / np.maximum(np.cos(turn), np.sin(turn))
+        axes.plot([np.ones_like(turn), 1 - length * np.cos(turn)], [np.ones_like(turn), 1 - length * np.sin(turn)], zorder=0, **style)
+
+    rays(np.arange(regions + 1) / max(regions, 1), color=GREY, lw=0.4)
+    if second_stage:
+        own = np.floor(regions * np.arctan2(1 - points[first, 1], 1 - points[first, 0]) / (np.pi / 2) + 1e-9)
+        rays((own + np.arange(3) + 0.5) / regions, color=RED, lw=0.7, ls="--")
+        axes.plot([], [], color=RED, lw=0.7, ls="--", label="halved regions")
+    for members, colour, label in ((points[:CAPACITY], BLUE, "arc_p (feasible)"), (points[CAPACITY:], ORANGE, "arc_s (infeasible)")):
+        axes.scatter(*members[members[:, 0] >= 0].T, s=16, color=colour, label=label, clip_on=False)
+    for slot, marker, label in ((first, "o", "first leader"), (second, "s", "second leader"))[: 1 + (first != second)]:
+        if points[slot, 0] >= 0:
+            axes.scatter(*points[slot], s=130, marker=marker, facecolor="none", edgecolor="black", label=label, clip_on=False)
+    title = f"Stage {'II' if second_stage else 'I'}, last generation: {regions} regions"
+    axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), xlabel="scaled violation", ylabel="scaled objective", title=title)
+    axes.legend(loc="lower right", fontsize="small", framealpha=0.9)
+
+
+def landscape(axes: Any, result: Result) -> None:
+    """A two-variable problem: the objective's contours, the feasible set, and where the runs ended."""
+    grid, names, flat = result._landscape.get(), result._about["variables"], result._about["flat"]
+    if grid is not None:
+        at, fun = (grid["first"], grid["second"]), np.ma.masked_invalid(grid["fun"])
+        if fun.count() and (levels := np.unique(np.quantile(fun.compressed(), np.linspace(0.02, 0.98, 14)))).size > 1:
+            axes.contour(*at, fun, levels=levels, colors=GREY, linewidths=0.5, linestyles="solid")
+        worst = np.clip(np.nan_to_num(grid["ineq"], nan=1.0), -1e30, 1e30)
+        if worst.min() < 0:
+            axes.contourf(*at, worst, levels=[2 * float(worst.min()), 0], colors=[BLUE], alpha=0.25)
+            axes.fill([], [], color=BLUE, alpha=0.25, label="inequalities met")
+        if worst.min() < 0 < worst.max():
+            axes.contour(*at, worst, levels=[0], colors=BLUE, linewidths=0.8)
+        crossing = [eq for eq in np.ma.masked_invalid(np.moveaxis(grid["eq"], -1, 0)) if eq.count() and eq.min() < 0 < eq.max()]
+        for eq in crossing:
+            axes.contour(*at, eq, levels=[0], colors=BLUE, linewidths=1.8)
+        if crossing:
+            axes.plot([], [], color=BLUE, lw=1.8, label="equalities met")
+    for chosen, colour, label in ((result.runs.feasible, "black", "feasible runs"), (~result.runs.feasible, ORANGE, "infeasible runs")):
+        if chosen.any():
+            axes.scatter(*flat[chosen].T, s=14, color=colour, label=label, zorder=4, clip_on=False)
+    axes.scatter(*flat[result.diagnostics["best_run"]], s=220, marker="*", color=RED, label="best", zorder=3, clip_on=False)
+    scales = ["log" if log else "linear" for log in result._about["log"]]
+    axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]), xscale=scales[0], yscale=scales[1], title="The feasible set and the optima")
+    axes.legend(fontsize="small")
+
+
+def draw(result: Result, path: str | os.PathLike[str] | None) -> Any:
+    """All the pictures that apply, in one figure."""
+    views = {name: view for name, view in result.diagnostics["planes"].items() if view["regions"] > 0}
+    two = len(result._about["variables"]) == 2
+    count = 1 + two + len(views)
+    made, panels = figure(*((2, 2) if count == 4 else (count, 1)), managed=path is None)
+    convergence(panels[0], result)
+    if two:
+        landscape(panels[1], result)
+    for axes, (name, view) in zip(panels[1 + two :], views.items()):
+        plane(axes, view, name == "stage_2")
+    if path is not None:
+        made.savefig(path, dpi=110)
+    return made

@@ -1,0 +1,61 @@
+"""A result in a few readable lines."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .result import Result
+
+_SHOWN = 12  # Entries of a list, before the rest are only counted.
+
+
+def _listed(items: list[str], most: int = _SHOWN) -> str:
+    return ", ".join(items[:most] + ([f"and {len(items) - most} more"] if len(items) > most else []))
+
+
+def show(value: Any, digits: int = 7, most: int = _SHOWN, nested: bool = False) -> str:
+    """A point, or part of one, in short."""
+    if isinstance(value, dict):
+        text = _listed([f"{name}={show(item, digits, most, True)}" for name, item in value.items()], 2 * most)
+        return f"({text})" if nested else text
+    if np.ndim(value):
+        return f"[{_listed([show(item, digits) for item in np.ravel(value)[: most + 1].tolist()][:most] + [''] * (np.size(value) - most), most)}]"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _explanation(result: Result) -> list[tuple[str, str]]:
+    if not result.success:
+        broken = [(name, result._about["broken"][place]) for name, place in result._about["rows"].items()]
+        items = [f"{name} by {amount:.3g}" for name, amount in sorted(broken, key=lambda pair: -pair[1]) if amount > 0]
+        return [("broken", _listed(items))] if items else []
+    found = result.sensitivity
+    limits = found.constraints | found.bounds
+    items = [name + (f" ({limits[name].multiplier:.4g})" if np.isfinite(limits[name].multiplier) else "") for name in found.binding]
+    lines = [("binding", _listed(items) or "nothing")]
+    if items:
+        lines.append(("", "In brackets: what one unit of slack would gain." if found.unique else found.message))
+    if len(result.optima) > 1:
+        for i, optimum in enumerate(result.optima[:3]):
+            runs = f"{optimum.count} run{'s' * (optimum.count > 1)}"
+            lines.append(("" if i else "optima", f"{optimum.fun:.8g} in {runs} at {show(optimum.x, 4, 6)}"))
+        if len(result.optima) > 3:
+            lines.append(("", f"and {len(result.optima) - 3} more"))
+    return lines
+
+
+def describe(result: Result) -> str:
+    """What `print(result)` shows."""
+    runs, feasible = len(result.runs), int(result.runs.feasible.sum())
+    if result.success:
+        head = f"Feasible. {result.agreement} of {runs} runs agree on this value" + (f"; {feasible} are feasible." if feasible < runs else ".")
+    else:
+        head = "NOT FEASIBLE. This is the least violating point." if np.isfinite(result.fun) else "NO ANSWER."
+    cost = f"{result.nfev:,} points" + (f" and {result.njev:,} Jacobians" if result.njev else "")
+    cost += f"; {result.nfailed:,} points gave no finite value" if result.nfailed else ""
+    rows = [("fun", f"{result.fun:.10g}"), ("x", show(result.x)), *_explanation(result), ("cost", cost), ("status", result.message)]
+    body = [textwrap.fill(text, 100, initial_indent=f"  {label:<8} ", subsequent_indent=" " * 11) for label, text in rows]
+    return "\n".join([head, *body])

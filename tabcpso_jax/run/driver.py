@@ -1,0 +1,88 @@
+"""Take a search to its end: progress, the callback, the time limit, Ctrl-C and checkpoints."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from ..result.result import Result
+from . import hosts
+from .checkpoint import Checkpoint
+from .progress import Bar
+from .search import Search
+
+TICK_SECONDS = 0.2
+_REASONS = ("running", "max_time", "callback", "interrupted")
+
+
+class Ending(NamedTuple):
+    """Why the runs that had not ended were left, and how long it all took."""
+
+    reason: str
+    compile_seconds: float
+    search_seconds: float
+
+
+def _wants_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
+    try:
+        return bool(callback(result))
+    except StopIteration:
+        return True
+
+
+def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -> Ending:
+    """Advance `search` until it ends or is stopped. `result_fn` makes the result so far."""
+    options, bar = search.options, Bar(search.options.progress)
+    began, started, reason = time.perf_counter(), None, "running"
+    checkpoint, alone = None, jax.process_count() == 1
+
+    def ending() -> Ending:
+        now = time.perf_counter()
+        return Ending(reason, (started or now) - began, now - (started or now))
+
+    def so_far() -> Any:
+        # Across hosts a result is made by all together, so one host cannot make it when it likes.
+        return result_fn(ending()) if result_fn and alone else None
+
+    try:
+        if options.checkpoint is not None:
+            checkpoint = Checkpoint(options.checkpoint, search)
+            checkpoint.resume()
+        bar.say("compiling...")
+        search.prepare()
+        started, going = time.perf_counter(), True
+        while going and reason == "running":
+            try:
+                left = None if options.max_time is None else options.max_time - ending().search_seconds
+                search.tick(None if options.callback else min(TICK_SECONDS, TICK_SECONDS if left is None else left))
+                bar.update(search, left)
+                if checkpoint:
+                    checkpoint.save(so_far)
+                if options.callback and result_fn and _wants_to_stop(options.callback, result_fn(ending())):
+                    reason = "callback"
+                elif options.max_time is not None and ending().search_seconds >= options.max_time:
+                    reason = "max_time"
+                going = not search.finished
+            except KeyboardInterrupt:
+                reason = "interrupted"
+            if not alone:
+                going, code = hosts.largest(going, _REASONS.index(reason))  # type: ignore[assignment]
+                reason = _REASONS[code]
+        return ending()
+    except Exception as error:
+        if started is not None:
+            reason = "error"
+            with contextlib.suppress(Exception):
+                error.result = so_far()  # type: ignore[attr-defined]
+                if result_fn:
+                    error.add_note("The best result so far is the error's `result`.")
+        raise
+    finally:
+        search.close()
+        if checkpoint and started is not None:
+            checkpoint.save(so_far, now=True)
+        bar.close()
