@@ -164,24 +164,33 @@ def _model(formula: Any, rotated: bool, shift: np.ndarray, matrices: list[np.nda
     return formula(own[0] @ y) if rotated else formula(y, *own)
 
 
+def _base(number: int) -> int:
+    return number - 9 if number > 20 else number
+
+
+def best_known(name: str, dim: int | None) -> float | None:
+    """The best known value, which does not depend on the data."""
+    best = _BEST.get(_base(NAMES.index(name) + 1))
+    return best.get(dim) if isinstance(best, dict) else best
+
+
 def get(name: str, dim: int, generated: bool) -> Benchmark:
     """One problem of the suite, on the official data or on `generated` data."""
     if dim not in DIMS:
         raise ValueError(f"dim is {dim!r}, but CEC 2017 is defined for {', '.join(map(str, DIMS))} variables.")
     dim, number = int(dim), NAMES.index(name) + 1
-    base = number - 9 if number > 20 else number
+    base = _base(number)
     half_width = _HALF_WIDTH.get(base, 100)
     if generated:
         shift, matrices = cec2017_data.generated(number, dim, half_width)
     else:
         shift, matrices = cec2017_data.official(number, dim)
-    best = _BEST.get(base)
     return Benchmark(
         name,
         "cec2017",
         functools.partial(_model, _FORMULAS[base - 1], number > 20, shift, matrices),
         [(-half_width, half_width)] * dim,
-        best.get(dim) if isinstance(best, dict) else best,
+        best_known(name, dim),
         20_000 * dim,
         official=not generated,
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tabcpso_jax.files import decode_text, write_atomically
+from tabcpso_jax.files import cache_folder, decode_text, write_atomically
 
 VARIABLE = "TABCPSO_CEC2017_DATA"
 URL = (
@@ -36,7 +36,7 @@ def _missing(reason: str) -> FileNotFoundError:
 
 def _archive() -> zipfile.ZipFile:
     """The official archive from the cache, which a download fills if it is absent or damaged."""
-    path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tabcpso-jax" / "cec2017.zip"
+    path = cache_folder() / "cec2017.zip"
     content = path.read_bytes() if path.is_file() else b""
     if hashlib.sha256(content).hexdigest() != SHA256:
         import http.client

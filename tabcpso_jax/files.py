@@ -8,6 +8,11 @@ import uuid
 from pathlib import Path
 
 
+def cache_folder() -> Path:
+    """Where downloads and the command line's compiled programs are kept."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tabcpso-jax"
+
+
 def decode_text(content: bytes) -> str:
     """Text in UTF-8, UTF-16 or, failing those, the Windows code page."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

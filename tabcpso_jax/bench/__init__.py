@@ -1,0 +1,1 @@
+"""Run suites, and compare the results of any algorithms."""

@@ -34,6 +34,8 @@ class Agenda(NamedTuple):
     mark: Array  # (2,) the best violation and objective at the last real gain
     gained_at: Array  # () evaluations at that time
     gained_in: Array  # () and the scouts' epoch
+    reviewed_at: Array  # () evaluations at the last review
+    credit: starts.Credit
 
 
 class State(NamedTuple):
@@ -67,7 +69,7 @@ def start(method: Hybrid, task: Task, stream: Array) -> State:
     n, m, dtype = task.lower.size, task.floor.size, task.lower.dtype
     several = task.x0.shape[0] > 1
     agenda = Agenda(
-        count(several), count(-1), count(), count(several), count(), count(), np.full(2, np.inf, dtype), count(), count()
+        count(several), count(-1), count(), count(several), count(), count(), np.full(2, np.inf, dtype), count(), count(), count(), starts.no_credit(dtype)
     )
     return State(
         stream,
@@ -105,6 +107,8 @@ def _review(state: State, task: Task) -> Agenda:
         same = (violation == 0) & (jnp.abs(y[0] - f) <= 100 * close)
     return agenda._replace(
         kind=jnp.int32(-1),
+        reviewed_at=books.evals,
+        credit=starts.charge(agenda.credit, agenda.kind, books.evals - agenda.reviewed_at + 3 * task.jacobian_cost, gained),
         agreed=jnp.where(gained, 0, agenda.agreed) + (elsewhere & same).astype(jnp.int32),
         differed=agenda.differed + (elsewhere & jnp.logical_not(same)).astype(jnp.int32),
         mark=jnp.where(gained, jnp.stack([violation, f]), agenda.mark),
@@ -138,9 +142,9 @@ def plan(method: Hybrid, task: Task, state: State) -> State:
         numbers = draw(state.stream, ~agenda.turn, (n + starts.SPARE_DRAWS,), dtype)
         best_f = jnp.where(books.rank[BEST, 0] == 0, books.y[BEST, 0], jnp.inf)
         x, kind, loose = starts.choose(
-            agenda.turn, task, books.x[BEST], best_f, state.scouts, state.stages.archives, numbers, generation == 0
+            agenda.turn, generation == 0, task, books.x[BEST], best_f, agenda.credit, state.scouts, state.stages.archives, numbers
         )
-        state = state._replace(polish=_polisher(task).begin(state.polish, x, loose))
+        state = state._replace(polish=_polisher(task).begin(state.polish, x, loose, jnp.where((kind == starts.RANDOM) | (kind == starts.LOOSE), 1.0, K("RAD",0.03)).astype(dtype)))
         agenda = choose(polishing, agenda._replace(turn=agenda.turn + 1, kind=kind), agenda)
     # Spells lengthen by a rule that all runs share, so a batch polishes at the same moments.
     spell = agenda._replace(rounds=agenda.rounds + 1, until=generation + jnp.minimum(1 + agenda.rounds, 50))
@@ -186,7 +190,7 @@ def tell(method: Hybrid, task: Task, state: State, x: Array, made: tuple[Proposa
         ledger=books,
         stages=stages.step(state.stages, points, method.regions, method._reading),
         swarm=swarm.remember(made[1], Scored(*(field[size:-1] for field in points)), method._reading),
-        scouts=scouts.select(state.scouts, task, made[0], found, y[: max(size, 1), 1:], method._parts),
+        scouts=scouts.select(state.scouts, task, made[0], found, y[: max(size, 1), 1:], jnp.where(books.rank[BEST, 0] == 0, books.y[BEST, 0], jnp.inf), method._parts),
     )
     return _proceed(state, task, jnp.where(state.stages.generation < state.agenda.until, jnp.int32(GENERATION), PLAN))
 

@@ -23,7 +23,7 @@ SPARE_DRAWS = 10  # Random numbers a scout, besides one a variable.
 # The moves: towards a good scout in a few variables or in most, towards any scout in all, and an
 # integer move. Each row is the move's step, its crossover rate, and how often it has lately succeeded.
 FEW, MOST, WANDER, TRADE, INTEGER = range(5)
-_MOVES = np.array([[0.5, 0.1, 0.3], [0.5, 0.9, 0.3], [0.5, 1.0, 0.3], [0.5, 0.0, 0.3], [0.5, 0.0, 0.3]])
+_MOVES = np.array([[0.5, 0.1, 0.3], [0.5, 0.9, 0.3], [0.5, 1.0, 0.3], [0.5, 0.1, 0.3], [0.5, 0.0, 0.3]])
 
 
 class Scouts(NamedTuple):
@@ -97,9 +97,8 @@ def propose(scouts: Scouts, task: Task, numbers: Draw) -> Proposal:
     # A trade takes a variable or two from another scout, or shifts them by two scouts' whole difference.
     trade, copy = move == TRADE, b[:, 4] < K("COPY",0.3)
     guide, pull = jnp.where(trade & (K('TG',0.)>0), rivals[:, 0], guide), jnp.where(trade, jnp.where(b[:,4] < K('LAT',0.5), copy.astype(x.dtype), step), pull)
-    pull = jnp.where(move == FEW, jnp.where(a[:,8] < K("P1",0.), 1.0, pull * K("PULL0",1.0)), pull)
     step = jnp.where(trade & (b[:, 4] < K("LAT",0.5)), 1 - pull, step)
-    rate = jnp.where(trade, K("TR",1.0) / n, rate)
+    rate = jnp.where(trade, K("TR",1.5) / n, rate)
     step, rate, pull, guide, plus, minus, certain = once(
         (step, rate, pull, guide, index(a[:, 0], size), index(a[:, 1], 2 * size), index(b[:, 6:7], n))
     )
@@ -119,7 +118,7 @@ def propose(scouts: Scouts, task: Task, numbers: Draw) -> Proposal:
         # The same few variables take up the slack each time, so the others can stay on their kinks.
         lots = jnp.where(b[:, 8:9] < K("SL",0.7), scouts.slack, each.second)
         mended = repair.mend(task, scouts.slopes, scouts.weight, x, scouts.rows, trial, lots)
-        chosen = (move >= TRADE) | (b[:, 9] < K("REP",0.0)) | ((move == FEW) & (b[:,9] < K("REP0",0.0)))
+        chosen = (move >= TRADE) | (b[:, 9] < (0.0 if task.integer is None else jnp.mean(task.integer, dtype=x.dtype)))
         slack = jnp.where(chosen[:,None] & jnp.any(mended != trial,axis=1,keepdims=True), jnp.where(mended != trial, 0.0, 0.1+0.9*each.second), scouts.slack)
         trial = jnp.where(chosen[:, None], mended, trial)
     lost = (scouts.age == 0) | ~jnp.any(scouts.f < jnp.inf)
@@ -137,10 +136,10 @@ def _adapt(moves: Array, proposal: Proposal, won: Array) -> Array:
     # The two crossover rates stay apart, so that both kinds of move remain on offer.
     least, most = np.zeros(moves.shape, moves.dtype), np.ones(moves.shape, moves.dtype)
     least[:, 0], least[MOST, 1], most[FEW, 1] = K("FMIN",0.3), 0.7, 0.3
-    return jnp.clip(moves, jnp.asarray(least).at[:,0].set(K("FM",0.3)), jnp.asarray(most).at[FEW,1].set(K("CRM",0.3)))
+    return jnp.clip(moves, jnp.asarray(least).at[:,0].set(K("FM",0.4)), jnp.asarray(most).at[FEW,1].set(K("CRM",0.3)))
 
 
-def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows: Array, parts: Parts) -> Scouts:
+def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows: Array, record: Array, parts: Parts) -> Scouts:
     """Keep each trial that is no worse than its scout, shrink the tolerance, and end a spent epoch."""
     fresh, known, dtype = scouts.age == 0, points.f < jnp.inf, points.f.dtype
     size, n = scouts.x.shape
@@ -174,6 +173,8 @@ def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows:
     moved = fresh | jnp.any(jnp.abs(mean - scouts.mark) > K("MOVED",0.5) * scatter + 64 * jnp.finfo(dtype).eps * jnp.abs(mean))
     marked_at = jnp.where(moved, scouts.age, scouts.marked_at)
     spent = (extent < K("EXT",1e-7)) | (scouts.age - marked_at > K("STALL",4) * (n + 10)) | (finite == 0)
+    lowest = jnp.min(f)
+    spent |= (lowest > record) & (extent < K('EXT2',1e-3))
     spent &= parts.restarts
     return Scouts(
         x=x,
@@ -193,6 +194,9 @@ def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows:
     )
 
 
-def best(scouts: Scouts) -> Array:
-    """The index of the best scout."""
-    return jax.lax.argmin(standing(scouts), 0, jnp.int32)
+def best_of(scouts: Scouts, share: Array, uniform: Array) -> Array:
+    """The index of the best scout in a random stretch that holds this `share` of them, and at least one."""
+    size = scouts.f.size
+    place = np.arange(size, dtype=np.int32) - index(uniform, size)
+    drawn = jnp.where(place < 0, place + size, place) <= index(share, size)
+    return jax.lax.argmin(jnp.where(drawn, standing(scouts), jnp.inf), 0, jnp.int32)

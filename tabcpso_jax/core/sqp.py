@@ -68,10 +68,12 @@ class Polish(NamedTuple):
     metric: Metric
     cliff: Cliff
     held: Array  # (n,) bool: variables kept at the edge of a jump
+    radius: Array  # () the longest step to try, in box widths
     iterations: Array  # () Jacobians so far
     age: Array  # () Jacobians since the metric was reset
     idle: Array  # () iterations in a row that promised little
     loose: Array  # () iterations left in which the constraints are ignored
+    local: Array = np.False_
 
 
 def start(n: int, m: int, dtype: Any) -> Polish:
@@ -86,14 +88,14 @@ def start(n: int, m: int, dtype: Any) -> Polish:
     )
     search = Search(zeros(n), zeros(n), zeros(1 + m), zeros(), zeros(), zeros(), count(), count())
     shape = Metric(zeros(n, n), zeros(n, n))
-    return Polish(model, search, shape, cliff.start(n, dtype), np.zeros(n, bool), count(), count(), count(), count())
+    return Polish(model, search, shape, cliff.start(n, dtype), np.zeros(n, bool), zeros(), count(), count(), count(), count())
 
 
-def begin(polish: Polish, x: Array, loose: Array) -> Polish:
+def begin(polish: Polish, x: Array, loose: Array, radius: Array) -> Polish:
     """Start again from `x`, ignoring the constraints for the first `loose` iterations."""
     zero = jnp.int32(0)
     search, held = polish.search._replace(trial=x), jnp.zeros_like(polish.held)
-    return polish._replace(search=search, held=held, iterations=zero, age=zero, idle=zero, loose=loose)
+    return polish._replace(search=search, held=held, radius=radius, local=radius<0.5, iterations=zero, age=zero, idle=zero, loose=loose)
 
 
 def _broken(rows: Array, low: Array, high: Array) -> Array:
@@ -116,7 +118,7 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
     moved = jnp.where(old.elastic, 0.0, (x - old.x) * per_width)
     learnt = metric.update(polish.metric, moved, transposed_times(jacobian - old.jacobian, pull), polish.age == 1)
     slope = jnp.sqrt(jnp.sum(jacobian[0] ** 2))
-    scale = jnp.sqrt(K("FS",FIRST_STEP) / jnp.where(slope > 0, slope, 1.0))
+    scale = jnp.sqrt(jnp.minimum(K("FS",FIRST_STEP), polish.radius) / jnp.where(slope > 0, slope, 1.0))
     shape = choose(fresh, metric.diagonal(jnp.where(task.movable & ~polish.held, scale, 0.0)), learnt)
 
     # The polish aims further in than the ledger demands, so that it ends clear of the edges.
@@ -163,25 +165,28 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
 
     resolution = noise[0] + jnp.sum(jnp.abs(multiplier) * noise[1:])
     feasible = jnp.all(_broken(values, task.floor, task.ceiling) == 0)
-    little = promise < jnp.maximum(K("GIVE",1e-3) * (y[0] - rival), jnp.maximum(1e3 * resolution, K("PEN",1e-3) * penalty))
+    little = promise < jnp.maximum(jnp.where(polish.local, K("GIVEL",0.3), K("GIVE",0.05)) * (y[0] - rival), jnp.maximum(1e3 * resolution, K("PEN",1e-3) * penalty))
     idle = jnp.where(little & ~fresh, polish.idle + 1, 0)
-    ended = ~(promise > jnp.where(feasible, resolution, 0.0)) | (idle >= K("IDLE",3))
+    ended = ~(promise > jnp.where(feasible, resolution, 0.0)) | (idle >= jnp.where(polish.local, K("IDLEL",1), K("IDLE",2)))
     ended |= polish.iterations >= jnp.where(y[0] <= rival + 1e-3 * jnp.abs(rival), K("IT1",20), K("IT2",4)) * (x.size + 10)
     # The end of the loose iterations is not the end of the polish: it goes on with the constraints.
     tighten = loose & (ended | (polish.loose == 1))
     zero = jnp.int32(0)
-    one = jnp.ones((), x.dtype)
-    search = Search(snap(task, x + step), x, y, model.merit, one, one * jnp.inf, zero, zero)
+    radius = polish.radius * jnp.where(fresh | (polish.search.backtracks > 0), 1.0, K("GROW",1.25))
+    length = jnp.minimum(1.0, radius / jnp.max(jnp.abs(step) * per_width))
+    search = Search(snap(task, x + length * step), x, y, model.merit, length, jnp.full_like(length, jnp.inf), zero, zero)
     polish = Polish(
         model,
         search,
         shape,
         polish.cliff,
         polish.held,
+        radius,
         polish.iterations + 1,
         jnp.where(tighten, 0, polish.age + 1),
         idle,
         jnp.where(tighten, 0, jnp.maximum(polish.loose - 1, 0)),
+        polish.local,
     )
     return polish, jnp.where(ended, jnp.where(loose, jnp.int32(JACOBIAN), PLAN), TRIAL)
 
@@ -220,7 +225,7 @@ def tell_trial(polish: Polish, task: Task, y: Array) -> tuple[Polish, Array]:
     # A short step that gains all that it promised, after a longer one failed outright, suggests a jump.
     merit = jnp.where(finite, merit, jnp.inf)
     accepted, failed = enough & ~correct & ~at_cliff, ~enough & ~correct & ~at_cliff
-    suspect = accepted & (search.length < 0.35) & (best_merit < model.merit - K("CL",0.9) * promise) & ~opening
+    suspect = accepted & (search.length < 0.35) & (search.backtracks > 0) & (best_merit < model.merit - K("CL",0.9) * promise) & ~opening
     suspect &= polish.cliff.merit > model.merit + K("CL2",20) * promise
     onward, found = cliff.tell(polish.cliff, search.trial, merit, best_merit)
     noted = Cliff(

@@ -1,0 +1,51 @@
+"""What the experiments share: the problem lists, where results go, and how a summary is written."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from pathlib import Path
+
+import tabcpso_jax as tabc
+from tabcpso_jax.bench import suite
+from tabcpso_jax.bench.tables import Table
+from tabcpso_jax.cli.shared import use_compile_cache
+
+ROOT = Path(__file__).resolve().parents[1]
+THE_22 = [name for name in tabc.problems.names("cec2006") if name not in ("g20", "g22")]
+THE_24 = [name for name in tabc.problems.names("cec2017") if name not in ("C17", "C19", "C26", "C28")]
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """The flags that every experiment has."""
+    made = argparse.ArgumentParser(description=description)
+    made.add_argument("--out", type=Path, default=ROOT / "experiments" / "results", help="where the summary goes")
+    made.add_argument("--work", type=Path, default=ROOT / "runs", help="where finished parts are kept, to be skipped later")
+    made.add_argument(
+        "--published",
+        type=Path,
+        default=ROOT.parent / "shared" / "benchmarks" / "published",
+        help="the folder of published figures",
+    )
+    return made
+
+
+def begin(arguments: argparse.Namespace) -> None:
+    """Make the folders, and find CEC 2017's data if it lies beside the published figures."""
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    arguments.work.mkdir(parents=True, exist_ok=True)
+    if (data := arguments.published.parent / "cec2017-data").is_dir():
+        os.environ.setdefault("TABCPSO_CEC2017_DATA", str(data))
+    use_compile_cache()
+
+
+def write(path: Path, title: str, command: str, tables: list[Table], text: str = "") -> None:
+    """Write and print a summary, with its command and hardware."""
+    machine, versions = suite.hardware(), suite.versions()
+    made = (
+        f"Made by `{command}` on {machine['processor']}, {os.cpu_count()} cores, "
+        f"with JAX {versions['jax']} and Python {versions['python']}."
+    )
+    parts = [f"# {title}", made, text, *(table.markdown() for table in tables)]
+    path.write_text("\n\n".join(filter(None, parts)) + "\n", encoding="utf-8")
+    print("\n\n".join(table.text() for table in tables), flush=True)

@@ -1,0 +1,6 @@
+"""`python -m tabcpso_jax` is the `tabcpso` command."""
+
+from .cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

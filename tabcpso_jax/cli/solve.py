@@ -1,0 +1,92 @@
+"""`tabcpso solve`: solve the `problem` that a Python file defines."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import runpy
+import sys
+import traceback
+from pathlib import Path
+
+import jax
+
+from ..files import check_writable
+from ..problem.problem import Problem
+from ..result import plots
+from ..result.result import Result
+from ..run.minimize import minimize
+from . import shared
+
+_LIBRARIES = (Path(__file__).parents[1], Path(jax.__file__).parents[1], Path(contextlib.__file__).parent)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command's flags."""
+    parser.add_argument("file", type=Path, metavar="FILE.py", help="a file that sets `problem = tabc.Problem(...)`")
+    shared.add_search_flags(parser, "the search stops by itself")
+    parser.add_argument("--target", type=float, metavar="F", help="end a run once it is feasible and this good")
+    parser.add_argument("--max-time", type=float, metavar="SECONDS", help="stop the search after so long")
+    parser.add_argument("--checkpoint", metavar="FILE", help="save to this file, and resume from it")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="save the result: as .csv or .json, or else whole, for tabc.load")
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the search")
+    parser.epilog = "The exit status is 0 if solved, 1 if nothing feasible was found, 2 for bad input and 130 after Ctrl-C."
+
+
+def _problem(path: Path) -> Problem:
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is not a file. Give a Python file that sets `problem`.")
+    sys.path.insert(0, str(path.resolve().parent))  # As `python FILE.py` would, for the file's own imports.
+    names = runpy.run_path(str(path), run_name="tabcpso_problem")
+    if not isinstance(problem := names.get("problem"), Problem):
+        found = f"sets `problem` to a {type(problem).__name__}" if "problem" in names else "does not set `problem`"
+        raise ValueError(f"{path} {found}. Add: problem = tabc.Problem(fun, bounds, ineq=...)")
+    return problem
+
+
+def _explain(error: BaseException, path: Path) -> str:
+    """The error with the user's own lines, and none of ours or JAX's."""
+    frames: list[traceback.FrameSummary] = []
+    link: BaseException | None = error
+    while link is not None and not frames:
+        for frame in traceback.extract_tb(link.__traceback__):
+            source = Path(frame.filename)
+            if source == path or not (frame.filename.startswith("<") or any(source.is_relative_to(root) for root in _LIBRARIES)):
+                frames.append(frame)
+        link = link.__cause__
+    said = [line for line in traceback.format_exception_only(error) if "JAX has removed its internal" not in line and "the error's `result`" not in line]
+    return "".join([f"tabcpso: cannot solve {path}:\n", *traceback.format_list(frames), *said]).replace("--------------------\n", "")
+
+
+def _save(result: Result, path: Path) -> None:
+    {".csv": result.to_csv, ".json": result.to_json}.get(path.suffix.lower(), result.save)(path)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Solve, print and save."""
+    options = shared.search_options(arguments)
+    for flag, path in (("--out", arguments.out), ("--plot", arguments.plot), ("--checkpoint", arguments.checkpoint)):
+        if path is not None:
+            check_writable(path, flag)
+            if Path(path).resolve() == arguments.file.resolve():
+                raise ValueError(f"{flag} is {path}, the problem's own file. Give another name.")
+    if arguments.plot and arguments.plot.suffix[1:].lower() not in plots.figure(1, 1)[0].canvas.get_supported_filetypes():
+        raise ValueError(f"--plot is {arguments.plot}. End it with .png, .svg or .pdf.")
+    shared.use_compile_cache()
+    try:
+        # What the user's file prints must not get into the JSON.
+        with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+            result = minimize(_problem(arguments.file), **options)
+    except (Exception, SystemExit) as error:
+        print(_explain(error, arguments.file), end="", file=sys.stderr)
+        if (so_far := getattr(error, "result", None)) is not None and so_far.success:
+            print(f"The best so far:\n{so_far}", file=sys.stderr)
+            if arguments.out:
+                _save(so_far, arguments.out)
+        return shared.BAD_INPUT
+    print(result.to_json() if arguments.json else result)
+    if arguments.out:
+        _save(result, arguments.out)
+    if arguments.plot:
+        result.plot(arguments.plot)
+    return shared.INTERRUPTED if result.status == "interrupted" else shared.SOLVED if result.success else shared.NOT_FEASIBLE
