@@ -8,34 +8,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from . import ledger, scouts, sqp, stages, starts, swarm
+from . import agenda, ledger, moves, scouts, sqp, stages, starts, swarm
+from .agenda import Agenda
 from .ledger import BEST, Ledger
 from .random import draw
-from .scouts import Proposal, Scouts
+from .moves import Proposal
+from .scouts import Scouts
 from .settings import Hybrid
 from .stages import Stages
 from .swarm import Swarm
 from .task import CONVERGED, DONE, GENERATION, JACOBIAN, PLAN, RUNNING, TRIAL, Array, Task, choose, count, once, snap
 from .violation import Scored, overshoot, score
-from .sqp import K
 
 DENSE_LIMIT = 120  # Beyond this many variables the polish keeps no n-by-n matrix.
-
-
-class Agenda(NamedTuple):
-    """What the run has learnt about its ground, and what it does next."""
-
-    turn: Array  # () polishes begun
-    kind: Array  # () of the last one's start; -1 once it has been reviewed
-    rounds: Array  # () spells of generations begun
-    until: Array  # () the generation at which this spell ends
-    agreed: Array  # () polishes from elsewhere that came to the best value
-    differed: Array  # () and those that did not
-    mark: Array  # (2,) the best violation and objective at the last real gain
-    gained_at: Array  # () evaluations at that time
-    gained_in: Array  # () and the scouts' epoch
-    reviewed_at: Array  # () evaluations at the last review
-    credit: starts.Credit
 
 
 class State(NamedTuple):
@@ -67,99 +52,59 @@ def _scout_count(method: Hybrid) -> int:
 def start(method: Hybrid, task: Task, stream: Array) -> State:
     """The run before its first evaluation. It opens with a polish, unless it has several `x0` to compare."""
     n, m, dtype = task.lower.size, task.floor.size, task.lower.dtype
-    several = task.x0.shape[0] > 1
-    agenda = Agenda(
-        count(several), count(-1), count(), count(several), count(), count(), np.full(2, np.inf, dtype), count(), count(), count(), starts.no_credit(dtype)
-    )
+    polish_first = method.polish and task.x0.shape[0] <= 1
     return State(
         stream,
-        count(GENERATION if several or not method.polish else PLAN),
+        count(PLAN if polish_first else GENERATION),
         count(RUNNING),
         ledger.start(n, m, dtype),
         stages.start(n, m, dtype),
         swarm.start(method.particles - _scout_count(method), n, dtype),
         scouts.start(max(_scout_count(method), 1), task),
         _polisher(task).start(n, m, dtype) if method.polish else None,
-        agenda,
+        agenda.start(dtype, polish_first),
     )
 
 
 def _proceed(state: State, task: Task, wants: Array) -> State:
     """Go on to what is wanted, if the budget and the target allow."""
-    status = ledger.status(state.ledger, task, settled=(wants == GENERATION) | (wants == PLAN))
+    wants = once(wants)
+    status = once(ledger.status(state.ledger, task, settled=(wants == GENERATION) | (wants == PLAN)))
     # What is too little for a Jacobian is still spent, on points.
     wants = jnp.where((wants == JACOBIAN) & (task.budget - state.ledger.evals <= task.jacobian_cost), GENERATION, wants)
     return state._replace(status=status, phase=jnp.where(status == RUNNING, wants, DONE))
 
 
-def _review(state: State, task: Task) -> Agenda:
-    """Note any real gain, and whether the polish that has just ended agrees with the best point."""
-    agenda, books = state.agenda, state.ledger
-    violation, f = books.rank[BEST, 0], books.y[BEST, 0]
-    eps = jnp.finfo(f.dtype).eps
-    close = jnp.maximum(eps**0.5 * jnp.minimum(jnp.abs(f), books.noise[0] / eps - 4 * jnp.abs(f)), 1e3 * books.noise[0])
-    close = jnp.maximum(close, 1e-12)
-    gained = jnp.where(agenda.mark[0] > 0, violation < 0.99 * agenda.mark[0], f < agenda.mark[1] - close)
-    elsewhere = (agenda.kind >= 0) & (agenda.kind < starts.BEYOND)
-    same = False
-    if state.polish is not None:
-        y = state.polish.search.y
-        same = (violation == 0) & (jnp.abs(y[0] - f) <= 100 * close)
-    return agenda._replace(
-        kind=jnp.int32(-1),
-        reviewed_at=books.evals,
-        credit=starts.charge(agenda.credit, agenda.kind, books.evals - agenda.reviewed_at + 3 * task.jacobian_cost, gained),
-        agreed=jnp.where(gained, 0, agenda.agreed) + (elsewhere & same).astype(jnp.int32),
-        differed=agenda.differed + (elsewhere & jnp.logical_not(same)).astype(jnp.int32),
-        mark=jnp.where(gained, jnp.stack([violation, f]), agenda.mark),
-        gained_at=jnp.where(gained, books.evals, agenda.gained_at),
-        gained_in=jnp.where(gained, state.scouts.epoch, agenda.gained_in),
-    )
-
-
-def _converged(state: State, task: Task, agenda: Agenda) -> Array:
-    """The rule by which a run with no budget stops."""
-    n, evals = task.lower.size, state.ledger.evals
-    waited = evals - agenda.gained_at
-    smooth = (agenda.agreed >= 8) & (4 * agenda.agreed >= agenda.differed) & (waited >= 200 * (n + 10))
-    searched = (state.scouts.epoch >= agenda.gained_in + 3) & (waited >= agenda.gained_at // 2)
-    return task.self_stop & (smooth | searched)
+def _record(books: Ledger) -> Array:
+    """The best feasible objective so far."""
+    return jnp.where(books.rank[BEST, 0] == 0, books.y[BEST, 0], jnp.inf)
 
 
 def plan(method: Hybrid, task: Task, state: State) -> State:
     """Between polishes and spells of generations: review the last, and choose the next."""
-    agenda, books, generation = _review(state, task), state.ledger, state.stages.generation
-    n, dtype = task.lower.size, task.lower.dtype
-    converged = _converged(state, task, agenda)
-    polishing: Array = False
+    books, generation = state.ledger, state.stages.generation
+    polished_f = state.polish.search.y[0] if method.polish else jnp.nan
+    reviewed = once(agenda.review(state.agenda, task, books, state.scouts, polished_f))
+    ended = once(agenda.converged(reviewed, task, books.evals, state.scouts.epoch))
+    following, wants = agenda.next_spell(reviewed, generation), jnp.int32(GENERATION)
     if method.polish:
-        searched = (generation * method.particles).astype(dtype)
-        polished = books.evals.astype(dtype) - searched
-        # Where polishes agree, more of them would only repeat the answer.
-        easy = (agenda.agreed >= 4) & (2 * agenda.agreed >= agenda.differed)
-        allowance = jnp.where(easy, 0.0, K("OPEN",100) * (n + 1) * jnp.minimum(1 + generation, 5).astype(dtype) / 5 + K("SHARE",0.7) * searched)
-        polishing = (state.agenda.kind < 0) | ((polished < allowance) & jnp.any(task.movable))
-        numbers = draw(state.stream, ~agenda.turn, (n + starts.SPARE_DRAWS,), dtype)
-        best_f = jnp.where(books.rank[BEST, 0] == 0, books.y[BEST, 0], jnp.inf)
-        x, kind, loose = starts.choose(
-            agenda.turn, generation == 0, task, books.x[BEST], best_f, agenda.credit, state.scouts, state.stages.archives, numbers
-        )
-        state = state._replace(polish=_polisher(task).begin(state.polish, x, loose, jnp.where((kind == starts.RANDOM) | (kind == starts.LOOSE), 1.0, K("RAD",0.03)).astype(dtype)))
-        agenda = choose(polishing, agenda._replace(turn=agenda.turn + 1, kind=kind), agenda)
-    # Spells lengthen by a rule that all runs share, so a batch polishes at the same moments.
-    spell = agenda._replace(rounds=agenda.rounds + 1, until=generation + jnp.minimum(1 + agenda.rounds, 50))
-    return state._replace(
-        agenda=choose(polishing, agenda, spell),
-        phase=jnp.where(converged, DONE, jnp.where(polishing, jnp.int32(TRIAL), GENERATION)),
-        status=jnp.where(converged, CONVERGED, state.status),
-    )
+        polishing = once((state.agenda.kind < 0) | agenda.may_polish(reviewed, task, books.evals, generation, method.particles))
+        numbers = draw(state.stream, ~reviewed.turn, (task.lower.size + starts.SPARE_DRAWS,), task.lower.dtype)
+        kind = starts.next_kind(reviewed.credit, generation == 0)
+        x, loose = starts.choose(kind, task, books.x[BEST], _record(books), state.scouts, state.stages.archives, numbers)
+        if task.x0.shape[0]:
+            x = jnp.where(reviewed.turn == 0, task.x0[0], x)
+        state = state._replace(polish=_polisher(task).begin(state.polish, x, loose, kind > starts.LOOSE))
+        following = choose(polishing, reviewed._replace(turn=reviewed.turn + 1, kind=kind), following)
+        wants = jnp.where(polishing, TRIAL, wants)
+    return state._replace(agenda=following, phase=jnp.where(ended, DONE, wants), status=jnp.where(ended, CONVERGED, state.status))
 
 
 def ask(method: Hybrid, task: Task, state: State) -> tuple[Array, Any]:
     """The next generation's points, scouts first, and what `tell` needs to know of how they were made."""
     n, dtype, size, reading = task.lower.size, task.lower.dtype, _scout_count(method), method._reading
-    numbers = draw(state.stream, state.stages.generation, (method.particles, n + scouts.SPARE_DRAWS), dtype)
-    proposal = once(scouts.propose(state.scouts, task, numbers.part(slice(max(size, 1)))))
+    numbers = draw(state.stream, state.stages.generation, (method.particles, n + moves.SPARE_DRAWS), dtype)
+    proposal = once(moves.propose(state.scouts, scouts.standing(state.scouts), task, numbers.part(slice(max(size, 1)))))
     scatter = (state.scouts.age == 0) if size else (state.stages.generation == 0)
     moved = swarm.fly(state.swarm, state.stages, task, numbers.part(slice(size, None)), reading.inertia[0], scatter, reading)
     moved = once(moved)
@@ -182,15 +127,15 @@ def tell(method: Hybrid, task: Task, state: State, x: Array, made: tuple[Proposa
         jnp.concatenate([live, books.evals[None] > 0]),
     )
     points, books = once(points), ledger.record(books, task, x, y, live)
-    if not method.polish:
+    if not method.polish or task.integer is not None:  # There may be no Jacobian to tell the noise from.
         witness = state.stages.generation % method.particles
-        books = ledger.sense_noise(books, task, x[witness], y[witness])
+        books = choose(books.jacobians == 0, ledger.sense_noise(books, task, x[witness], y[witness]), books)
     found = Scored(*(field[: max(size, 1)] for field in points))
     state = state._replace(
         ledger=books,
         stages=stages.step(state.stages, points, method.regions, method._reading),
         swarm=swarm.remember(made[1], Scored(*(field[size:-1] for field in points)), method._reading),
-        scouts=scouts.select(state.scouts, task, made[0], found, y[: max(size, 1), 1:], jnp.where(books.rank[BEST, 0] == 0, books.y[BEST, 0], jnp.inf), method._parts),
+        scouts=scouts.select(state.scouts, task, made[0], found, y[: max(size, 1), 1:], _record(books), method._parts),
     )
     return _proceed(state, task, jnp.where(state.stages.generation < state.agenda.until, jnp.int32(GENERATION), PLAN))
 
@@ -217,8 +162,8 @@ def tell_jacobian(task: Task, state: State, jacobian: Array) -> State:
     """Take in the (1 + m, n) Jacobian that the polish asked for."""
     books, search = state.ledger, state.polish.search
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
-    noise = ledger.noise_from_slopes(search.x, search.y, jacobian)
-    rival = jnp.where(books.rank[BEST, 0] == 0, books.y[BEST, 0], jnp.inf)
+    noise = once(ledger.noise_from_slopes(search.x, search.y, jacobian))
+    rival = _record(books)
     polish, wants = _polisher(task).tell_jacobian(state.polish, task, jacobian, noise, rival, state.phase == JACOBIAN)
     # The ledger's noise must be that near the best point, not wherever a polish has wandered.
     near_best = (rival == jnp.inf) | (jnp.abs(search.y[0] - rival) <= 0.1 * jnp.abs(rival)) | (search.y[0] < rival)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from . import qp
+from . import qp, subproblem
 from .qp import times, transposed_times
 from .task import JACOBIAN, PLAN, TRIAL, Array, Task, choose, count, snap
 
@@ -94,14 +94,13 @@ def _onto_constraints(task: Task, penalty: Penalty, y: Array, rows: Array, wante
 def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, rival: Array, wanted: Array) -> tuple[Polish, Array]:
     """Take a quasi-Newton step, or update the multipliers if the last inner search has settled."""
     x, y, fresh = polish.search.x, polish.search.y, polish.iterations == 0
-    width = jnp.where(task.movable, task.upper - task.lower, 0.0)
-    per_width = jnp.where(task.movable, 1 / width, 0.0)
+    width, per_width = task.spans
     scaled = jacobian * width[None]
     norms = jnp.sqrt(jnp.sum(scaled * scaled, axis=1))
     norms = jnp.where(norms > 0, norms, 1.0)
-    inset = jnp.minimum(3 * noise[1:], 0.4 * (task.ceiling - task.floor))
-    opening = Penalty(0 * inset, 10 * norms[0] / norms[1:] ** 2, inset, inset, jnp.full_like(y[0], jnp.inf), 1e-4 * norms[0])
-    penalty = choose(fresh, opening, polish.penalty)._replace(low=task.floor + inset, high=task.ceiling - inset)
+    low, high = subproblem.aims(task, y, noise)
+    opening = Penalty(jnp.zeros_like(low), 10 * norms[0] / norms[1:] ** 2, low, high, jnp.full_like(y[0], jnp.inf), 1e-4 * norms[0])
+    penalty = choose(fresh, opening, polish.penalty)._replace(low=low, high=high)
 
     pull = _pull(penalty, y)
     gradient = scaled[0] + transposed_times(scaled[1:], pull)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .qp import times, transposed_times
-from .task import Array
+from .task import Array, once
 
 
 class Metric(NamedTuple):
@@ -37,8 +37,7 @@ def update(metric: Metric, step: Array, change: Array, first: Array) -> Metric:
     # Powell's damping keeps the curvature positive.
     trust = jnp.where(seen < 0.2, 0.8 / (1 - seen), 1.0)
     y, seen = trust * y + (1 - trust) * s, jnp.maximum(seen, 0.2)
-    u = (s / jnp.sqrt(seen) - y / seen) / ss
-    size = jnp.sqrt(stiffness)
+    u, size, seen = once(((s / jnp.sqrt(seen) - y / seen) / ss, jnp.sqrt(stiffness), seen))
     root = (metric.root + times(metric.root, s)[:, None] * u[None]) / size
     inverse = (metric.inverse - jnp.sqrt(seen) * s[:, None] * transposed_times(metric.inverse, u)[None]) * size
     sound = jnp.isfinite(jnp.sum(u * u)) & (ss > 0)

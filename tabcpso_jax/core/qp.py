@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .task import Array
+from .task import Array, once
 
 
 class Solution(NamedTuple):
@@ -75,6 +75,7 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, wan
         joins = full <= blocked
         length = jnp.minimum(full, blocked)
         length = jnp.where(length < jnp.inf, length, 0.0)
+        joins, length = once((joins, length))
         blocking = (number == jax.lax.argmin(room, 0, jnp.int32)) & ~joins
         multiplier = jnp.where(blocking, stop, multiplier + length * rate)
         z = z - jnp.where(independent, length, 0.0) * direction
@@ -83,7 +84,7 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, wan
         weight = jnp.sum(leaving * leaving)
         left = jnp.where(joins, rate, -times(inverse, leaving))
         right = jnp.where(joins, direction / curvature, leaving / jnp.where(weight > 0, weight, 1.0))
-        active = jnp.where(joins, active | entering, active & ~blocking)
+        left, right, active = once((left, right, jnp.where(joins, active | entering, active & ~blocking)))
         inverse = jnp.where(active[:, None], inverse + left[:, None] * right[None, :], 0.0)
         return Solution(z, multiplier, active, inverse, needs(z, multiplier, active), steps + 1)
 

@@ -1,4 +1,4 @@
-"""The scouts: adaptive differential evolution under a shrinking tolerance, with restarts.
+"""The scouts: a population that selects under a shrinking tolerance, and restarts when it is spent.
 
 Scouts draw only on each other. Fed with the swarm's or the polish's results, they would all be dragged
 into the first good basin.
@@ -12,18 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import integers, repair
-from .random import Draw, index, take
+from . import moves, repair
+from .moves import Proposal
+from .random import index
 from .settings import Parts
-from .task import Array, Task, count, once, sample, snap
+from .task import Array, Task, count, once
 from .violation import Scored
-from .sqp import K
-
-SPARE_DRAWS = 10  # Random numbers a scout, besides one a variable.
-# The moves: towards a good scout in a few variables or in most, towards any scout in all, and an
-# integer move. Each row is the move's step, its crossover rate, and how often it has lately succeeded.
-FEW, MOST, WANDER, TRADE, INTEGER = range(5)
-_MOVES = np.array([[0.5, 0.1, 0.3], [0.5, 0.9, 0.3], [0.5, 1.0, 0.3], [0.5, 0.1, 0.3], [0.5, 0.0, 0.3]])
 
 
 class Scouts(NamedTuple):
@@ -31,167 +25,34 @@ class Scouts(NamedTuple):
 
     x: Array  # (scouts, n)
     former: Array  # (scouts, n) each one's last replaced point
+    slack: Array  # (scouts, n) its order of preference for slack variables
     f: Array  # (scouts,)
     v: Array  # (scouts,) weighted violation
     rows: Array  # (scouts, m) the constraints' values
     slopes: Array  # (m, n) their slopes, fitted to the scouts' steps
     weight: Array  # (m,) of each constraint
-    moves: Array  # (moves, 3)
+    tuning: Array  # (moves, 3)
     level: Array  # () violations under this count as none
     age: Array  # () generations in this epoch; 0 scatters the scouts
     epoch: Array  # ()
     mark: Array  # (2,) the mean violation and objective at the last real progress
     marked_at: Array  # ()
-    slack: Array
 
 
-class Proposal(NamedTuple):
-    """The scouts' trial points, and how each was made."""
-
-    x: Array  # (scouts, n)
-    move: Array  # (scouts,)
-    step: Array  # (scouts,)
-    rate: Array  # (scouts,)
-    slack: Array
-
-
-def _first_moves(task: Task) -> Array:
-    return _MOVES[: INTEGER + (task.integer is not None)].astype(task.lower.dtype)
-
-
-def start(scouts: int, task: Task) -> Scouts:
+def start(size: int, task: Task) -> Scouts:
     """Scouts that are about to be scattered."""
     dtype: Any = task.lower.dtype
-    x, nothing = np.zeros((scouts, task.lower.size), dtype), np.full(scouts, np.inf, dtype)
-    weight, level = np.ones(task.floor.size, dtype), np.zeros((), dtype)
-    rows, slopes = np.zeros((scouts, weight.size), dtype), np.zeros((weight.size, x.shape[1]), dtype)
-    return Scouts(x, x, nothing, nothing, rows, slopes, weight, _first_moves(task), level, count(), count(), np.zeros(2, dtype), count(), x)
+    n, m = task.lower.size, task.floor.size
+    x, nothing = np.zeros((size, n), dtype), np.full(size, np.inf, dtype)
+    constraints = np.zeros((size, m), dtype), np.zeros((m, n), dtype), np.ones(m, dtype)
+    progress = np.zeros((), dtype), count(), count(), np.zeros(2, dtype), count()
+    return Scouts(x, x, x, nothing, nothing, *constraints, moves.first_tuning(task), *progress)
 
 
 def standing(scouts: Scouts) -> Array:
     """A number that orders the scouts, lowest first: by objective within the tolerance, then by violation."""
     within = scouts.v <= scouts.level
-    return jnp.where(within, scouts.f - jnp.max(jnp.where(within, scouts.f, -jnp.inf)), scouts.v)
-
-
-def propose(scouts: Scouts, task: Task, numbers: Draw) -> Proposal:
-    """One trial point for each scout."""
-    size, n = scouts.x.shape
-    x, each, spare = scouts.x, numbers.part(slice(None), slice(n)), numbers.part(slice(None), slice(n, None))
-    a, b = once((spare.first, spare.second))
-
-    odds = (scouts.moves[:, 2] + K("ODDS",0.1) * jnp.sum(scouts.moves[:, 2]) + 1e-9) * jnp.stack([K("O0",1.),K("O1",1.),K("O2",1.),K("O3",1.),K("O4",1.)])[:scouts.moves.shape[0]]
-    edges = jnp.sum(np.tri(odds.size, dtype=x.dtype) * odds[None], axis=1)
-    move = jnp.sum(b[:, :1] * edges[-1] > edges[None, :-1], axis=1, dtype=jnp.int32)
-    tuned = take(scouts.moves, move)
-    # A heavy-tailed spread about the step that has been working, as in JADE, without its tangent.
-    tail = (b[:, 1] - 0.5) / (b[:, 1] * (1 - b[:, 1]))
-    step = jnp.minimum(jnp.abs(tuned[:, 0] + 0.07 * tail), 1.0)
-    rate = jnp.where(move == WANDER, 1.0, jnp.clip(tuned[:, 1] + 0.25 * (b[:, 2] - b[:, 3]), 0.0, 1.0))
-
-    # A tournament finds a good scout without sorting.
-    rivals = index(a[:, 2:2+int(K("TOUR",6))], size)
-    places = once(take(once(standing(scouts)), rivals))
-    winner = jnp.max(jnp.where(places == jnp.min(places, axis=1, keepdims=True), rivals, 0), axis=1)
-    guide, pull = jnp.where((move == WANDER) | (a[:, 9] < K("RG",0.0) + K("RG0",0.0) * (move == FEW)), rivals[:, 0], winner), jnp.where(move == WANDER, b[:, 4], step)
-    # A trade takes a variable or two from another scout, or shifts them by two scouts' whole difference.
-    trade, copy = move == TRADE, b[:, 4] < K("COPY",0.3)
-    guide, pull = jnp.where(trade & (K('TG',0.)>0), rivals[:, 0], guide), jnp.where(trade, jnp.where(b[:,4] < K('LAT',0.5), copy.astype(x.dtype), step), pull)
-    step = jnp.where(trade & (b[:, 4] < K("LAT",0.5)), 1 - pull, step)
-    rate = jnp.where(trade, K("TR",1.5) / n, rate)
-    step, rate, pull, guide, plus, minus, certain = once(
-        (step, rate, pull, guide, index(a[:, 0], size), index(a[:, 1], 2 * size), index(b[:, 6:7], n))
-    )
-    guide, plus, minus = once((take(x, guide), take(x, plus), take(once(jnp.concatenate([x, scouts.former])), minus)))
-    aim = x + pull[:, None] * (guide - x) + step[:, None] * (plus - minus)
-    if task.integer is not None:
-        aim = jnp.where(task.integer[None], jnp.floor(aim + each.second), aim)  # Unbiased, so small steps count.
-
-    # A move that leaves the box mostly goes half way to the bound, and sometimes lands exactly on it.
-    inside = jnp.clip(aim, task.lower[None], task.upper[None])
-    aim = jnp.where((inside == aim) | (b[:, 5:6] < 0.2), inside, 0.5 * x + 0.5 * inside)
-    crossed = (each.first < rate[:, None]) | (np.arange(n, dtype=np.int32)[None] == certain)
-    trial = jnp.where(crossed, aim, x)
-    if task.integer is not None:
-        trial = jnp.where((move == INTEGER)[:, None], integers.nudge(task, x, each, b[:, 7]), trial)
-    if task.floor.size:
-        # The same few variables take up the slack each time, so the others can stay on their kinks.
-        lots = jnp.where(b[:, 8:9] < K("SL",0.7), scouts.slack, each.second)
-        mended = repair.mend(task, scouts.slopes, scouts.weight, x, scouts.rows, trial, lots)
-        chosen = (move >= TRADE) | (b[:, 9] < (0.0 if task.integer is None else jnp.mean(task.integer, dtype=x.dtype)))
-        slack = jnp.where(chosen[:,None] & jnp.any(mended != trial,axis=1,keepdims=True), jnp.where(mended != trial, 0.0, 0.1+0.9*each.second), scouts.slack)
-        trial = jnp.where(chosen[:, None], mended, trial)
-    lost = (scouts.age == 0) | ~jnp.any(scouts.f < jnp.inf)
-    return Proposal(snap(task, jnp.where(lost, sample(task, each.fine), trial)), move, step, rate, slack)
-
-
-def _adapt(moves: Array, proposal: Proposal, won: Array) -> Array:
-    """Shift each move's step, rate and odds towards what succeeded."""
-    step, one = proposal.step, jnp.ones_like(proposal.step)
-    terms = jnp.stack([won * step * step, won * step, won * proposal.rate, won, one])
-    used = proposal.move[None, None, :] == np.arange(moves.shape[0], dtype=np.int32)[:, None, None]
-    squares, steps, rates, wins, tries = jnp.sum(jnp.where(used, terms[None], 0.0), axis=2).T
-    seen = jnp.stack([squares / steps, rates / wins, wins / tries], axis=1)
-    moves = jnp.where(jnp.isfinite(seen), moves + K("LR",0.1) * (seen - moves), moves)
-    # The two crossover rates stay apart, so that both kinds of move remain on offer.
-    least, most = np.zeros(moves.shape, moves.dtype), np.ones(moves.shape, moves.dtype)
-    least[:, 0], least[MOST, 1], most[FEW, 1] = K("FMIN",0.3), 0.7, 0.3
-    return jnp.clip(moves, jnp.asarray(least).at[:,0].set(K("FM",0.4)), jnp.asarray(most).at[FEW,1].set(K("CRM",0.3)))
-
-
-def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows: Array, record: Array, parts: Parts) -> Scouts:
-    """Keep each trial that is no worse than its scout, shrink the tolerance, and end a spent epoch."""
-    fresh, known, dtype = scouts.age == 0, points.f < jnp.inf, points.f.dtype
-    size, n = scouts.x.shape
-    typical = jnp.sum(points.excess, axis=0) / jnp.maximum(jnp.sum(points.excess > 0, axis=0, dtype=dtype), 1.0)
-    weight = jnp.where(fresh, jnp.where(typical > 0, 1 / typical, 1.0), scouts.weight)
-    v = jnp.where(known, jnp.sum(points.excess * weight[None], axis=1), jnp.inf)
-    new, old = jnp.maximum(v, scouts.level), jnp.maximum(scouts.v, scouts.level)
-    won = (new < old) | ((new == old) & (points.f < scouts.f))
-    keep = fresh | won | ((new == old) & (points.f == scouts.f))
-    won, keep = once((won, keep))
-    x = jnp.where(keep[:, None], points.x, scouts.x)
-    x, f, v = once((x, jnp.where(keep, points.f, scouts.f), jnp.where(keep, v, scouts.v)))
-
-    # The tolerance falls only while most scouts meet it, so it follows progress and needs no budget.
-    # Every other epoch begins by ignoring the constraints, and so comes at them from the far side.
-    within, known = v <= scouts.level, f < jnp.inf
-    columns = jnp.stack([within, known, jnp.where(known, v, 0.0), jnp.where(known, f, 0.0)]).astype(dtype)
-    meeting, finite, total_v, total_f = jnp.sum(columns, axis=1)
-    mean = jnp.stack([total_v, total_f]) / finite
-    widest = jnp.max(jnp.where(within, v, 0.0))
-    bold = scouts.epoch % 2 == 1
-    pace = 1 - K("PACE",1.0) / (n + 5)
-    level = jnp.where(meeting >= K("MEET",0.5) * finite, pace * widest, scouts.level)
-    level = jnp.where(level < 1e-12, 0.0, level)
-    level = jnp.where(fresh & (finite > 0), K("L0",0.5) * mean[0], level)
-    level = jnp.where(bold & (scouts.age < K("BOLD",10) * (n + 5)), jnp.finfo(dtype).max, level)
-
-    # An epoch is spent when the scouts have met in one place, or their means have stopped moving.
-    extent = jnp.max((jnp.max(x, axis=0) - jnp.min(x, axis=0)) / jnp.maximum(task.upper - task.lower, jnp.finfo(dtype).tiny))
-    scatter = jnp.sum(jnp.abs(jnp.where(known[None], jnp.stack([v, f]) - mean[:, None], 0.0)), axis=1) / finite
-    moved = fresh | jnp.any(jnp.abs(mean - scouts.mark) > K("MOVED",0.5) * scatter + 64 * jnp.finfo(dtype).eps * jnp.abs(mean))
-    marked_at = jnp.where(moved, scouts.age, scouts.marked_at)
-    spent = (extent < K("EXT",1e-7)) | (scouts.age - marked_at > K("STALL",4) * (n + 10)) | (finite == 0)
-    lowest = jnp.min(f)
-    spent |= (lowest > record) & (extent < K('EXT2',1e-3))
-    spent &= parts.restarts
-    return Scouts(
-        x=x,
-        former=jnp.where((fresh | won)[:, None], jnp.where(fresh, x, scouts.x), scouts.former),
-        f=f,
-        v=v,
-        weight=weight,
-        moves=jnp.where(fresh, _first_moves(task), _adapt(scouts.moves, proposal, won.astype(dtype))),
-        level=level * parts.tolerance,
-        age=jnp.where(spent, 0, scouts.age + 1),
-        epoch=scouts.epoch + spent.astype(jnp.int32),
-        mark=jnp.where(moved, mean, scouts.mark),
-        marked_at=marked_at,
-        slack=jnp.where(keep[:,None], proposal.slack, scouts.slack),
-        rows=jnp.where(keep[:, None], rows, scouts.rows),
-        slopes=jnp.where(fresh, 0.0, repair.fit(scouts.slopes, task, points.x - scouts.x, rows - scouts.rows)),
-    )
+    return once(jnp.where(within, scouts.f - jnp.max(jnp.where(within, scouts.f, -jnp.inf)), scouts.v))
 
 
 def best_of(scouts: Scouts, share: Array, uniform: Array) -> Array:
@@ -200,3 +61,75 @@ def best_of(scouts: Scouts, share: Array, uniform: Array) -> Array:
     place = np.arange(size, dtype=np.int32) - index(uniform, size)
     drawn = jnp.where(place < 0, place + size, place) <= index(share, size)
     return jax.lax.argmin(jnp.where(drawn, standing(scouts), jnp.inf), 0, jnp.int32)
+
+
+def _weights(points: Scored, rows: Array) -> Array:
+    """One over each constraint's mean violation, or over its mean size if no point breaks it."""
+    ones = jnp.ones((1, len(rows)), rows.dtype)
+    size = jnp.where(jnp.isfinite(rows), jnp.abs(rows), 0.0)
+    total, broken, size = (ones @ jnp.concatenate([points.excess, jnp.sign(points.excess), size], axis=1)).reshape(3, -1)
+    return jnp.where(total > 0, broken / total, jnp.where(size > 0, len(rows) / size, 1.0))
+
+
+def _next_level(scouts: Scouts, v: Array, meeting: Array, mean_v: Array) -> Array:
+    """The tolerance falls only while most scouts meet it, so it follows progress and needs no budget.
+
+    Every other epoch begins by ignoring the constraints, and so comes at them from the far side.
+    """
+    n = scouts.x.shape[1]
+    widest = jnp.max(jnp.where(v <= scouts.level, v, 0.0))
+    level = jnp.where(meeting >= 0.5, (1 - 1 / (n + 5)) * widest, scouts.level)
+    level = jnp.where(scouts.age == 0, 0.5 * mean_v, level)
+    level = jnp.where(level >= 1e-12, level, 0.0)
+    return jnp.where(((scouts.epoch & 1) == 1) & (scouts.age < 10 * (n + 5)), jnp.finfo(v.dtype).max, level)
+
+
+def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows: Array, record: Array, parts: Parts) -> Scouts:
+    """Keep each trial that is no worse than its scout, shrink the tolerance, and end a spent epoch.
+
+    `rows` are the trials' constraint values, and `record` is the run's best feasible objective.
+    """
+    fresh, dtype, n = scouts.age == 0, points.f.dtype, scouts.x.shape[1]
+    weight = once(jnp.where(fresh, _weights(points, rows), scouts.weight)) if rows.size else scouts.weight
+    v = once(jnp.where(points.f < jnp.inf, jnp.sum(points.excess * weight[None], axis=1), jnp.inf))
+    new, old = jnp.maximum(v, scouts.level), jnp.maximum(scouts.v, scouts.level)
+    won = (new < old) | ((new == old) & (points.f < scouts.f))
+    won, keep = once((won, fresh | won | ((new == old) & (points.f == scouts.f))))
+    x, f, v = once((jnp.where(keep[:, None], points.x, scouts.x), jnp.where(keep, points.f, scouts.f), jnp.where(keep, v, scouts.v)))
+
+    known = once((f < jnp.inf).astype(dtype))
+    columns = once(jnp.where(known[:, None] > 0, jnp.stack([v, f, (v <= scouts.level).astype(dtype), known], axis=1), 0.0))
+    totals = known @ columns
+    mean = once(totals[:3] / totals[3])
+    scatter = known @ jnp.abs(columns[:, :2] - mean[None, :2]) / totals[3]
+
+    # An epoch is spent when the scouts' means have stopped moving, or they have met in one place or at
+    # one value. They need not agree as closely on a value that the run has beaten already.
+    width = jnp.where(task.upper > task.lower, task.upper - task.lower, 1.0)
+    extent = jnp.max(jnp.abs(x - x[:1]) / width[None])
+    progress = jnp.abs(mean[:2] - scouts.mark) > 0.5 * scatter + 64 * jnp.finfo(dtype).eps * jnp.abs(mean[:2])
+    moved = once(fresh | jnp.any(progress))
+    marked_at = jnp.where(moved, scouts.age, scouts.marked_at)
+    eps = float(jnp.finfo(dtype).eps)
+    settled = (mean[0] == 0) & (scatter[1] < jnp.maximum(0.02 * (jnp.min(f) - record), eps**0.5 * jnp.abs(mean[1])))
+    met = (extent < eps**0.7) | (settled & (extent < 1e-3))
+    spent = (met | (scouts.age - marked_at > 4 * (n + 10))) & parts.restarts
+    # With no finite value there is nothing to work from, so the scouts keep scattering.
+    lost = totals[3] == 0
+    slopes = repair.fit(scouts.slopes, task, points.x - scouts.x, rows - scouts.rows) if rows.size else scouts.slopes
+    return Scouts(
+        x=x,
+        former=jnp.where(fresh, x, jnp.where(won[:, None], scouts.x, scouts.former)),
+        slack=jnp.where(keep[:, None], proposal.slack, scouts.slack),
+        f=f,
+        v=v,
+        rows=jnp.where(keep[:, None], rows, scouts.rows),
+        slopes=jnp.where(fresh, 0.0, slopes),
+        weight=weight,
+        tuning=jnp.where(fresh, moves.first_tuning(task), moves.adapt(scouts.tuning, proposal, won.astype(dtype))),
+        level=_next_level(scouts, v, mean[2], mean[0]) if parts.tolerance else scouts.level,
+        age=jnp.where(spent | lost, 0, scouts.age + 1),
+        epoch=scouts.epoch + (spent & ~lost).astype(jnp.int32),
+        mark=jnp.where(moved, mean[:2], scouts.mark),
+        marked_at=marked_at,
+    )

@@ -13,15 +13,14 @@ from .archives import CAPACITY, Archives
 from .random import Draw, index, take
 from .scouts import Scouts
 from .task import Array, Task, once, sample, snap
-import os
-from .sqp import K
 
 SPARE_DRAWS = 5
 # RANDOM: anywhere in the box. LOOSE: the same, but the polish ignores the constraints at first.
-# LEAD and SCOUT: the best scout and any scout. BEYOND: a member of `arc_s` with a lower objective than
+# LEAD and SCOUT: one of the best scouts, and any. BEYOND: a member of `arc_s` with a lower objective than
 # the best point. BEST: the best point. HOP: that point with a few variables moved. CROSS: that point with a few
-# variables from a scout or a member of `arc_p`.
+# variables from a good scout.
 RANDOM, LOOSE, LEAD, SCOUT, BEYOND, BEST, HOP, CROSS = range(8)
+_SHARES = (3.0, 0.7, 1.0, 0.7, 0.7, 0.2, 1.0, 6.0)  # Of the polish's evaluations, before any gain.
 
 
 class Credit(NamedTuple):
@@ -39,15 +38,14 @@ def no_credit(dtype: Any) -> Credit:
 def charge(credit: Credit, kind: Array, evals: Array, gained: Array) -> Credit:
     """Book a polish of this `kind` (none, if it is -1)."""
     own = (np.arange(CROSS + 1, dtype=np.int32) == kind).astype(credit.debt.dtype)
-    earned = jnp.where(gained & (kind >= 0) & (kind != BEST), K("DEC",0.7) * credit.earned + own, credit.earned)
-    prior = jnp.stack([K("K0",2.),K("K1",.7),K("K2",1.),K("K3",.7),K("K4",.7),K("K5",.2),K("K6",1.),K("K7",6.)])
-    return Credit(earned, credit.debt + own * evals.astype(own.dtype) / (prior + K("EARN",4.) * earned))
+    earned = jnp.where(gained & (kind >= 0) & (kind != BEST), 0.7 * credit.earned + own, credit.earned)
+    return Credit(earned, credit.debt + own * evals.astype(own.dtype) / (np.array(_SHARES, own.dtype) + 4. * earned))
 
 
 def _hop(task: Task, best: Array, each: Draw, a: Array) -> Array:
     """`best` with a few variables, or now and then all, moved by a length of any scale."""
     picked = (each.first * best.size < 0.8) | (np.arange(best.size, dtype=np.int32) == index(a[0], best.size)) | (a[2] < 0.2)
-    reach = K("RE",0.5) * K("RE2",0.02) ** a[1] * jnp.where(each.second < 0.5, 2 * each.second - 1.5, 2 * each.second - 0.5)
+    reach = 0.5 * 0.02 ** a[1] * jnp.where(each.second < 0.5, 2 * each.second - 1.5, 2 * each.second - 0.5)
     moved = best + jnp.where(picked, (task.upper - task.lower) * reach, 0.0)
     moved = jnp.where(moved > task.upper, 2 * task.upper - moved, jnp.where(moved < task.lower, 2 * task.lower - moved, moved))
     if task.integer is None:
@@ -58,28 +56,25 @@ def _hop(task: Task, best: Array, each: Draw, a: Array) -> Array:
 def _cross(task: Task, base: Array, donor: Array, each: Draw) -> Array:
     """`base` with a few of the variables in which `donor` differs most from it."""
     gap = jnp.abs(donor - base) / jnp.where(task.upper > task.lower, task.upper - task.lower, 1.0)
-    lot = once(jnp.where(gap > K("FAR",0.3) * jnp.max(gap), each.first, -1.0))
-    picked = (lot == jnp.max(lot)) | ((lot > 0) & (each.second * jnp.sum(lot > 0, dtype=lot.dtype) < K("MORE",.7)))
+    lot = once(jnp.where(gap > 0.3 * jnp.max(gap), each.first, -1.0))
+    picked = (lot == jnp.max(lot)) | ((lot > 0) & (each.second * jnp.sum(lot > 0, dtype=lot.dtype) < .7))
     return jnp.where(picked, donor, base)
 
 
-def choose(
-    turn: Array, early: Array, task: Task, best: Array, best_f: Array, credit: Credit, group: Scouts, archives: Archives, numbers: Draw
-) -> tuple[Array, Array, Array]:
-    """The start of polish number `turn`, its kind, and for how many iterations it ignores the constraints.
+def next_kind(credit: Credit, early: Array) -> Array:
+    """The kind of start whose turn it is. While it is `early`, before any generation, that is a random one."""
+    return once(jnp.where(early, RANDOM, jax.lax.argmin(credit.debt, 0, jnp.int32)))
 
-    While it is `early`, before the first generation, only random starts can be had.
-    """
+
+def choose(kind: Array, task: Task, best: Array, record: Array, group: Scouts, archives: Archives, numbers: Draw) -> tuple[Array, Array]:
+    """A start of this kind, and for how many iterations its polish ignores the constraints."""
     n, members = best.size, archives.members
-    each, a, b = numbers.part(slice(n)), numbers.first[n:], numbers.second[n:]
+    each, (a, b) = numbers.part(slice(n)), once((numbers.first[n:], numbers.second[n:]))
+    scout = take(group.x, scouts.best_of(group, b[2] * jnp.where(kind == LEAD, 1.0, 0.2 * (kind == CROSS).astype(b.dtype)), b[1]))
     # A golden-ratio sequence from one random number gives each member of `arc_s` a lot.
     lots = b[0] + (np.arange(CAPACITY) * 0.618034 % 1).astype(best.dtype)
-    lots = once(jnp.where(members.f[CAPACITY:] < best_f, lots - jnp.floor(lots), 2.0))
-    kind = jnp.where(early, RANDOM, jax.lax.argmin(credit.debt, 0, jnp.int32))
-    scout = take(group.x, scouts.best_of(group, b[4] * jnp.where(kind == LEAD, K("QL",1.), jnp.where(kind == CROSS, K("QC",.2), 0.0)), b[1]))
+    lots = once(jnp.where(members.f[CAPACITY:] < record, lots - jnp.floor(lots), 2.0))
     member = jnp.where(jnp.min(lots) < 2, take(members.x, CAPACITY + jax.lax.argmin(lots, 0, jnp.int32)), scout)
-    anywhere = sample(task, each.fine)
-    if task.x0.shape[0]:
-        anywhere = jnp.where(turn == 0, task.x0[0], anywhere)
-    x = jax.lax.select_n(kind, anywhere, anywhere, scout, scout, member, best, _hop(task, best, each, a), _cross(task, best, scout, each))
-    return snap(task, x), kind, jnp.where(kind == LOOSE, 1 + index(a[4] ** 2, 4 * (n + 10)), 0)
+    anywhere, hop, cross = sample(task, each.fine), _hop(task, best, each, a), _cross(task, best, scout, each)
+    x = jax.lax.select_n(kind, anywhere, anywhere, scout, scout, member, best, hop, cross)
+    return snap(task, x), jnp.where(kind == LOOSE, 1 + index(a[4] ** 2, 4 * (n + 10)), 0)

@@ -42,12 +42,20 @@ class Task(NamedTuple):
         wide = self.upper > self.lower
         return wide if self.integer is None else wide & ~self.integer
 
+    @property
+    def spans(self) -> tuple[Array, Array]:
+        """The width of each variable that a derivative can move, and its inverse; both 0 for the others."""
+        width = self.upper - self.lower
+        return jnp.where(self.movable, width, 0.0), jnp.where(self.movable, 1 / width, 0.0)
+
 
 def snap(task: Task, x: Array) -> Array:
     """The nearest point that may be evaluated: inside the box, and whole where it must be."""
     if task.integer is not None:
         x = jnp.where(task.integer, jnp.round(x) + 0.0, x)  # Adding 0 turns -0 into 0.
-    return jax.lax.min(jax.lax.max(x, spread(task.lower, x)), spread(task.upper, x))
+    # Comparing, unlike clipping, also turns a NaN into a point of the box.
+    lower, upper = spread(task.lower, x), spread(task.upper, x)
+    return jnp.where(x > lower, jnp.where(x < upper, x, upper), lower)
 
 
 def spread(row: Array, like: Array) -> Array:

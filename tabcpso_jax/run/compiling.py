@@ -25,7 +25,7 @@ _CPU_OPTIONS = {
     # Handing sums of a few hundred numbers to a threaded library costs more than doing them.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-_QUICKER_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}
+_QUICKER_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 
 
 @functools.cache
