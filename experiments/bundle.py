@@ -35,3 +35,11 @@ def bundled(problems: list[Any]) -> Iterator[tabc.Problem]:
     for index, problem in enumerate(problems):
         bounds = [*zip(problem.lower, problem.upper), *[(0, 0)] * (n - problem.lower.size)]
         yield tabc.Problem(model, bounds, args=(np.array(index),), eq_tol=problem.eq_tol)
+
+
+def bundled_in_groups(names: list[str]) -> Iterator[tuple[Any, tabc.Problem]]:
+    """Each CEC 2006 problem with its padded form. The few large ones are kept from padding all the rest."""
+    problems = [tabc.problems.get(name) for name in names]
+    for members in (("g02",), ("g01", "g16", "g19"), set(names) - {"g01", "g02", "g16", "g19"}):
+        if group := [problem for problem in problems if problem.name in members]:
+            yield from zip(group, bundled(group))

@@ -7,7 +7,7 @@ from typing import Any
 
 import common
 import numpy as np
-from bundle import bundled
+from bundle import bundled_in_groups
 
 import tabcpso_jax as tabc
 from tabcpso_jax.bench import entries
@@ -18,7 +18,7 @@ SHIPPED = tabc.Paper._reading
 # Each choice's alternatives. Those that differ from the shipped reading are tried one at a time.
 CHOICES: dict[str, list[Any]] = {
     "inertia": [(0.9, 0.4), (0.7298, 0.7298), (0.7, 0.4), (0.9, 0.7)],
-    "learning": [None, 1.49618, 1.7, 2.0],
+    "learning": [None, 1.49618, 2.0],
     "per_variable": [True, False],
     "pareto_memory": [True, False],
     "bounce": [True, False],
@@ -33,17 +33,15 @@ CHOICES: dict[str, list[Any]] = {
 def score(change: dict[str, Any], printed: dict[str, float]) -> list[Any]:
     """Successes, feasible runs, and the mean over problems of log10 of the median run's shortfall."""
     method = type("Paper", (tabc.Paper,), {"_reading": SHIPPED._replace(**change)})()
-    problems = [tabc.problems.get(name) for name in common.THE_22]
     successes = feasible = 0
     gaps = []
-    for group in ([p for p in problems if p.name in ("g01", "g02", "g16", "g19")], [p for p in problems if p.lower.size <= 10 and p.name != "g16"]):
-        for problem, padded in zip(group, bundled(group)):
-            runs = tabc.minimize(padded, method=method, runs=RUNS).runs
-            fun = np.where(runs.feasible, runs.fun, np.inf)
-            successes += int(np.sum(fun <= problem.f_best + 1e-4))
-            feasible += int(runs.feasible.sum())
-            shortfall = (np.median(fun) - printed[problem.name]) / max(abs(printed[problem.name]), 1)
-            gaps.append(np.log10(np.clip(shortfall, 1e-6, 10)))
+    for problem, padded in bundled_in_groups(common.THE_22):
+        runs = tabc.minimize(padded, method=method, runs=RUNS).runs
+        fun = np.where(runs.feasible, runs.fun, np.inf)
+        successes += int(np.sum(fun <= problem.f_best + 1e-4))
+        feasible += int(runs.feasible.sum())
+        shortfall = (np.median(fun) - printed[problem.name]) / max(abs(printed[problem.name]), 1)
+        gaps.append(np.log10(np.clip(shortfall, 1e-6, 10)))
     return [successes, feasible, round(float(np.mean(gaps)), 2)]
 
 

@@ -46,11 +46,11 @@ def versions() -> dict[str, str]:
     return {"tabcpso-jax": __version__, "jax": jax.__version__, "numpy": np.__version__, "python": platform.python_version()}
 
 
-def settings(problem: Benchmark, options: dict[str, Any]) -> dict[str, Any]:
+def settings(problem: Benchmark, options: dict[str, Any], stop_at_success: bool) -> dict[str, Any]:
     """The options of a benchmark as they are recorded, checked and with the suite's budget filled in."""
     read = prepare(problem, None, {"max_evals": problem.budget} | options)[1]
     name = type(read.method).__name__.lower()
-    return {"method": name, **vars(read.method), "runs": len(read.seeds), "seed": read.seeds[0], "max_evals": read.budget, "dtype": read.dtype.name}
+    return {"method": name, **vars(read.method), "runs": len(read.seeds), "seed": read.seeds[0], "max_evals": read.budget, "dtype": read.dtype.name, "stop_at_success": stop_at_success}
 
 
 def summarise(fun: np.ndarray, violation: np.ndarray, goal: float | None) -> dict[str, Any]:
@@ -62,19 +62,21 @@ def summarise(fun: np.ndarray, violation: np.ndarray, goal: float | None) -> dic
     return summary | {"std": float(np.std(feasible, ddof=1)) if feasible.size > 1 else None}
 
 
-def measure(problem: Benchmark, options: dict[str, Any], label: str | None = None) -> dict[str, Any]:
+def measure(problem: Benchmark, options: dict[str, Any], label: str, stop_at_success: bool = False) -> dict[str, Any]:
     """One problem's record.
 
-    The runs spend their whole budget. They are then repeated with a target, which changes only where they
-    stop, to count the evaluations to success.
+    Unless they `stop_at_success`, the runs spend their whole budget. They are then repeated with a target,
+    which changes only where they stop, to count the evaluations to success.
     """
-    recorded, goal = settings(problem, options), rules.goal(problem.suite, problem.f_best)
-    options = {"max_evals": problem.budget} | options
+    recorded, goal = settings(problem, options, stop_at_success), rules.goal(problem.suite, problem.f_best)
+    options = {"max_evals": problem.budget, "target": goal if stop_at_success else None} | options
     result = minimize(problem, **options)
     runs, history, needed = result.runs, result.history, np.full(len(result.runs), np.nan)
     succeeded = np.zeros(len(runs), bool) if goal is None else runs.feasible & (runs.fun <= goal)
     timed = result
-    if succeeded.any() and result.status != "interrupted":
+    if stop_at_success:
+        needed[succeeded] = runs.evals[succeeded]
+    elif succeeded.any() and result.status != "interrupted":
         # On an accelerator the number of runs is part of the program, so all are repeated there.
         again = succeeded if jax.default_backend() == "cpu" else np.ones(len(runs), bool)
         timed = minimize(problem, **(options | {"runs": None, "seed": runs.seed[again], "target": goal, "progress": False}))
@@ -89,13 +91,14 @@ def measure(problem: Benchmark, options: dict[str, Any], label: str | None = Non
     record = {
         "format": FORMAT,
         "version": VERSION,
-        "algorithm": label or recorded["method"],
+        "algorithm": label,
         "problem": problem.name,
         "suite": problem.suite,
         "dim": problem.lower.size,
         "official": problem.official,
         "f_best": problem.f_best,
         **summarise(runs.fun, violation, goal),
+        "best_x": result.x,
         "evals_to_success": float(needed[succeeded].mean()) if succeeded.any() else None,
         "compile_seconds": result.diagnostics["seconds"]["compile"],
         "run_seconds": result.diagnostics["seconds"]["search"],
@@ -138,11 +141,11 @@ def load(path: Path) -> list[dict[str, Any]]:
     return records
 
 
-def finished(path: Path, problem: Benchmark, options: dict[str, Any]) -> dict[str, Any] | None:
+def finished(path: Path, now: dict[str, Any]) -> dict[str, Any] | None:
     """The record that an earlier start left at `path`. One with other options is refused, not overwritten."""
     if not path.exists():
         return None
-    record, now = load(path)[0], settings(problem, options)
+    record = load(path)[0]
     if differences := [f"{name} was {was} and is now {now[name]}" for name, was in record["options"].items() if now.get(name, was) != was]:
         raise ValueError(f"{path} was made with other options: {'; '.join(differences)}. Give --out another folder.")
     return record

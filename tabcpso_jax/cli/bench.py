@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_search_flags(parser, "the suite's budget")
     parser.add_argument("--dim", type=shared.count, help="CEC 2017's variables: 10 (the default), 30, 50 or 100")
     parser.add_argument("--generated", action="store_true", help="use generated CEC 2017 instances, which are not official")
+    parser.add_argument("--stop-at-success", action="store_true", help="end a run once it succeeds, which is quicker")
     parser.add_argument("--out", type=Path, metavar="DIR", help="save each problem as it ends, and skip those that are there")
     parser.add_argument("--label", help="the algorithm's name in reports (the method's)")
 
@@ -41,12 +42,12 @@ def run(arguments: argparse.Namespace) -> int:
     """Run each problem, printing and saving as it ends."""
     options, label = shared.search_options(arguments), arguments.label or arguments.method.lower()
     problems = suite.resolve(arguments.names, arguments.dim, arguments.generated)
-    used = [suite.settings(problem, options) for problem in problems]
+    used = [suite.settings(problem, options, arguments.stop_at_success) for problem in problems]
     paths = [arguments.out and suite.path_of(arguments.out, problem, label) for problem in problems]
     if arguments.out:
         arguments.out.mkdir(parents=True, exist_ok=True)
         check_writable(paths[0], "--out")
-    records = [path and suite.finished(path, problem, options) for path, problem in zip(paths, problems)]
+    records = [path and suite.finished(path, own) for path, own in zip(paths, used)]
     shared.use_compile_cache()
 
     names = [p.name + (f" {p.lower.size}D" if p.suite == "cec2017" else "") + ("" if p.official else " (not official)") for p in problems]
@@ -57,7 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(_line("problem", width, list(_COLUMNS)), flush=True)
     for i, problem in enumerate(problems):
         if records[i] is None:
-            records[i] = suite.measure(problem, options, label)
+            records[i] = suite.measure(problem, options, label, arguments.stop_at_success)
             if paths[i]:
                 suite.save(paths[i], records[i])
         if not arguments.json:

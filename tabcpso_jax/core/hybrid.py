@@ -20,7 +20,7 @@ from .swarm import Swarm
 from .task import CONVERGED, DONE, GENERATION, JACOBIAN, PLAN, RUNNING, TRIAL, Array, Task, choose, count, once, snap
 from .violation import Scored, overshoot, score
 
-DENSE_LIMIT = 120  # Beyond this many variables the polish keeps no n-by-n matrix.
+DENSE_LIMIT = 160  # Beyond this many variables the polish keeps no n-by-n matrix.
 
 
 class State(NamedTuple):

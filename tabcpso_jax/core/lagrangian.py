@@ -111,7 +111,7 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
     unit, projected = (x - task.lower) * per_width, jnp.where(free, gradient, 0.0)
     last_unit, last = memory.params, jnp.where(free & (unit != memory.params), memory.updates, projected)
     curved = jnp.sum((unit - last_unit) * (projected - last)) > 0
-    memory = memory._replace(updates=last, count=jnp.where(curved, memory.count, 0), weights_memory=memory.weights_memory * curved)
+    memory = memory._replace(updates=last, count=jnp.where(curved, memory.count, 0), weights_memory=jnp.where(curved, memory.weights_memory, 0.0))
     direction, memory = _LBFGS.update(projected, memory, unit)
     direction = jnp.where(free, direction, 0.0)
     direction = jnp.where(memory.count > 1, direction, 0.1 * projected / jnp.maximum(jnp.linalg.norm(projected), jnp.finfo(x.dtype).tiny))
@@ -134,13 +134,13 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
     # What optax compares the next gradient with must belong to the new multipliers too.
     renewed = scaled[0] + transposed_times(scaled[1:], _pull(penalty, y))
     memory = memory._replace(updates=renewed)
-    kick = -0.5 * (renewed - gradient) * free
+    kick = jnp.where(free, -0.5 * (renewed - gradient), 0.0)
     kick /= jnp.maximum(jnp.sum(penalty.stiffness * times(scaled[1:], kick) ** 2) / jnp.sum(kick**2), jnp.finfo(x.dtype).tiny)
     step = (jnp.where(settled & jnp.isfinite(kick), kick, 0.0) - direction) * width
     trial = x + step
     if task.floor.size:
         interior = (x > task.lower) & (x < task.upper)
-        trial = jnp.where(settled, x + width * _onto_constraints(task, penalty, y, scaled[1:] * interior[None], wanted & settled), trial)
+        trial = jnp.where(settled, x + width * _onto_constraints(task, penalty, y, jnp.where(interior[None], scaled[1:], 0.0), wanted & settled), trial)
     search = Search(snap(task, trial), x, y, step, renewed * per_width, -(settled & (task.floor.size > 0)).astype(jnp.int32))
     ended = (idle >= 3) | (polish.iterations >= ITERATIONS) | ~jnp.all(jnp.isfinite(trial))
     return Polish(search, penalty, memory, polish.iterations + 1, idle), jnp.where(ended, jnp.int32(PLAN), TRIAL)

@@ -13,12 +13,12 @@ class Reading(NamedTuple):
     """How the paper's open points are read. `experiments/readings.py` measures the alternatives."""
 
     inertia: tuple[float, float] = (0.9, 0.4)  # at the start and at the end of the budget
-    learning: float | None = 1.7  # c1 and c2; None draws them uniformly from [0, 2]
+    learning: float | None = None  # c1 and c2; None draws them uniformly from [0, 2]
     per_variable: bool = True  # r1 and r2 for each variable, or one pair for the particle
     pareto_memory: bool = False  # personal bests by dominance in (f, v), or by the feasibility rules
-    bounce: bool = False  # at a bound the velocity reverses, or it is lost
+    bounce: bool = True  # at a bound the velocity is halved and reversed, or it is lost
     take_turns: bool = False  # the leaders move the whole swarm in turn, or half of it each
-    scaled_violation: bool = False  # "least v" is Eq. 4, or Eq. 3
+    scaled_violation: bool = True  # "least v" is Eq. 4, or Eq. 3
     population_range: bool = False  # scale by the population alone and clip, or by the archives too
     halve_all: bool = True  # stage II halves three regions, or only those with a lower infeasible point
     divisions: int | None = None  # i_max of Eq. 7; None is the least that reaches 100 regions
@@ -74,7 +74,8 @@ class Hybrid:
     particles: int = 100
     regions: int = 4
     polish: bool = True
-    _reading: ClassVar[Reading] = Reading(inertia=(0.6, 0.6))
+    # With no budget to spread a schedule over, the swarm's coefficients are constant.
+    _reading: ClassVar[Reading] = Reading(inertia=(0.6, 0.6), learning=1.7, bounce=False, scaled_violation=False)
     _parts: ClassVar[Parts] = Parts()
 
     def __post_init__(self) -> None:

@@ -106,13 +106,15 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
     idle, ended, length = once((idle, ended, length))
     # The end of the loose iterations is not the end of the polish: it goes on with the constraints.
     tighten, zero = loose & (ended | (polish.loose == 1)), jnp.int32(0)
+    # A first step that mostly mends the constraints says nothing of the basin's curvature or depth.
+    restoring = polish.local & (polish.iterations == 0) & (model.merit - y[0] > 0.5 * model.promise)
     polish = polish._replace(
         model=model,
         search=Search(snap(task, x + length * model.step), x, y, model.merit, length, jnp.full_like(length, jnp.inf), zero, zero),
         metric=shape,
         radius=jnp.minimum(radius, 1.0),
         iterations=polish.iterations + 1,
-        age=jnp.where(tighten, 0, polish.age + 1),
+        age=jnp.where(tighten | restoring, 0, polish.age + 1),
         idle=idle,
         loose=jnp.where(tighten, 0, jnp.maximum(polish.loose - 1, 0)),
     )

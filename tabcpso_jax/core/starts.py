@@ -10,6 +10,7 @@ import numpy as np
 
 from . import integers, scouts
 from .archives import CAPACITY, Archives
+from .qp import times
 from .random import Draw, index, take
 from .scouts import Scouts
 from .task import Array, Task, once, sample, snap
@@ -57,8 +58,16 @@ def _cross(task: Task, base: Array, donor: Array, each: Draw) -> Array:
     """`base` with a few of the variables in which `donor` differs most from it."""
     gap = jnp.abs(donor - base) / jnp.where(task.upper > task.lower, task.upper - task.lower, 1.0)
     lot = once(jnp.where(gap > 0.3 * jnp.max(gap), each.first, -1.0))
-    picked = (lot == jnp.max(lot)) | ((lot > 0) & (each.second * jnp.sum(lot > 0, dtype=lot.dtype) < .7))
+    picked = (lot == jnp.max(lot)) | ((lot > 0) & (each.second * jnp.sum(lot > 0, dtype=lot.dtype) < 0.7))
     return jnp.where(picked, donor, base)
+
+
+def _rival_value(task: Task, best: Array, group: Scouts, a: Array) -> Array:
+    """`best` with one variable, any one, set as the best scout that disagrees about it has it."""
+    variable = np.arange(best.size, dtype=np.int32) == index(a[0], best.size)
+    gap = once(times(jnp.abs(group.x - best[None]), variable.astype(best.dtype)))
+    disagreeing = jnp.where(gap >= (0.1 + 0.3 * a[1]) * jnp.max(gap), scouts.standing(group), jnp.inf)
+    return jnp.where(variable, take(group.x, jax.lax.argmin(disagreeing, 0, jnp.int32)), best)
 
 
 def next_kind(credit: Credit, early: Array) -> Array:
@@ -75,6 +84,7 @@ def choose(kind: Array, task: Task, best: Array, record: Array, group: Scouts, a
     lots = b[0] + (np.arange(CAPACITY) * 0.618034 % 1).astype(best.dtype)
     lots = once(jnp.where(members.f[CAPACITY:] < record, lots - jnp.floor(lots), 2.0))
     member = jnp.where(jnp.min(lots) < 2, take(members.x, CAPACITY + jax.lax.argmin(lots, 0, jnp.int32)), scout)
-    anywhere, hop, cross = sample(task, each.fine), _hop(task, best, each, a), _cross(task, best, scout, each)
+    anywhere, hop = sample(task, each.fine), _hop(task, best, each, a)
+    cross = jnp.where(b[3] < 0.3, _rival_value(task, best, group, a), _cross(task, best, scout, each))
     x = jax.lax.select_n(kind, anywhere, anywhere, scout, scout, member, best, hop, cross)
     return snap(task, x), jnp.where(kind == LOOSE, 1 + index(a[4] ** 2, 4 * (n + 10)), 0)

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 
@@ -26,10 +27,8 @@ def array_digest(value: Any) -> str:
     try:
         array = np.ascontiguousarray(value)
     except TypeError:  # An array of random keys.
-        import jax
-
         array = np.ascontiguousarray(jax.random.key_data(value))
-    return f"{array.dtype}{np.shape(value)}{hashlib.sha256(array.tobytes()).hexdigest()[:32]}"
+    return f"{array.dtype.str}{np.shape(value)}{hashlib.sha256(array.tobytes()).hexdigest()[:32]}"
 
 
 def of(jaxpr: Any) -> Fingerprint:

@@ -148,11 +148,15 @@ def _derivative_rules(program: Program, data: list[Any], point: Any) -> Hashable
 def _check_indices(problem: Problem, jaxpr: Any) -> None:
     """Refuse `x[i]` past the end of `x`, which JAX would silently read as the last variable."""
     point, n = jaxpr.invars[-1], problem._space.size
+    makers = {equation.outvars[0]: equation for equation in jaxpr.eqns if equation.outvars}
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dynamic_slice" and equation.invars[0] is point:
-            at = getattr(equation.invars[1], "val", 0)
-            if not -n <= at < n:
-                raise IndexError(f"The functions read x[{at}], but bounds gives only {n} variables. Add the missing pairs.")
+            # JAX wraps a negative index by selecting between it and its sum with the length.
+            index = equation.invars[1]
+            if not hasattr(index, "val") and index in makers and makers[index].primitive.name == "select_n":
+                index = makers[index].invars[1]
+            if not -n <= (at := getattr(index, "val", 0)) < n:
+                raise IndexError(f"The functions read x[{int(at)}], but bounds gives only {n} variables. Add the missing pairs.")
 
 
 def warn_of_rounded_data(problem: Problem, traced: Traced) -> None:

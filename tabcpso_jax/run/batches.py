@@ -44,6 +44,8 @@ class CompiledSearch(Search):
         with setup.precision(options.dtype):
             first_case = problem._with(_args=(*(np.asarray(column[0]) for column in over), *problem._args))
             self.traced = tracing.trace(first_case, options.dtype)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in (jax.device_put(np.int32(0)), *self.traced.data)):
+            raise TypeError("minimize cannot run under jit, vmap or grad. Use tabc.solve there, which is a pure function.")
         if options.dtype == np.float64:
             tracing.warn_of_rounded_data(problem, self.traced)
         self.layout = self.traced.layout

@@ -87,7 +87,7 @@ def solve(
         task = setup.make_task(problem, traced.layout, dtype, budget, target, max_evals is None)
         model, data = Model.of(problem, traced), setup.make_data(problem, traced, task)
         inputs = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key))
-        outermost = not any(isinstance(leaf, jax.core.Tracer) for leaf in (jnp.zeros(()), *jax.tree.leaves(inputs)))
+        outermost = not any(isinstance(leaf, jax.core.Tracer) for leaf in (jax.device_put(np.int32(0)), *jax.tree.leaves(inputs)))
         z, y, evals = _search(chosen, model, outermost)(*inputs)
         over = overshoot(inputs[0], y)
         violation = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), initial=0.0)

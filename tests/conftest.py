@@ -1,0 +1,28 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from support import SHARED
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _scratch_caches(tmp_path_factory):
+    """One compile cache for all test processes and their children, and none of the user's."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(base / "compiled"))
+    os.environ["XDG_CACHE_HOME"] = str(base / "cache")
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture
+def benchmarks(monkeypatch) -> Path:
+    """The reference data, which is not ours to ship."""
+    folder = SHARED / "benchmarks"
+    if not folder.is_dir():
+        if os.environ.get("CI"):
+            pytest.fail(f"CI must run the tests that read {folder}")
+        pytest.skip(f"needs the reference data in {folder}")
+    monkeypatch.setenv("TABCPSO_CEC2017_DATA", str(folder / "cec2017-data"))
+    return folder

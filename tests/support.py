@@ -1,0 +1,69 @@
+"""What several test files use. Compiling dominates the tests' time, so many share one model through `args`."""
+
+import contextlib
+import dataclasses
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import tabcpso_jax as tabc
+from tabcpso_jax.run import compiling
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+
+def bowl_model(x, p):
+    return tabc.Values((x[0] - p) ** 2 + (x[1] - p) ** 2, x[0] + x[1] - 1)
+
+
+def bowl(p=2.0, **options):
+    """Its least value is 2 max(p - 0.5, 0)^2."""
+    return tabc.Problem(bowl_model, [(-3, 3)] * 2, args=(p,), **options)
+
+
+def python(code, *arguments, **options):
+    """Run code in a new process that can import this file."""
+    prelude = f"import sys; sys.path.insert(0, {str(ROOT / 'tests')!r})\n"
+    return subprocess.Popen(
+        [sys.executable, "-c", prelude + code, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def output(process, timeout=400):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out
+
+
+@contextlib.contextmanager
+def compiles():
+    """A list that gains an entry whenever a search's program is built."""
+    seen, original = [], compiling.program
+    compiling.program = lambda *inputs: seen.append(inputs) or original(*inputs)
+    try:
+        yield seen
+    finally:
+        compiling.program = original
+
+
+def tree(value):
+    if dataclasses.is_dataclass(value):
+        return {f.name: tree(getattr(value, f.name)) for f in dataclasses.fields(value) if f.name[0] != "_"}
+    if isinstance(value, dict):
+        return {name: tree(item) for name, item in value.items() if name != "seconds"}
+    return [tree(item) for item in value] if isinstance(value, list) else value
+
+
+def assert_same(first, second):
+    """Two results agree to the last bit, in all but their timings."""
+    np.testing.assert_equal(tree(first), tree(second))

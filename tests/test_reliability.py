@@ -1,0 +1,45 @@
+"""A quick, seeded part of what experiments/reliability.py measures in full."""
+
+import made
+import numpy as np
+import pytest
+
+import tabcpso_jax as tabc
+from tabcpso_jax.bench import rules
+
+
+@pytest.mark.parametrize(("name", "most"), [("g02", 70_000), ("g17", 2_000), ("g22", 10_000), ("batch_plant", 20_000), ("C15", 60_000)])
+def test_hard_problems(name, most):
+    problem = tabc.problems.get(name, generated=True)
+    result = tabc.minimize(problem, runs=10, max_evals=problem.budget, target=rules.goal(problem.suite, problem.f_best))
+    assert set(result.runs.status) == {"target"} and result.runs.evals.mean() < most
+    assert ("not official" in result.message) == (name == "C15")
+
+
+@pytest.mark.parametrize("name", ["g10", "g21"])
+def test_shuffling_mirroring_and_rescaling_change_nothing(name):
+    problem = tabc.problems.get(name)
+    for seed in range(6):
+        disguise, factor = made.disguised(problem, seed)
+        result = tabc.minimize(disguise, runs=10, max_evals=100_000, target=factor * (problem.f_best + 1e-4))
+        assert set(result.runs.status) == {"target"} and result.runs.evals.mean() < 600
+
+
+def test_valve_point_dispatch():
+    problem, best = made.dispatch(1)
+    runs = tabc.minimize(problem, runs=10, max_evals=100_000).runs
+    assert runs.feasible.all() and np.sum(runs.fun <= best * (1 + 1e-6)) > 5 and runs.fun.min() >= best * (1 - 1e-8)
+
+
+def test_500_variables():
+    problem, best = made.large()
+    result = tabc.minimize(problem, runs=4, target=best + 1e-6)
+    assert set(result.runs.status) == {"target"} and result.fun >= best - 1e-9
+
+
+def test_a_default_call_finds_the_distinct_optima():
+    result = tabc.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + (x[1] - 0.5) ** 2, [(-2, 2)] * 2, ineq=lambda x: [x[1], 2 * x[1]])
+    assert sorted(round(optimum.x[0], 4) for optimum in result.optima) == [-1, 1]
+    assert sum(optimum.count for optimum in result.optima) == 30 and "optima" in str(result)
+    found = result.sensitivity
+    assert found.defined and not found.unique and found.ineq @ [1, 2] == pytest.approx(1) and "not unique" in str(result)
