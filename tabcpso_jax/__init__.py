@@ -1,5 +1,11 @@
 """Constrained global optimisation in JAX: thirty independent, compiled runs in one call."""
 
+import os as _os
+
+# In a checkout problems/ lies beside this package, and in an installed copy inside it.
+if not _os.path.isdir(_os.path.join(__path__[0], "problems")):
+    __path__.append(_os.path.dirname(__path__[0]))
+
 from . import problems
 from .core.settings import Hybrid, Paper
 from .problem.layout import Values

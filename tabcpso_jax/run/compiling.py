@@ -21,7 +21,8 @@ from .setup import Data, Model
 KEPT = 32  # Compiled programs. Each takes some tens of megabytes.
 _CPU_OPTIONS = {
     # XLA would drop the barriers of `core.task.once` before it fuses, and run several times slower.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # It would also cut each sum of over 32 numbers into three kernels.
+    "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
     # Handing sums of a few hundred numbers to a threaded library costs more than doing them.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

@@ -1,0 +1,46 @@
+"""Run the examples in the README, the manual and the docstrings."""
+
+import doctest
+import re
+import shlex
+import shutil
+import sys
+
+import pytest
+from support import ROOT
+
+from tabcpso_jax.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
+    """Python blocks share their names and check their own answers. A command's first line shown must be printed."""
+    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for kind, text in blocks(page):
+        if kind == "python":
+            exec(compile(text, page.name, "exec"), names)
+        for command, shown in re.findall(r"^\$ tabcpso (.*)\n([^$\n]*)", text, re.M) if kind == "console" else ():
+            assert main(shlex.split(command)) == 0 and shown in capsys.readouterr().out
+
+
+def test_the_readme_shows_the_shipped_example():
+    assert blocks(PAGES[0])[0][1] in (ROOT / "docs" / "examples" / "spring.py").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_docstrings():
+    results = [doctest.testmod(module) for name, module in list(sys.modules.items()) if name.startswith("tabcpso_jax")]
+    assert sum(result.attempted for result in results) >= 8 and not any(result.failed for result in results)
