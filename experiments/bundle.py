@@ -29,8 +29,10 @@ def bundled(problems: list[Any]) -> Iterator[tabc.Problem]:
 
     branches = [lambda x, problem=problem: padded(problem, x) for problem in problems]
 
+    switch = jax.jit(lambda index, x: jax.lax.switch(index, branches, x))  # Traced once, not once a call.
+
     def model(x: Any, index: Any) -> Any:
-        return branches[index](x) if isinstance(x, np.ndarray) else jax.lax.switch(index, branches, x)
+        return branches[index](x) if isinstance(x, np.ndarray) else switch(index, x)
 
     for index, problem in enumerate(problems):
         bounds = [*zip(problem.lower, problem.upper), *[(0, 0)] * (n - problem.lower.size)]

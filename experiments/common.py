@@ -20,7 +20,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     """The flags that every experiment has."""
     made = argparse.ArgumentParser(description=description)
     made.add_argument("--out", type=Path, default=ROOT / "experiments" / "results", help="where the summary goes")
-    made.add_argument("--work", type=Path, default=ROOT / "runs", help="where finished parts are kept, to be skipped later")
+    made.add_argument(
+        "--work", type=Path, default=ROOT / "runs", help="where finished parts are kept, to be skipped later"
+    )
     made.add_argument(
         "--published",
         type=Path,
@@ -43,7 +45,7 @@ def write(path: Path, title: str, command: str, tables: list[Table], text: str =
     """Write and print a summary, with its command and hardware."""
     machine, versions = suite.hardware(), suite.versions()
     made = (
-        f"Made by `{command}` on {machine['processor']}, {os.cpu_count()} cores, "
+        f"Made by `{command}` on {machine['processor']}, {machine['cores']} of its {os.cpu_count()} cores, "
         f"with JAX {versions['jax']} and Python {versions['python']}."
     )
     parts = [f"# {title}", made, text, *(table.markdown() for table in tables)]

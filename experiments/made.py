@@ -24,7 +24,9 @@ def dispatch(seed: int) -> tuple[tabc.Problem, float]:
     rng = np.random.default_rng(seed)
     least = rng.choice([0.0, 20, 40, 60], 10)
     most = least + rng.choice([80.0, 120, 180, 300], 10)
-    plant = np.stack([least, *(rng.uniform(*span, 10) for span in ((3e-4, 3e-3), (7.5, 8.6), (100, 300), (0.035, 0.085)))])
+    plant = np.stack(
+        [least, *(rng.uniform(low, high, 10) for low, high in ((3e-4, 3e-3), (7.5, 8.6), (100, 300), (0.035, 0.085)))]
+    )
     demand, best = float(round(least.sum() + 0.6 * (most - least).sum())), np.inf
     for slack in range(10):
         total, cost = np.zeros(1), np.zeros(1)

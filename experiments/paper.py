@@ -27,14 +27,22 @@ def characteristics(records: list[dict[str, Any]], samples: int) -> Table:
         x = rng.uniform(problem.lower, problem.upper, (samples, problem.lower.size))
         _, ineq, eq = problem.evaluate(x)
         share = np.mean(np.all(ineq <= 0, axis=1) & np.all(np.abs(eq) <= problem.eq_tol, axis=1))
-        ends, middle = np.hstack([ineq, eq])[:40], np.array([np.hstack(problem.evaluate(p)[1:]) for p in (x[:20] + x[20:40]) / 2])
+        ends, middle = (
+            np.hstack([ineq, eq])[:40],
+            np.array([np.hstack(problem.evaluate(p)[1:]) for p in (x[:20] + x[20:40]) / 2]),
+        )
         linear = np.all(np.abs(ends[:20] + ends[20:] - 2 * middle) <= 1e-9 * (1 + np.abs(ends).max(axis=0)), axis=0)
         counts = [int(np.sum(kind == wanted)) for kind in np.split(linear, [ineq.shape[1]]) for wanted in (True, False)]
         _, at_best, _ = problem.evaluate(record["best_x"])
         active = eq.shape[1] + int(np.sum(at_best > -1e-6))
         rows.append([problem.name, problem.lower.size, round(100 * float(share), 4), *counts, active, problem.f_best])
-    note = f"The feasible share is of {samples:,} uniform points. Active: the equalities, and inequalities within 1e-6 at the default method's best point."
-    return Table("Table 1: the problems", ["problem", "D", "feasible %", "LI", "NI", "LE", "NE", "active", "f*"], rows, note)
+    note = (
+        f"The feasible share is of {samples:,} uniform points. Active: the equalities, "
+        "and inequalities within 1e-6 at the default method's best point."
+    )
+    return Table(
+        "Table 1: the problems", ["problem", "D", "feasible %", "LI", "NI", "LE", "NE", "active", "f*"], rows, note
+    )
 
 
 def beside_printed(title: str, grid: report.Grid, keys: tuple[str, ...]) -> Table:
@@ -45,9 +53,14 @@ def beside_printed(title: str, grid: report.Grid, keys: tuple[str, ...]) -> Tabl
             stats = found[name].stats
             counts = [None, None] if name == PRINTED else [stats["feasible"], stats["successes"]]
             values = [rounded(stats.get(key), 3 if key == "std" else 9) for key in keys]
-            remark = "flagged" if found[name].flagged else f"violation {stats['violation']:.4g}" if counts[0] == 0 else ""
+            remark = (
+                "flagged" if found[name].flagged else f"violation {stats['violation']:.4g}" if counts[0] == 0 else ""
+            )
             rows.append([case.name, "printed" if name == PRINTED else name, *counts, *values, remark])
-    note = "Our statistics cover the feasible runs. A printed row is flagged if its cells contradict each other or the best known value."
+    note = (
+        "Our statistics cover the feasible runs. "
+        "A printed row is flagged if its cells contradict each other or the best known value."
+    )
     return Table(title, ["problem", "", "feasible", "successes", *keys, ""], rows, note)
 
 
@@ -58,10 +71,22 @@ def against_the_best(title: str, grid: report.Grid) -> Table:
         printed = [entry for entry in found.values() if entry.fun is None and "mean" not in entry.flagged]
         if case.can_be_feasible and printed:
             # Of means that are equal, the one with the most digits is the hardest to tie.
-            rival = min(printed, key=lambda e: (max(e.stats["mean"], -np.inf if case.f_best is None else case.f_best), e.half_unit))
+            rival = min(
+                printed,
+                key=lambda e: (max(e.stats["mean"], -np.inf if case.f_best is None else case.f_best), e.half_unit),
+            )
             gap = statistics.difference(found["hybrid"], rival, printed=False) or 0.0
             verdict = "ties" if gap == 0 else "beats" if gap > 0 else "loses"
-            rows.append([case.name, found["hybrid"].stats["feasible"], found["hybrid"].stats["mean"], rival.stats["mean"], rival.algorithm, verdict])
+            rows.append(
+                [
+                    case.name,
+                    found["hybrid"].stats["feasible"],
+                    found["hybrid"].stats["mean"],
+                    rival.stats["mean"],
+                    rival.algorithm,
+                    verdict,
+                ]
+            )
     note = f"It ties or beats the best on {sum(row[-1] != 'loses' for row in rows)} of {len(rows)}."
     return Table(title, ["problem", "feasible", "hybrid's mean", "best printed mean", "by", ""], rows, note)
 
@@ -70,11 +95,26 @@ def region_counts(names: list[str], options: dict[str, Any]) -> Table:
     """The paper's method with 2 to 6 regions at the start."""
     rows = []
     for regions in range(2, 7) if len(names) > 1 else (2,):
-        found = [(problem, tabc.minimize(padded, method=tabc.Paper(regions=regions), **options)) for problem, padded in bundled_in_groups(names)]
+        found = [
+            (problem, tabc.minimize(padded, method=tabc.Paper(regions=regions), **options))
+            for problem, padded in bundled_in_groups(names)
+        ]
         successes = sum(int(np.sum(r.runs.feasible & (r.runs.fun <= problem.f_best + 1e-4))) for problem, r in found)
         switches = np.concatenate([r.diagnostics["switch_generation"] for _, r in found])
-        rows.append([regions, len(switches), sum(int(r.runs.feasible.sum()) for _, r in found), successes, float(np.median(switches[switches > 0]))])
-    return Table("The initial number of regions, on CEC 2006", ["D", "runs", "feasible", "successes", "median generation of the switch"], rows)
+        rows.append(
+            [
+                regions,
+                len(switches),
+                sum(int(r.runs.feasible.sum()) for _, r in found),
+                successes,
+                float(np.median(switches[switches > 0])),
+            ]
+        )
+    return Table(
+        "The initial number of regions, on CEC 2006",
+        ["D", "runs", "feasible", "successes", "median generation of the switch"],
+        rows,
+    )
 
 
 def figures(arguments: argparse.Namespace) -> None:
@@ -89,16 +129,26 @@ def figures(arguments: argparse.Namespace) -> None:
 def main() -> None:
     """Make the runs that are missing, and write the summaries."""
     parser = common.parser(__doc__)
-    parser.add_argument("--quick", action="store_true", help="two problems and a small budget, to check that it all works")
+    parser.add_argument(
+        "--quick", action="store_true", help="two problems and a small budget, to check that it all works"
+    )
     arguments = parser.parse_args()
     if arguments.quick:
         arguments.work = arguments.out = arguments.work / "quick"
     common.begin(arguments)
     options = {"runs": 5, "max_evals": 3_000} if arguments.quick else {}
     names = ["g24"] if arguments.quick else common.THE_22
-    scalable = [("C01", 10)] if arguments.quick else [(name, dim) for dim in (10, 30) for name in tabc.problems.names("cec2017")]
+    scalable = (
+        [("C01", 10)]
+        if arguments.quick
+        else [(name, dim) for dim in (10, 30) for name in tabc.problems.names("cec2017")]
+    )
     published = entries.read([arguments.published / "paper_cec2006.csv", arguments.published / "paper_cec2017.csv"])
-    jobs = [Job(method, name, dim, method, tuple(options.items())) for method in METHODS for name, dim in [(n, None) for n in names] + scalable]
+    jobs = [
+        Job(method, name, dim, method, tuple(options.items()))
+        for method in METHODS
+        for name, dim in [(n, None) for n in names] + scalable
+    ]
     records = collect(jobs, arguments.work)
     ours = [entries.from_record(record) for record in records]
     published = [entry for entry in published if any(entry.case == own.case for own in ours)]
@@ -109,14 +159,34 @@ def main() -> None:
         return [table for table in report.compare(chosen, reference, printed) if table.title.startswith("Wilcoxon")]
 
     tables = [characteristics(records[: len(names)], 1_000 if arguments.quick else 1_000_000)]
-    tables += [beside_printed("Tables 3 and 4: 30 runs of 100,000 evaluations", grids["cec2006"], ("best", "worst", "mean", "std"))]
-    common.write(arguments.out / "paper-cec2006.md", "The paper, redone: CEC 2006", command, [*tables, region_counts(names, options)])
+    tables += [
+        beside_printed(
+            "Tables 3 and 4: 30 runs of 100,000 evaluations", grids["cec2006"], ("best", "worst", "mean", "std")
+        )
+    ]
+    common.write(
+        arguments.out / "paper-cec2006.md",
+        "The paper, redone: CEC 2006",
+        command,
+        [*tables, region_counts(names, options)],
+    )
     for group, numbers in (("cec2017 10D", "6 and 7"), ("cec2017 30D", "8 and 9"))[: 1 if arguments.quick else 2]:
-        tables = [beside_printed(f"Tables {numbers}: 30 runs of 20,000 D evaluations, or to within 1e-8 of the best known value", grids[group], ("mean", "std"))]
+        tables = [
+            beside_printed(
+                f"Tables {numbers}: 30 runs of 20,000 D evaluations, or to within 1e-8 of the best known value",
+                grids[group],
+                ("mean", "std"),
+            )
+        ]
         tables += [against_the_best("The default against the best printed mean", grids[group])]
         tables += [*tests(group, "hybrid", False), *tests(group, "paper", False), *tests(group, PRINTED, True)]
-        text = "The Wilcoxon tables redo the paper's Tables 10 and 11: for the default, for the paper's method as run here, and from the printed means."
-        common.write(arguments.out / f"paper-{report.slug(group)}.md", f"The paper, redone: {group}", command, tables, text)
+        text = (
+            "The Wilcoxon tables redo the paper's Tables 10 and 11: for the default, "
+            "for the paper's method as run here, and from the printed means."
+        )
+        common.write(
+            arguments.out / f"paper-{report.slug(group)}.md", f"The paper, redone: {group}", command, tables, text
+        )
     figures(arguments)
 
 

@@ -37,7 +37,12 @@ class Meter:
             fun, ineq, eq = problem.evaluate(x)
             return jnp.concatenate([fun[None], ineq, eq - problem.eq_tol, -eq - problem.eq_tol])
 
-        self.vector, self._one, self._rows, self._jacobian = vector, jax.jit(vector), jax.jit(jax.vmap(vector)), jax.jit(jax.jacfwd(vector))
+        self.vector, self._one, self._rows, self._jacobian = (
+            vector,
+            jax.jit(vector),
+            jax.jit(jax.vmap(vector)),
+            jax.jit(jax.jacfwd(vector)),
+        )
         self.size = jax.eval_shape(vector, problem.lower).size
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -48,7 +53,10 @@ class Meter:
         else:
             # Padding keeps to a few shapes, so that a varying number of points does not recompile.
             y = np.asarray(self._rows(np.resize(x, (-(-len(x) // 50) * 50, x.shape[1]))))[: len(x)]
-            self.evals, self.succeeded = self.evals + len(x), bool(np.any((y[:, 0] <= self.goal) & (y[:, 1:].max(axis=1) <= 0)))
+            self.evals, self.succeeded = (
+                self.evals + len(x),
+                bool(np.any((y[:, 0] <= self.goal) & (y[:, 1:].max(axis=1) <= 0))),
+            )
         if self.succeeded or self.evals >= BUDGET:
             raise Ended
         return y if np.isfinite(y).all() else np.where(np.isfinite(y), y, 1e20)
@@ -89,7 +97,7 @@ def slsqp(meter: Meter, seed: int) -> None:
     limits = {"type": "ineq", "fun": lambda u: -values(u)[1:] - 1e-9, "jac": lambda u: -slopes(u)[1:]}
     while True:
         start = rng.random(lower.size)
-        scale = 1 / max(np.linalg.norm(slopes(start)[0]), 1e-9)
+        scale = 1 / max(float(np.linalg.norm(slopes(start)[0])), 1e-9)
         optimize.minimize(
             lambda u, scale: scale * values(u)[0],
             start,
@@ -136,7 +144,12 @@ def _pymoo(meter: Meter, seed: int, algorithm: Any) -> None:
             out["F"], out["G"] = y[:, 0], y[:, 1:]
 
     problem = meter.problem
-    minimize(Wrapped(n_var=problem.lower.size, n_ieq_constr=meter.size - 1, xl=problem.lower, xu=problem.upper), algorithm, ("n_eval", 2 * BUDGET), seed=seed)
+    minimize(
+        Wrapped(n_var=problem.lower.size, n_ieq_constr=meter.size - 1, xl=problem.lower, xu=problem.upper),
+        algorithm,
+        ("n_eval", 2 * BUDGET),
+        seed=seed,
+    )
 
 
 def pymoo_isres(meter: Meter, seed: int) -> None:
@@ -194,7 +207,9 @@ def bare_swarm(meter: Meter, runs: int, tuned: bool = False) -> Callable[[], Any
             new = _penalised(meter, x)
             return x, velocity, jnp.where((new < cost)[:, None], x, best), jnp.minimum(new, cost)
 
-        return jax.lax.fori_loop(1, BUDGET // PARTICLES, generation, (x, jnp.zeros_like(x), x, _penalised(meter, x)))[3].min()
+        return jax.lax.fori_loop(1, BUDGET // PARTICLES, generation, (x, jnp.zeros_like(x), x, _penalised(meter, x)))[
+            3
+        ].min()
 
     return _on_all_cores(run, runs, compiling.compiler_options(jax.default_backend()) if tuned else {})
 

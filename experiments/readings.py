@@ -62,8 +62,10 @@ def main() -> None:
         rows.append([", ".join(f"{name} = {value}" for name, value in change.items()) or "as shipped", *done[key]])
         print(rows[-1], flush=True)
     note = (
-        f"{RUNS} runs of 100,000 evaluations on each of the 22 problems. The distance is the mean over problems of log10 of "
-        "the median run's relative shortfall from the printed mean, kept within 1e-6 and 10: -6 would match the tables. "
+        f"{RUNS} runs of 100,000 evaluations on each of the 22 problems. "
+        "The distance is the mean over problems of log10 of "
+        "the median run's relative shortfall from the printed mean, kept within 1e-6 and 10: "
+        "-6 would match the tables. "
         "The names are the fields of `Reading` in `tabcpso_jax/core/settings.py`."
     )
     table = Table("One change at a time", ["reading", f"successes of {22 * RUNS}", "feasible", "distance"], rows, note)

@@ -25,7 +25,11 @@ def _geometric_mean(values: Any) -> int:
 
 def suites(arguments: argparse.Namespace) -> list[Table]:
     """CEC 2006 with and without a budget, g22, and the engineering problems."""
-    winner = {e.case.name: e.stats.get("success_performance") for e in entries.read([arguments.published / "cec2006_competition.csv"]) if e.algorithm == "epsilon-DE"}
+    winner = {
+        e.case.name: e.stats.get("success_performance", 0)
+        for e in entries.read([arguments.published / "cec2006_competition.csv"])
+        if e.algorithm == "epsilon-DE"
+    }
     rows = []
     for record in collect([Job("hybrid", name) for name in common.THE_22], arguments.work):
         problem = tabc.problems.get(record["problem"])
@@ -33,16 +37,64 @@ def suites(arguments: argparse.Namespace) -> list[Table]:
         default = tabc.minimize(problem).runs
         performance = round(entries.from_record(record).stats["success_performance"])
         good = int(np.sum(default.feasible & (default.fun <= problem.f_best + 1e-4)))
-        rows.append([problem.name, record["successes"], performance, round(winner[problem.name]), int(np.sum(unseen.status == "target")), good, round(default.evals.mean())])
+        rows.append(
+            [
+                problem.name,
+                record["successes"],
+                performance,
+                round(winner[problem.name]),
+                int(np.sum(unseen.status == "target")),
+                good,
+                round(default.evals.mean()),
+            ]
+        )
     columns = list(zip(*rows))
-    rows.append(["all", sum(columns[1]), _geometric_mean(columns[2]), _geometric_mean(columns[3]), sum(columns[4]), sum(columns[5]), round(np.median(columns[6]))])
-    header = ["problem", "successes of 30", "evaluations to success", "epsilon-DE's", "successes of 100 more seeds", "default call: successes of 30", "its evaluations"]
-    note = "The last row has sums, geometric means, and the median of the default call's evaluations. epsilon-DE's figures are Takahama and Sakai's (CEC 2006)."
-    jobs = [Job("hybrid-500k", "g22", options=(("max_evals", 500_000),)), *(Job("hybrid", name) for name in tabc.problems.names("engineering"))]
-    others = [[r["problem"], r["options"]["max_evals"], r["successes"], round(r["evals_to_success"] or 0), r["worst"], r["f_best"]] for r in collect(jobs, arguments.work)]
+    rows.append(
+        [
+            "all",
+            sum(columns[1]),
+            _geometric_mean(columns[2]),
+            _geometric_mean(columns[3]),
+            sum(columns[4]),
+            sum(columns[5]),
+            round(np.median(columns[6])),
+        ]
+    )
+    header = [
+        "problem",
+        "successes of 30",
+        "evaluations to success",
+        "epsilon-DE's",
+        "successes of 100 more seeds",
+        "default call: successes of 30",
+        "its evaluations",
+    ]
+    note = (
+        "The last row has sums, geometric means, and the median of the default call's evaluations. "
+        "epsilon-DE's figures are Takahama and Sakai's (CEC 2006)."
+    )
+    jobs = [
+        Job("hybrid-500k", "g22", options=(("max_evals", 500_000),)),
+        *(Job("hybrid", name) for name in tabc.problems.names("engineering")),
+    ]
+    others = [
+        [
+            r["problem"],
+            r["options"]["max_evals"],
+            r["successes"],
+            round(r["evals_to_success"] or 0),
+            r["worst"],
+            r["f_best"],
+        ]
+        for r in collect(jobs, arguments.work)
+    ]
     return [
         Table("CEC 2006, 100,000 evaluations", header, rows, note),
-        Table("g22 and the engineering problems", ["problem", "budget", "successes of 30", "evaluations to success", "worst", "best known"], others),
+        Table(
+            "g22 and the engineering problems",
+            ["problem", "budget", "successes of 30", "evaluations to success", "worst", "best known"],
+            others,
+        ),
     ]
 
 
@@ -51,15 +103,33 @@ def special(_: argparse.Namespace) -> list[Table]:
     problem, best = made.large()
     runs = tabc.minimize(problem, runs=4).runs
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    large = [[int(runs.feasible.sum()), rounded(float(runs.fun.max() - best), 2), round(runs.evals.mean()), round(peak)]]
+    large = [
+        [int(runs.feasible.sum()), rounded(float(runs.fun.max() - best), 2), round(runs.evals.mean()), round(peak)]
+    ]
     plants = []
     for seed in range(8):
         problem, best = made.dispatch(seed)
         runs = tabc.minimize(problem, max_evals=100_000).runs
-        plants.append([seed, best, int(np.sum(runs.feasible & (runs.fun <= best * (1 + 1e-6)))), rounded(float(runs.fun.max() / best - 1), 2)])
+        plants.append(
+            [
+                seed,
+                best,
+                int(np.sum(runs.feasible & (runs.fun <= best * (1 + 1e-6)))),
+                rounded(float(runs.fun.max() / best - 1), 2),
+            ]
+        )
     return [
-        Table("500 variables and 10 nonlinear constraints: a default call of 4 runs", ["feasible", "worst error", "evaluations", "peak MB"], large),
-        Table("Ten generators with valve points, 100,000 evaluations", ["plant", "optimum", "within 1e-6, of 30", "worst error"], plants, "The method was tuned on plants 0 to 3."),
+        Table(
+            "500 variables and 10 nonlinear constraints: a default call of 4 runs",
+            ["feasible", "worst error", "evaluations", "peak MB"],
+            large,
+        ),
+        Table(
+            "Ten generators with valve points, 100,000 evaluations",
+            ["plant", "optimum", "within 1e-6, of 30", "worst error"],
+            plants,
+            "The method was tuned on plants 0 to 3.",
+        ),
     ]
 
 
@@ -70,22 +140,52 @@ def disguise(_: argparse.Namespace) -> list[Table]:
         found = []
         for seed in range(6):
             hidden, factor = made.disguised(padded, seed)
-            found.append(tabc.minimize(hidden, runs=5, seed=5 * seed, max_evals=100_000, target=factor * (problem.f_best + 1e-4)).runs)
-        rows.append([problem.name, sum(int(np.sum(runs.status == "target")) for runs in found), round(np.mean([runs.evals for runs in found]))])
-    note = f"{sum(row[1] for row in rows)} of {30 * len(rows)} succeed. Five runs under each of six disguises, with factors from 1e-6 to 1e6. The problems are padded to share compiles, and Jacobians are charged for that."
+            found.append(
+                tabc.minimize(
+                    hidden, runs=5, seed=5 * seed, max_evals=100_000, target=factor * (problem.f_best + 1e-4)
+                ).runs
+            )
+        rows.append(
+            [
+                problem.name,
+                sum(int(np.sum(runs.status == "target")) for runs in found),
+                round(np.mean([runs.evals for runs in found])),
+            ]
+        )
+    note = (
+        f"{sum(row[1] for row in rows)} of {30 * len(rows)} succeed. Five runs under each of six disguises, with "
+        "factors from 1e-6 to 1e6. The problems are padded to share compiles, and Jacobians are charged for that."
+    )
     return [Table("In disguise", ["problem", "successes of 30", "evaluations"], sorted(rows), note)]
 
 
 def single(_: argparse.Namespace) -> list[Table]:
     """float32 on CEC 2006."""
-    rows = []
+    rows: list[list[Any]] = []
     for problem, padded in bundled_in_groups(common.THE_22):
         result = tabc.minimize(padded, dtype="float32", max_evals=100_000)
         fun, ineq, eq = problem.evaluate(result.x[: problem.lower.size])
         honest = result.feasible == bool(np.all(ineq <= 0) and np.all(np.abs(eq) <= problem.eq_tol))
-        rows.append([problem.name, int(result.runs.feasible.sum()), rounded(float((fun - problem.f_best) / abs(problem.f_best)), 2), result.feasible and honest])
-    note = f"The best run is feasible and within 1e-4 on {sum(row[2] <= 1e-4 and row[3] for row in rows)} of {len(rows)}. The problems are padded to share compiles."
-    return [Table("float32, 100,000 evaluations", ["problem", "feasible of 30", "best run's relative error", "feasible in float64"], sorted(rows), note)]
+        rows.append(
+            [
+                problem.name,
+                int(result.runs.feasible.sum()),
+                rounded(float((fun - problem.f_best) / abs(problem.f_best)), 2),
+                result.feasible and honest,
+            ]
+        )
+    note = (
+        f"The best run is feasible and within 1e-4 on {sum(row[2] <= 1e-4 and row[3] for row in rows)} of "
+        f"{len(rows)}. The problems are padded to share compiles."
+    )
+    return [
+        Table(
+            "float32, 100,000 evaluations",
+            ["problem", "feasible of 30", "best run's relative error", "feasible in float64"],
+            sorted(rows),
+            note,
+        )
+    ]
 
 
 def untraced(_: argparse.Namespace) -> list[Table]:
@@ -98,9 +198,25 @@ def untraced(_: argparse.Namespace) -> list[Table]:
             meter = peers.Meter(problem)
             theirs = [meter.run(peers.scipy_de, seed) for seed in range(10)]
         calls = float(np.mean([peers.BUDGET if evals is None else evals for evals in theirs]))
-        rows.append([name, int(np.sum(runs.status == "target")), round(runs.evals.mean()), 10 - theirs.count(None), round(calls), rounded(calls / runs.evals.mean(), 3)])
+        rows.append(
+            [
+                name,
+                int(np.sum(runs.status == "target")),
+                round(runs.evals.mean()),
+                10 - theirs.count(None),
+                round(calls),
+                rounded(calls / runs.evals.mean(), 3),
+            ]
+        )
     header = ["problem", "successes of 10", "calls", "SciPy DE's successes", "its calls", "times ours"]
-    return [Table("jit=False", header, rows, "A failed run costs its whole budget of 100,000. SciPy's DE runs without its polish.")]
+    return [
+        Table(
+            "jit=False",
+            header,
+            rows,
+            "A failed run costs its whole budget of 100,000. SciPy's DE runs without its polish.",
+        )
+    ]
 
 
 def main() -> None:
@@ -113,7 +229,12 @@ def main() -> None:
         parser.error(f"there is no part {unknown.pop()!r}")
     common.begin(arguments)
     for name in arguments.parts or parts:
-        common.write(arguments.out / f"reliability-{name}.md", f"Reliability: {name}", f"python experiments/reliability.py {name}", parts[name](arguments))
+        common.write(
+            arguments.out / f"reliability-{name}.md",
+            f"Reliability: {name}",
+            f"python experiments/reliability.py {name}",
+            parts[name](arguments),
+        )
 
 
 if __name__ == "__main__":

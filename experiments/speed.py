@@ -47,7 +47,9 @@ def fresh(code: str, cache: str | None = None) -> str:
     """What a new Python process prints."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
-    return subprocess.run([sys.executable, "-c", code], env=environment, check=True, capture_output=True, text=True).stdout
+    return subprocess.run(
+        [sys.executable, "-c", code], env=environment, check=True, capture_output=True, text=True
+    ).stdout
 
 
 def throughput(_: argparse.Namespace) -> list[Table]:
@@ -65,20 +67,43 @@ def throughput(_: argparse.Namespace) -> list[Table]:
     times, evals = race(in_jax, 7), dict.fromkeys(in_jax, 30 * peers.BUDGET)
     if jax.default_backend() != "cpu":
         for name, runs in (("hybrid, 1 run", 1), ("paper, 3,000 runs", 3000)):
-            call = functools.partial(tabc.minimize, problem, method=name.split(",")[0], runs=runs, max_evals=peers.BUDGET)
+            call = functools.partial(
+                tabc.minimize, problem, method=name.split(",")[0], runs=runs, max_evals=peers.BUDGET
+            )
             first[name], times[name], evals[name] = seconds(call), seconds(call), runs * peers.BUDGET
-    for name, search in (("SciPy DE", peers.scipy_de), ("pymoo ISRES", peers.pymoo_isres), ("pymoo PSO", peers.pymoo_pso)):
+    for name, search in (
+        ("SciPy DE", peers.scipy_de),
+        ("pymoo ISRES", peers.pymoo_isres),
+        ("pymoo PSO", peers.pymoo_pso),
+    ):
         meter.run(search, 0, peers.BUDGET - 500)
         times[name], evals[name] = seconds(functools.partial(meter.run, search, 0)), peers.BUDGET
     evals["pygmo gaco"] = peers.pygmo_gaco("g07", 0)
     times |= race({"pygmo gaco": lambda: peers.pygmo_gaco("g07", 0)}, 7)
     rate = {name: evals[name] / times[name] for name in times}
     rows = [
-        [name, evals[name], rounded(first.get(name), 3), rounded(times[name], 3), round(rate[name]), *(rounded(rate[ours] / rate[name], 3) for ours in ("paper", "hybrid"))]
+        [
+            name,
+            evals[name],
+            rounded(first.get(name), 3),
+            rounded(times[name], 3),
+            round(rate[name]),
+            *(rounded(rate[ours] / rate[name], 3) for ours in ("paper", "hybrid")),
+        ]
         for name in times
     ]
-    note = "The JAX programs make 30 runs on all cores, the others one run in one process. A first call includes compiling, or loading from JAX's cache."
-    return [Table("Throughput on g07", ["", "evaluations", "first call s", "warm s", "a second", "paper is times as fast", "hybrid is"], rows, note)]
+    note = (
+        "The JAX programs make 30 runs on all cores, the others one run in one process. "
+        "A first call includes compiling, or loading from JAX's cache."
+    )
+    return [
+        Table(
+            "Throughput on g07",
+            ["", "evaluations", "first call s", "warm s", "a second", "paper is times as fast", "hybrid is"],
+            rows,
+            note,
+        )
+    ]
 
 
 def cold(_: argparse.Namespace) -> list[Table]:
@@ -92,21 +117,32 @@ def cold(_: argparse.Namespace) -> list[Table]:
                 "default call on g07, no cache": lambda: fresh(script),
                 "the same with JAX_COMPILATION_CACHE_DIR": lambda: fresh(script, cache),
             },
-            5,
+            3,
         )
     unit = next(iter(times.values()))
-    return [Table("Cold start", ["", "seconds", "in T"], [[name, round(t, 2), round(t / unit, 2)] for name, t in times.items()], "Medians of five.")]
+    return [
+        Table(
+            "Cold start",
+            ["", "seconds", "in T"],
+            [[name, round(t, 2), round(t / unit, 2)] for name, t in times.items()],
+            "Medians of three.",
+        )
+    ]
 
 
 def success(arguments: argparse.Namespace) -> list[Table]:
     """Time and evaluations to success."""
     searches = {"SLSQP": peers.slsqp, "SciPy DE": peers.scipy_de, "ISRES": peers.pymoo_isres}
-    times, evals, rows = {}, {}, []
+    evals: dict[str, Any] = {}
+    times, rows = {}, []
     for name in common.THE_22:
         problem = tabc.problems.get(name)
         ours = functools.partial(tabc.minimize, problem, max_evals=peers.BUDGET, target=problem.f_best + 1e-4)
         runs, meter = ours().runs, peers.Meter(problem)
-        times[name], evals[name] = race({"ours": ours}, 5), {"ours": [int(e) if s == "target" else None for e, s in zip(runs.evals, runs.status)]}
+        times[name], evals[name] = (
+            race({"ours": ours}, 5),
+            {"ours": [int(e) if s == "target" else None for e, s in zip(runs.evals, runs.status)]},
+        )
         for peer, search in searches.items():
             meter.run(search, 99, peers.BUDGET - 400)
             spent, evals[name][peer] = 0.0, []
@@ -116,20 +152,48 @@ def success(arguments: argparse.Namespace) -> list[Table]:
                 spent += time.perf_counter() - began
             times[name][peer] = spent * 30 / len(evals[name][peer])
         counts = {who: f"{sum(e is not None for e in found)}/{len(found)}" for who, found in evals[name].items()}
-        evals[name] = {who: np.mean([peers.BUDGET if e is None else e for e in found]) for who, found in evals[name].items()}
-        rows.append([name, *(cell for who in counts for cell in (counts[who], round(evals[name][who]), rounded(times[name][who], 3)))])
+        evals[name] = {
+            who: np.mean([peers.BUDGET if e is None else e for e in found]) for who, found in evals[name].items()
+        }
+        rows.append(
+            [
+                name,
+                *(
+                    cell
+                    for who in counts
+                    for cell in (counts[who], round(evals[name][who]), rounded(times[name][who], 3))
+                ),
+            ]
+        )
         print(rows[-1], flush=True)
     totals = []
-    for label, names in (("all 22", common.THE_22), ("the 21 without g02", [name for name in common.THE_22 if name != "g02"])):
+    for label, names in (
+        ("all 22", common.THE_22),
+        ("the 21 without g02", [name for name in common.THE_22 if name != "g02"]),
+    ):
         for who in ("ours", *searches):
             total, own = (sum(times[name][key] for name in names) for key in (who, "ours"))
-            totals.append([label, who, round(np.exp(np.mean([np.log(evals[name][who]) for name in names]))), rounded(total, 3), rounded(total / own, 3)])
+            totals.append(
+                [
+                    label,
+                    who,
+                    round(np.exp(np.mean([np.log(evals[name][who]) for name in names]))),
+                    rounded(total, 3),
+                    rounded(total / own, 3),
+                ]
+            )
     note = (
-        "Seconds are for 30 warm runs; a failed run costs its whole budget of 100,000. A peer runs in one process. It makes 30 runs "
+        "Seconds are for 30 warm runs; a failed run costs its whole budget of 100,000. "
+        "A peer runs in one process. It makes 30 runs "
         f"or stops after the run that passes {arguments.patience:g} s, and its time is then scaled to 30."
     )
     header = ["problem", *(f"{who}{what}" for who in ("ours", *searches) for what in ("", " evals", " s"))]
-    return [Table("To success, summed", ["problems", "", "evaluations, geometric mean", "seconds", "times ours"], totals, note), Table("To success, by problem", header, rows)]
+    return [
+        Table(
+            "To success, summed", ["problems", "", "evaluations, geometric mean", "seconds", "times ours"], totals, note
+        ),
+        Table("To success, by problem", header, rows),
+    ]
 
 
 def cores(_: argparse.Namespace) -> list[Table]:
@@ -144,17 +208,31 @@ for _ in range(5):
     began = time.perf_counter(); call(); times.append(time.perf_counter() - began)
 print(statistics.median(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
 """
-    cache = jax.config.jax_compilation_cache_dir
+    cache = jax.config.values["jax_compilation_cache_dir"]
 
     def measure(*chosen: int) -> list[float]:
         return list(map(float, fresh(code.format(cores=set(chosen), setup=G07), cache).split()))
 
     with peers.ThreadPoolExecutor(2) as pool:
-        rounds = [[measure(first), measure(first, second), np.mean(list(pool.map(measure, (first, second))), axis=0) * [0.5, 1]] for _ in range(2)]
+        rounds = [
+            [
+                measure(first),
+                measure(first, second),
+                np.mean(list(pool.map(measure, (first, second))), axis=0) * [0.5, 1],
+            ]
+            for _ in range(2)
+        ]
     found = np.mean(rounds, axis=0)
     names = ["one core", "two cores", "two separate processes, for each call"]
     rows = [[name, rounded(t, 3), rounded(found[0, 0] / t, 3), round(peak)] for name, (t, peak) in zip(names, found)]
-    return [Table("Two cores against one", ["", "seconds", "speed-up", "peak MB"], rows, "The default method, 30 runs of 100,000 evaluations on g07, warm.")]
+    return [
+        Table(
+            "Two cores against one",
+            ["", "seconds", "speed-up", "peak MB"],
+            rows,
+            "The default method, 30 runs of 100,000 evaluations on g07, warm.",
+        )
+    ]
 
 
 def _quadratic(x: Any, rows: Any) -> tabc.Values:
@@ -169,12 +247,18 @@ def scaling(arguments: argparse.Namespace) -> list[Table]:
     def cost(runs: int, particles: int, variables: int, constraints: int) -> np.ndarray:
         weights = np.random.default_rng(0).random((constraints, variables)) * 4 / variables
         problem = tabc.Problem(_quadratic, [(-2, 2)] * variables, args=(weights,))
-        options = {"runs": runs, "method": tabc.Hybrid(particles=particles, polish=False), "max_evals": 200 * particles}
+        options: dict[str, Any] = {
+            "runs": runs,
+            "method": tabc.Hybrid(particles=particles, polish=False),
+            "max_evals": 200 * particles,
+        }
         search = CompiledSearch(*prepare(problem, None, options))
         search.prepare()
         search.close()
         state = sum(leaf.nbytes for leaf in jax.tree.leaves(search._blank)) + search.executable.scratch_bytes
-        generation = np.median([tabc.minimize(problem, **options).diagnostics["seconds"]["search"] for _ in range(3)]) / 200
+        generation = (
+            np.median([tabc.minimize(problem, **options).diagnostics["seconds"]["search"] for _ in range(3)]) / 200
+        )
         polish = np.nan
         if (runs, particles) == (30, 100):  # The opening of a run is all polish.
             results = [tabc.minimize(problem, max_evals=20 * variables) for _ in range(4)][1:]
@@ -192,22 +276,51 @@ def scaling(arguments: argparse.Namespace) -> list[Table]:
     made.savefig(arguments.out / "scaling.png", dpi=70)
     generation, memory, polish = cost(**base)
     note = (
-        f"From 30 runs, 100 particles, 10 variables and 8 dense quadratic constraints, where a generation of all runs takes {1e3 * generation:.2f} ms "
-        f"and {memory / 1e6:.1f} MB (state and XLA's scratch space), and a polish iteration {1e3 * polish:.2f} ms. See scaling.png."
+        "From 30 runs, 100 particles, 10 variables and 8 dense quadratic constraints, "
+        f"where a generation of all runs takes {1e3 * generation:.2f} ms "
+        f"and {memory / 1e6:.1f} MB (state and XLA's scratch space), "
+        f"and a polish iteration {1e3 * polish:.2f} ms. See scaling.png."
     )
-    return [Table("Ten times each size", ["size", "times the time", "times the memory", "times a polish iteration"], rows, note)]
+    return [
+        Table(
+            "Ten times each size",
+            ["size", "times the time", "times the memory", "times a polish iteration"],
+            rows,
+            note,
+        )
+    ]
 
 
 def sweep(_: argparse.Namespace) -> list[Table]:
     """A sweep of 256 cases against a warm loop over `minimize`."""
     problem = tabc.Problem(lambda x, p: jnp.sum((x - p) ** 2), [(-3, 3)] * 2, ineq=lambda x, p: x.sum() - 1)
     values, rows = np.linspace(-1, 3, 256), []
+
+    def loop(runs: int) -> list[tabc.Result]:
+        return [tabc.minimize(problem, args=(p,), runs=runs) for p in values]
+
     for runs, repeats in ((1, 3), (30, 1)):
         swept = functools.partial(tabc.sweep, problem, (values,), runs=runs)
-        right = np.sum(np.abs([result.fun for result in tabc.sweep(problem, (values,), runs=1)] - 2 * np.maximum(values - 0.5, 0) ** 2) < 1e-9)
+        right = np.sum(
+            np.abs(
+                [result.fun for result in tabc.sweep(problem, (values,), runs=1)] - 2 * np.maximum(values - 0.5, 0) ** 2
+            )
+            < 1e-9
+        )
         tabc.minimize(problem, args=(1.0,), runs=runs)
-        times = race({"sweep": swept, "loop": lambda runs=runs: [tabc.minimize(problem, args=(p,), runs=runs) for p in values]}, repeats)
-        rows.append([runs, int(right) if runs == 1 else None, rounded(times["sweep"], 3), rounded(times["loop"], 3), rounded(times["loop"] / times["sweep"], 3)])
+        times = race(
+            {"sweep": swept, "loop": functools.partial(loop, runs)},
+            repeats,
+        )
+        rows.append(
+            [
+                runs,
+                int(right) if runs == 1 else None,
+                rounded(times["sweep"], 3),
+                rounded(times["loop"], 3),
+                rounded(times["loop"] / times["sweep"], 3),
+            ]
+        )
     return [Table("A sweep of 256 cases", ["runs", "right", "sweep s", "loop s", "times as fast"], rows)]
 
 
@@ -216,7 +329,9 @@ def main() -> None:
     parts = {part.__name__: part for part in (throughput, cold, success, cores, scaling, sweep)}
     parser = common.parser(__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--patience", type=float, default=1.5, help="seconds after which a peer makes no more runs of a problem")
+    parser.add_argument(
+        "--patience", type=float, default=1.0, help="seconds after which a peer makes no more runs of a problem"
+    )
     parser.add_argument("--gpu", action="store_true", help="first run the tests that are marked for a GPU")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
@@ -229,7 +344,12 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)  # For the peers' models.
     for name in arguments.parts or parts:
         suffix = "" if jax.default_backend() == "cpu" else f"-{jax.default_backend()}"
-        common.write(arguments.out / f"speed-{name}{suffix}.md", f"Speed: {name}", f"python experiments/speed.py {name}", parts[name](arguments))
+        common.write(
+            arguments.out / f"speed-{name}{suffix}.md",
+            f"Speed: {name}",
+            f"python experiments/speed.py {name}",
+            parts[name](arguments),
+        )
 
 
 if __name__ == "__main__":

@@ -36,7 +36,8 @@ class Benchmark(Problem):
         **options: Any,
     ) -> None:
         super().__init__(model, bounds, eq_tol=SUITE_EQ_TOL, **options)
-        self.name, self.suite, self.f_best, self.budget, self.official = name, suite, f_best, budget, official
+        self.name, self.suite, self.budget, self.official = name, suite, budget, official
+        self.f_best: Any = f_best
         self._note = "" if official else f"{name} is a generated instance, not official."
 
     def __repr__(self) -> str:

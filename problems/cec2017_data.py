@@ -69,7 +69,9 @@ def _read(name: str, count: int) -> np.ndarray:
         raise ValueError(f"{name} is damaged ({error}). Restore it from the official archive.") from None
     if values.size != count or not np.isfinite(values).all():
         found_count = np.isfinite(values).sum()
-        raise ValueError(f"{name} holds {found_count} finite numbers, not {count}. Restore it from the official archive.")
+        raise ValueError(
+            f"{name} holds {found_count} finite numbers, not {count}. Restore it from the official archive."
+        )
     return values
 
 

@@ -97,7 +97,9 @@ def test_refused_before_compiling(change, words):
     assert not seen
 
 
-@pytest.mark.parametrize("make", [lambda: tabc.Paper(particles=1), lambda: tabc.Hybrid(particles=10**6), lambda: tabc.Paper(regions=2.5)])
+@pytest.mark.parametrize(
+    "make", [lambda: tabc.Paper(particles=1), lambda: tabc.Hybrid(particles=10**6), lambda: tabc.Paper(regions=2.5)]
+)
 def test_bad_tuning(make):
     with pytest.raises((ValueError, TypeError), match="whole number from"):
         make()

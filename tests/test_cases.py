@@ -22,7 +22,11 @@ def solved(result, fun, x=None, tolerance=1e-6):
 
 
 def test_fixed_variables():
-    problem = tabc.Problem(lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2 + (x[2] + 1) ** 2, [(-4, 4), (0.7, 0.7), (-4, 4)], ineq=lambda x: 2 - x.sum())
+    problem = tabc.Problem(
+        lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2 + (x[2] + 1) ** 2,
+        [(-4, 4), (0.7, 0.7), (-4, 4)],
+        ineq=lambda x: 2 - x.sum(),
+    )
     result = solved(tabc.minimize(problem), 2.535, (1.65, 0.7, -0.35))
     assert np.all(result.runs.x[:, 1] == 0.7)
     assert result.sensitivity.upper[1] == pytest.approx(2.6 + 1.3)
@@ -30,14 +34,21 @@ def test_fixed_variables():
 
 
 def test_a_start_on_a_bound():
-    problem = tabc.Problem(lambda x: (x[0] - 0.8) ** 2 + (x[1] - 0.5) ** 2, [(0.3, 1.1), (0.2, 0.9)], ineq=lambda x: x.sum() - 1.1, x0=(0.3, 0.2))
+    problem = tabc.Problem(
+        lambda x: (x[0] - 0.8) ** 2 + (x[1] - 0.5) ** 2,
+        [(0.3, 1.1), (0.2, 0.9)],
+        ineq=lambda x: x.sum() - 1.1,
+        x0=(0.3, 0.2),
+    )
     best = solved(tabc.minimize(problem), 0.02, (0.7, 0.4))
     assert tabc.minimize(problem, max_evals=1).x.tolist() == [0.3, 0.2]
     assert np.all(tabc.minimize(problem, x0=best.x, max_evals=300).runs.fun <= best.fun)
 
 
 def holed(x, fun_hole, ineq_hole):
-    return tabc.Values(x[0] - 2 * jnp.sqrt(x[0]) + (x[1] - 1) ** 2 + fun_hole, jnp.where(x[1] > ineq_hole, jnp.nan, -1.0))
+    return tabc.Values(
+        x[0] - 2 * jnp.sqrt(x[0]) + (x[1] - 1) ** 2 + fun_hole, jnp.where(x[1] > ineq_hole, jnp.nan, -1.0)
+    )
 
 
 def test_nan_on_part_of_the_box():
@@ -53,13 +64,17 @@ def test_never_finite(value):
 
 
 def test_a_hair_outside_and_an_objective_of_shape_one():
-    result = solved(tabc.minimize(lambda x: x[:1] + 2 * x[1:], [(-3, 3)] * 2, ineq=lambda x: x @ x - 5), -5, (-1, -2), 1e-10)
+    result = solved(
+        tabc.minimize(lambda x: x[:1] + 2 * x[1:], [(-3, 3)] * 2, ineq=lambda x: x @ x - 5), -5, (-1, -2), 1e-10
+    )
     assert all(a * a + b * b <= 5 and np.longdouble(a) ** 2 + np.longdouble(b) ** 2 <= 5 for a, b in result.runs.x)
     assert result.sensitivity.ineq == pytest.approx([0.5], abs=1e-6)
 
 
 def test_nothing_feasible():
-    problem = tabc.Problem(jnp.sum, [(-2, 2)] * 2, ineq=lambda x: {"disc": x @ x - 1, "spare": -x[1], "line": 3 - x.sum()})
+    problem = tabc.Problem(
+        jnp.sum, [(-2, 2)] * 2, ineq=lambda x: {"disc": x @ x - 1, "spare": -x[1], "line": 3 - x.sum()}
+    )
     result = tabc.minimize(problem, runs=5)
     assert not result.success and not result.feasible and "find_conflict" in result.message and not result.optima
     assert result.violation == max(result.constraints.values()) == pytest.approx(1, abs=0.01)
@@ -76,7 +91,12 @@ def test_a_thin_equality():
 
 
 def test_an_integer_with_an_equality():
-    result = tabc.minimize(lambda x: (x[0] - 2.4) ** 2 + (x[1] - 1) ** 2, [(0, 5), (0, 3)], eq=lambda x: x[0] + x[1] ** 2 - 4.5, integrality=[1, 0])
+    result = tabc.minimize(
+        lambda x: (x[0] - 2.4) ** 2 + (x[1] - 1) ** 2,
+        [(0, 5), (0, 3)],
+        eq=lambda x: x[0] + x[1] ** 2 - 4.5,
+        integrality=[1, 0],
+    )
     assert solved(result, 0.410510).x[0] == 3 and result.agreement == 30
 
 
@@ -84,7 +104,14 @@ ROWS = np.array([[1.0, 1, 1], [1, -1, 0], [0, 0, 1], [0, 1, 1]])
 LIMITS = [3, -np.inf, 0.5, -2], [3, 1, np.inf, 4]
 
 
-@pytest.mark.parametrize("given", [LinearConstraint(ROWS, *LIMITS), LinearConstraint(sparse.csr_array(ROWS), *LIMITS), NonlinearConstraint(lambda x: x @ ROWS.T, *LIMITS)])
+@pytest.mark.parametrize(
+    "given",
+    [
+        LinearConstraint(ROWS, *LIMITS),
+        LinearConstraint(sparse.csr_array(ROWS), *LIMITS),
+        NonlinearConstraint(lambda x: x @ ROWS.T, *LIMITS),
+    ],
+)
 def test_mixed_limits(given):
     result = tabc.minimize(lambda x: (x[0] - 3) ** 2 + x[1] ** 2 + (x[2] + 1) ** 2, [(-5, 5)] * 3, constraints=given)
     limits = solved(result, 4.375, (1.75, 0.75, 0.5)).sensitivity.constraints
@@ -108,7 +135,9 @@ def test_the_same_seed_gives_the_same_bits_here_and_in_a_new_process():
 
 
 def test_float32_says_what_it_cannot_resolve():
-    problem = tabc.Problem(lambda x: (x[0] - 100.25) ** 2 + (x[1] - 0.5) ** 2, [(0, 200), (-5, 5)], eq=lambda x: x[0] + x[1] - 100)
+    problem = tabc.Problem(
+        lambda x: (x[0] - 100.25) ** 2 + (x[1] - 0.5) ** 2, [(0, 200), (-5, 5)], eq=lambda x: x[0] + x[1] - 100
+    )
     with pytest.warns(UserWarning, match=r"float32 resolves eq\[0\] only to about 8e-06.*Raise eq_tol"):
         tabc.minimize(problem, eq_tol=1e-9, dtype="float32", runs=5)
     result = solved(tabc.minimize(problem, eq_tol=1e-4, dtype="float32"), 0.28125, tolerance=1e-4)
@@ -116,7 +145,9 @@ def test_float32_says_what_it_cannot_resolve():
 
 
 def test_bounds_far_too_wide():
-    solved(tabc.minimize(lambda x: ((x - 2) ** 2).sum(), [(-1e9, 1e9)] * 10, eq=lambda x: x @ x - 10), 10, tolerance=2e-6)
+    solved(
+        tabc.minimize(lambda x: ((x - 2) ** 2).sum(), [(-1e9, 1e9)] * 10, eq=lambda x: x @ x - 10), 10, tolerance=2e-6
+    )
 
 
 @pytest.mark.parametrize("name", ["g06", "g07", "g10"])
@@ -140,18 +171,30 @@ def test_a_large_constant():
 
 @pytest.mark.parametrize("n", [10, 60])
 def test_a_long_valley(n):
-    problem = tabc.Problem(lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(), [(-1000, 1000)] * n, ineq=lambda x: x @ x - 2 * n)
+    problem = tabc.Problem(
+        lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum(),
+        [(-1000, 1000)] * n,
+        ineq=lambda x: x @ x - 2 * n,
+    )
     solved(tabc.minimize(problem, runs=5), 0, np.ones(n))
 
 
 def test_an_equality_as_two_inequalities():
-    result = tabc.minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 10, ineq=lambda x: [x @ x - 10, 10 - x @ x], runs=5)
+    result = tabc.minimize(
+        lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 10, ineq=lambda x: [x @ x - 10, 10 - x @ x], runs=5
+    )
     assert result.fun == pytest.approx(10) if result.success else "give it as eq" in result.message
 
 
 def test_knapsack():
     i = np.arange(1, 37)
-    result = tabc.minimize(lambda x: (53 * i % 97 + 10) @ x, [(0, 1)] * 36, eq=lambda x: (37 * i % 89 + 10) @ x - 900, integrality=True, maximize=True)
+    result = tabc.minimize(
+        lambda x: (53 * i % 97 + 10) @ x,
+        [(0, 1)] * 36,
+        eq=lambda x: (37 * i % 89 + 10) @ x - 900,
+        integrality=True,
+        maximize=True,
+    )
     solved(result, 1415)
 
 
@@ -168,7 +211,11 @@ def test_on_and_off():
         y, z = x[:10], x[10:]
         return tabc.Values((3 * (11 - TEN) * y + TEN * z**2).sum(), z - 5 * y, z.sum() - 10)
 
-    solved(tabc.minimize(model, [(0, 1)] * 10 + [(0, 5)] * 10, integrality=[1] * 10 + [0] * 10, runs=5), 126.15625, tolerance=1e-4)
+    solved(
+        tabc.minimize(model, [(0, 1)] * 10 + [(0, 5)] * 10, integrality=[1] * 10 + [0] * 10, runs=5),
+        126.15625,
+        tolerance=1e-4,
+    )
 
 
 def test_finite_almost_nowhere():
@@ -181,6 +228,8 @@ def test_functions_that_jax_cannot_differentiate():
         out = jax.ShapeDtypeStruct((), x.dtype)
         return jax.pure_callback(lambda v: ((np.asarray(v) - 0.1) ** 2).sum(axis=-1), out, x, vmap_method="expand_dims")
 
-    result = solved(tabc.minimize(fun, [(-1, 1)] * 2, ineq=lambda x: 1 - x.sum(), runs=2, max_evals=500), 0.32, (0.5, 0.5), 1e-10)
+    result = solved(
+        tabc.minimize(fun, [(-1, 1)] * 2, ineq=lambda x: 1 - x.sum(), runs=2, max_evals=500), 0.32, (0.5, 0.5), 1e-10
+    )
     assert result.njev == 0 and result.nfev == 1000
     assert result.sensitivity.ineq == pytest.approx([0.8], abs=1e-5)

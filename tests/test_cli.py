@@ -22,20 +22,35 @@ def run(capsys):
 
 
 def test_solve_prints_saves_and_draws(run, tmp_path):
-    status, out, _ = run("solve", EXAMPLES / "islands.py", "--runs", 5, "--json", "--out", tmp_path / "r.npz", "--plot", tmp_path / "r.png")
+    status, out, _ = run(
+        "solve",
+        EXAMPLES / "islands.py",
+        "--runs",
+        5,
+        "--json",
+        "--out",
+        tmp_path / "r.npz",
+        "--plot",
+        tmp_path / "r.png",
+    )
     assert status == 0 and json.loads(out)["fun"] == tabc.load(tmp_path / "r.npz").fun == pytest.approx(5.5080132716)
     assert (tmp_path / "r.png").stat().st_size > 10_000
 
 
 def test_nothing_feasible_exits_with_1(run, tmp_path):
-    status, out, _ = run("solve", EXAMPLES / "overconstrained.py", "--method", "paper", "--max-evals", "1e3", "--out", tmp_path / "r.csv")
+    status, out, _ = run(
+        "solve", EXAMPLES / "overconstrained.py", "--method", "paper", "--max-evals", "1e3", "--out", tmp_path / "r.csv"
+    )
     assert status == 1 and "NOT FEASIBLE" in out and len((tmp_path / "r.csv").read_text().splitlines()) == 31
 
 
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("def f(x):\n    return x[0] + typo\nproblem = tabc.Problem(f, [(0, 1)])", ["line 3", "x[0] + typo", "NameError"]),
+        (
+            "def f(x):\n    return x[0] + typo\nproblem = tabc.Problem(f, [(0, 1)])",
+            ["line 3", "x[0] + typo", "NameError"],
+        ),
         ("import math\nproblem = tabc.Problem(\n    lambda x: math.sin(x[0]), [(0, 1)])", ["line 4", "jit=False"]),
         ("problem = tabc.Problem(sum, [(2, 1)])", ["line 2", "(2.0, 1.0)"]),
         ("problem = (", ["line 2", "SyntaxError"]),
@@ -77,10 +92,21 @@ def test_bench_saves_skips_what_is_finished_and_feeds_report(run, tmp_path, monk
     assert run("bench", "g06", "C01", "--generated", "--method", "paper", *flags)[1].count("not official") == 1
     monkeypatch.setattr(suite, "measure", None)
     (record,) = json.loads(run("bench", "G06", "--json", *flags)[1])
-    assert record["successes"] == 5 and record["evals_to_success"] < 200 and record["versions"]["jax"] and record["hardware"]["cores"]
+    assert (
+        record["successes"] == 5
+        and record["evals_to_success"] < 200
+        and record["versions"]["jax"]
+        and record["hardware"]["cores"]
+    )
     status, _, err = run("bench", "g06", "--seed", 1, *flags)
     assert status == 2 and "seed was 0 and is now 1" in err
     status, out, _ = run("report", tmp_path, "--out", tmp_path / "report")
     assert status == 0 and "Wilcoxon, hybrid against each" in out and "generated, not official" in out
     written = {path.name for path in (tmp_path / "report").iterdir()}
-    assert {"report.md", "report.tex", "results-cec2006.csv", "convergence-cec2006.png", "runtimes-cec2006.png"} <= written
+    assert {
+        "report.md",
+        "report.tex",
+        "results-cec2006.csv",
+        "convergence-cec2006.png",
+        "runtimes-cec2006.png",
+    } <= written

@@ -31,7 +31,9 @@ def test_the_programme_meets_its_optimality_conditions(seed):
     assert np.all((pull <= 0) | (value >= high - 1e-8)) and np.all((pull >= 0) | (value <= low + 1e-8))
     assert np.all((pull >= cap) | (value <= high + 1e-8)) and np.all((pull <= -cap) | (value >= low - 1e-8))
     two_sided = np.isfinite(low)
-    can_be_met = linprog(0 * gradient, np.r_[rows, -rows[two_sided]], np.r_[high, -low[two_sided]], bounds=(None, None)).success
+    can_be_met = linprog(
+        0 * gradient, np.r_[rows, -rows[two_sided]], np.r_[high, -low[two_sided]], bounds=(None, None)
+    ).success
     assert can_be_met == bool(np.all(np.abs(pull) < cap))
 
 
@@ -61,7 +63,9 @@ def test_each_whole_value_is_as_likely_as_the_next():
 def test_integer_moves_include_flips_and_swaps():
     numbers = random.draw(np.array([1, 2], np.uint32), np.int32(0), (500, 10), np.float32)
     x = np.tile(np.float32([0, 1]), (500, 5))
-    change = np.asarray(integers.nudge(whole_task(10, 1), x, numbers, np.linspace(0.001, 0.999, 500, dtype=np.float32))) - x
+    change = (
+        np.asarray(integers.nudge(whole_task(10, 1), x, numbers, np.linspace(0.001, 0.999, 500, dtype=np.float32))) - x
+    )
     assert np.isin(x + change, (0, 1)).all()
     assert {(1, 0), (0, 1), (1, 1), (2, 2)} <= {(int((row > 0).sum()), int((row < 0).sum())) for row in change}
 
@@ -70,11 +74,18 @@ def test_integer_moves_include_flips_and_swaps():
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("n", [2, 200])
 def test_the_core_needs_no_implicit_promotion(method, whole, n):
-    problem = tabc.Problem(lambda x, p: bowl()._fun(x, p), [(-3, 3)] * n, args=(2.0,), integrality=[whole] + [False] * (n - 1))
+    problem = tabc.Problem(
+        lambda x, p: bowl()._fun(x, p), [(-3, 3)] * n, args=(2.0,), integrality=[whole] + [False] * (n - 1)
+    )
     dtype = np.dtype(np.float64)
     with setup.precision(dtype), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         traced = tracing.trace(problem, dtype)
         task = setup.make_task(problem, traced.layout, dtype, 1000, None, False)
         oracle, state = setup.Model.of(problem, traced).oracle(set()), setup.first_states(method, task, [0, 1])
-        after = jax.eval_shape(lambda t, d, s: loop.advance(method, oracle, t, d, s, None), task, setup.make_data(problem, traced, task), state)
+        after = jax.eval_shape(
+            lambda t, d, s: loop.advance(method, oracle, t, d, s, None),
+            task,
+            setup.make_data(problem, traced, task),
+            state,
+        )
     assert [leaf.dtype for leaf in jax.tree.leaves(after)] == [leaf.dtype for leaf in jax.tree.leaves(state)]

@@ -44,7 +44,9 @@ def population(kind, generation, rng):
         y = rng.random((SIZE, 4)) ** 3 - [0, 0.1, 0.1, 0]
         y[:, 0] -= 0.1 * np.maximum(y[:, 1], 0)
     elif kind == "nan":
-        y = np.where(rng.random(y.shape) < (1 if generation < 2 else 0.3), rng.choice([np.nan, np.inf, -np.inf], y.shape), y)
+        y = np.where(
+            rng.random(y.shape) < (1 if generation < 2 else 0.3), rng.choice([np.nan, np.inf, -np.inf], y.shape), y
+        )
     return rng.random((SIZE, 2)), y
 
 
@@ -58,7 +60,11 @@ def test_regions_archives_leaders_and_switch_match_the_transcription():
             plain.step([transcription.evaluated(p, v[0], v[1:3], v[3:], DELTA) for p, v in zip(x, y)])
             with jax.enable_x64(True):
                 state = jax.device_get(compiled(regions)(state, x, y))
-            members, live, where = state.archives.members.x, state.archives.live, f"{kind} {seed}, generation {generation}"
+            members, live, where = (
+                state.archives.members.x,
+                state.archives.live,
+                f"{kind} {seed}, generation {generation}",
+            )
             assert members[:50][live[:50]].tolist() == [p.x.tolist() for p in plain.arc_p], where
             assert members[50:][live[50:]].tolist() == [p.x.tolist() for p in plain.arc_s], where
             assert (state.switched_at > 0) == plain.second_stage, where
@@ -83,7 +89,11 @@ def test_the_swarm_flies_by_equation_6(seed):
     for i in range(8):
         for d in range(2):
             c1, c2 = 2 * r1[i, 2], 2 * r2[i, 2]
-            v = 0.6 * velocity[i, d] + c1 * r1[i, d] * (own[i, d] - x[i, d]) + c2 * r2[i, d] * (leaders[i % 2, d] - x[i, d])
+            v = (
+                0.6 * velocity[i, d]
+                + c1 * r1[i, d] * (own[i, d] - x[i, d])
+                + c2 * r2[i, d] * (leaders[i % 2, d] - x[i, d])
+            )
             inside = abs(x[i, d] + v) <= 1
             assert moved.x[i, d] == pytest.approx(x[i, d] + v if inside else np.sign(v), abs=1e-14)
             assert moved.velocity[i, d] == pytest.approx(v if inside else -0.5 * v, abs=1e-14)

@@ -28,7 +28,9 @@ def test_a_file_keeps_everything_and_numpy_alone_reads_it(result, tmp_path):
     np.testing.assert_equal(tree(loaded.sensitivity), tree(result.sensitivity))
     assert str(loaded) == str(result)
     with np.load(path, allow_pickle=False) as arrays:
-        assert json.loads(str(arrays["header"]))["version"] == 1 and np.array_equal(arrays["result/runs/fun"], result.runs.fun)
+        assert json.loads(str(arrays["header"]))["version"] == 1 and np.array_equal(
+            arrays["result/runs/fun"], result.runs.fun
+        )
 
 
 def test_a_cut_or_corrupted_file_is_never_misread(result, tmp_path):
@@ -62,17 +64,27 @@ def test_newer_and_foreign_files(result, tmp_path, monkeypatch):
 def test_version_1_results_open():
     for loaded in (tabc.load(SAMPLES / "result-v1.npz"), pickle.loads((SAMPLES / "result-v1.pickle").read_bytes())):
         assert loaded.fun == pytest.approx(4.5) and loaded.x == pytest.approx({"a": 0.5, "b": 0.5, "n": 1})
-        assert loaded.sensitivity.constraints["sum"].multiplier == pytest.approx(3) and len(loaded.runs) == 2 and str(loaded)
+        assert (
+            loaded.sensitivity.constraints["sum"].multiplier == pytest.approx(3)
+            and len(loaded.runs) == 2
+            and str(loaded)
+        )
     (entry,) = entries.read([SAMPLES / "bench-v1.json"])
     assert (entry.case.name, entry.stats["successes"]) == ("g06", 3)
 
 
-@pytest.mark.parametrize(("name", "options"), [("hybrid", {}), ("paper", {"method": "paper"}), ("numpy", {"jit": False})])
+@pytest.mark.parametrize(
+    ("name", "options"), [("hybrid", {}), ("paper", {"method": "paper"}), ("numpy", {"jit": False})]
+)
 def test_version_1_checkpoints_resume(name, options, tmp_path):
     path = shutil.copy(SAMPLES / f"checkpoint-v1-{name}.npz", tmp_path)
     before, seen = tabc.load(path), []
     after = tabc.minimize(bowl(), runs=1, max_evals=5000, checkpoint=path, callback=seen.append, **options)
-    assert 0 < before.nfev < seen[0].nfev and after.runs.evals.tolist() == [5000] and after.fun == pytest.approx(4.5, abs=0.01)
+    assert (
+        0 < before.nfev < seen[0].nfev
+        and after.runs.evals.tolist() == [5000]
+        and after.fun == pytest.approx(4.5, abs=0.01)
+    )
 
 
 def test_a_version_1_ask_and_tell_goes_on():
@@ -85,7 +97,10 @@ def test_a_version_1_ask_and_tell_goes_on():
 
 
 def test_exports_keep_names_as_text(tmp_path):
-    bounds = {"=1+1": (0, 1), "größe, \"m\"": tabc.Choice({"code": ["=cmd()", "007", "3-4", "MARCH1", "M8"], "w": [1, 2, 3, 4, 5]})}
+    bounds = {
+        "=1+1": (0, 1),
+        'größe, "m"': tabc.Choice({"code": ["=cmd()", "007", "3-4", "MARCH1", "M8"], "w": [1, 2, 3, 4, 5]}),
+    }
     result = tabc.minimize(lambda x: np.nan, bounds, jit=False, method="paper", max_evals=1, runs=40)
     result.to_csv(tmp_path / "runs.csv")
     with open(tmp_path / "runs.csv", encoding="utf-8-sig", newline="") as file:
@@ -100,5 +115,10 @@ def test_exports_keep_names_as_text(tmp_path):
 def test_the_picture_has_every_panel_even_after_loading(result, tmp_path):
     result.save(tmp_path / "answer")
     titles = [axes.get_title() for axes in tabc.load(tmp_path / "answer").plot(tmp_path / "picture.png").axes]
-    assert [title.split(",")[0].split(";")[0] for title in titles] == ["4 runs", "The feasible set and the optima", "Stage I", "Stage II"]
+    assert [title.split(",")[0].split(";")[0] for title in titles] == [
+        "4 runs",
+        "The feasible set and the optima",
+        "Stage I",
+        "Stage II",
+    ]
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")

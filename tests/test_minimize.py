@@ -27,7 +27,9 @@ def test_the_fields_describe_one_point(method):
     assert result.fun == (x[0] - 2) ** 2 + (x[1] - 2) ** 2 == pytest.approx(4.5, abs=1e-6) == runs.fun.min()
     assert result.ineq.tolist() == [x[0] + x[1] - 1] == list(result.constraints.values()) and result.eq.shape == (0,)
     assert (result.success, result.feasible, result.violation, result.nfailed) == (True, True, 0, 0)
-    assert runs.seed.tolist() == list(range(30)) and result.agreement == np.sum(runs.fun <= result.fun * (1 + 1e-6)) > 15
+    assert (
+        runs.seed.tolist() == list(range(30)) and result.agreement == np.sum(runs.fun <= result.fun * (1 + 1e-6)) > 15
+    )
     assert runs.evals.sum() == result.nfev + 2 * result.njev and (result.njev > 0) == (method == "hybrid")
     assert result.status == ("converged" if method == "hybrid" else "max_evals")
     assert runs.evals.max() < 20_000 if method == "hybrid" else set(runs.evals) == {100_000}
@@ -94,7 +96,9 @@ def test_new_data_and_options_need_no_compile_and_threads_do_not_mix():
     tabc.minimize(bowl(), max_evals=10)
 
     def call(p):
-        return tabc.minimize(bowl(p), bounds=[(-4, 3 + p)] * 2, seed=int(10 * p), runs=7, max_evals=500 + int(p * 9), target=-p - 1).fun
+        return tabc.minimize(
+            bowl(p), bounds=[(-4, 3 + p)] * 2, seed=int(10 * p), runs=7, max_evals=500 + int(p * 9), target=-p - 1
+        ).fun
 
     values = np.linspace(0, 3, 20)
     with compiles() as seen, ThreadPoolExecutor(4) as pool:
@@ -136,7 +140,11 @@ def test_programs_differ_exactly_when_their_functions_do():
     def nested(weights):
         return jax.jit(lambda x: jax.lax.fori_loop(0, 3, lambda _, s: s + weights @ x, 0.0))
 
-    for make, one, other in [(with_rule, 1.0, 2.0), (nested, np.ones(2), np.array([1, 1 + 1e-15])), (lambda k: lambda x: x[k], 0, 1)]:
+    for make, one, other in [
+        (with_rule, 1.0, 2.0),
+        (nested, np.ones(2), np.array([1, 1 + 1e-15])),
+        (lambda k: lambda x: x[k], 0, 1),
+    ]:
         assert program(make(one)) == program(make(one)) != program(make(other))
 
 
@@ -161,7 +169,10 @@ def test_a_rounded_float32_constant_gets_a_warning():
 def test_importing_changes_no_setting_and_exports_little():
     code = "import jax; before = dict(jax.config.values); import tabcpso_jax; print(before == dict(jax.config.values))"
     assert output(python(code)).strip() == "True"
-    exported = "AskTell Choice Hybrid Integer Paper Problem Real Result Values find_conflict load minimize problems solve sweep"
+    exported = (
+        "AskTell Choice Hybrid Integer Paper Problem Real Result Values find_conflict load minimize problems "
+        "solve sweep"
+    )
     assert tabc.__all__ == exported.split()
 
 

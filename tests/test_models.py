@@ -24,7 +24,13 @@ NAMED = {
 
 
 def design(x):
-    cost = 1e-3 / x["gain"] + 1e3 * x["gain"] + x["count"] * x["beam"]["price"] + (x["size"] - 3.5) ** 2 + (x["offsets"] ** 2).sum()
+    cost = (
+        1e-3 / x["gain"]
+        + 1e3 * x["gain"]
+        + x["count"] * x["beam"]["price"]
+        + (x["size"] - 3.5) ** 2
+        + (x["offsets"] ** 2).sum()
+    )
     assert np.dtype(getattr(x["count"], "dtype", type(x["count"]))).kind == "i"
     return tabc.Values(cost, {"strength": 6 - x["count"] * x["beam"]["area"]})
 
@@ -36,9 +42,13 @@ def test_named_variables(method, jit, tmp_path):
     result = tabc.minimize(problem, method=method, max_evals=20_000 if jit else 5_000)
     x = result.x
     assert result.fun == pytest.approx(2 + 15 + 0.25 + 1) and result.fun == design(x).fun == problem.evaluate(x).fun
-    assert (x["count"], x["size"], x["beam"]) == (3, 4, {"label": "medium", "area": 2.0, "price": 5}) and type(x["count"]) is int
+    assert (x["count"], x["size"], x["beam"]) == (3, 4, {"label": "medium", "area": 2.0, "price": 5}) and type(
+        x["count"]
+    ) is int
     assert x["gain"] == pytest.approx(1e-3, rel=1e-4) and result.runs.x["offsets"].shape == (len(result.runs), 2)
-    assert "label=medium" in str(result) and result.sensitivity.bounds["offsets[1] >= 1"].multiplier == pytest.approx(2, abs=1e-5)
+    assert "label=medium" in str(result) and result.sensitivity.bounds["offsets[1] >= 1"].multiplier == pytest.approx(
+        2, abs=1e-5
+    )
     assert tabc.minimize(problem, method=method, max_evals=1).x["gain"] == 0.3
     result.save(tmp_path / "named")
     assert_same(tabc.load(tmp_path / "named"), result)
@@ -66,7 +76,11 @@ def test_every_call_is_counted_and_explaining_makes_none(method, tmp_path):
 
 def test_multipliers_come_from_the_polishs_own_differences():
     result = tabc.minimize(bowl(jit=False), max_evals=500)
-    assert len(result.runs) == 1 and result.sensitivity.ineq == pytest.approx([3], abs=1e-5) and result.sensitivity.nfev == 0
+    assert (
+        len(result.runs) == 1
+        and result.sensitivity.ineq == pytest.approx([3], abs=1e-5)
+        and result.sensitivity.nfev == 0
+    )
 
 
 @pytest.mark.parametrize("name", ["g06", "g13"])
@@ -77,15 +91,34 @@ def test_numpy_forms_of_benchmarks(name):
 
 
 def test_a_model_with_few_digits():
-    result = tabc.minimize(lambda x: round(((x - 2) ** 2).sum(), 6), BOX, ineq=lambda x: x.sum() - 1, jit=False, diff_step=1e-3, max_evals=60)
+    result = tabc.minimize(
+        lambda x: round(((x - 2) ** 2).sum(), 6),
+        BOX,
+        ineq=lambda x: x.sum() - 1,
+        jit=False,
+        diff_step=1e-3,
+        max_evals=60,
+    )
     assert result.fun == pytest.approx(4.5, abs=1e-4)
 
 
 def test_scipys_objects_and_vectorised_calls():
     limits = [NonlinearConstraint(lambda x: x[..., 0] + x[..., 1], -np.inf, 1)]
-    for given in (limits, LinearConstraint([1, 1], ub=1), {"type": "ineq", "fun": lambda x, b: b - x.sum(-1), "args": (1,)}):
+    for given in (
+        limits,
+        LinearConstraint([1, 1], ub=1),
+        {"type": "ineq", "fun": lambda x, b: b - x.sum(-1), "args": (1,)},
+    ):
         for vectorized in (False, True):
-            result = tabc.minimize(lambda x, p: ((x - p) ** 2).sum(-1), Bounds([-3, -3], 3), args=(2,), constraints=given, jit=False, vectorized=vectorized, max_evals=300)
+            result = tabc.minimize(
+                lambda x, p: ((x - p) ** 2).sum(-1),
+                Bounds([-3, -3], 3),
+                args=(2,),
+                constraints=given,
+                jit=False,
+                vectorized=vectorized,
+                max_evals=300,
+            )
             assert result.fun == pytest.approx(4.5) and list(result.constraints) == ["constraints[0]"]
     with pytest.raises(ValueError, match="transpose"):
         tabc.minimize(lambda x: (x**2).sum(0), BOX, jit=False, vectorized=True)
@@ -94,7 +127,9 @@ def test_scipys_objects_and_vectorised_calls():
 def test_workers_change_nothing_but_where_the_calls_run():
     parent = os.getpid()
     alone = tabc.minimize(bowl(jit=False), max_evals=400)
-    elsewhere = tabc.Problem(lambda x: tabc.Values(((x - 2) ** 2).sum() / (os.getpid() != parent), x[0] + x[1] - 1), BOX, jit=False)
+    elsewhere = tabc.Problem(
+        lambda x: tabc.Values(((x - 2) ** 2).sum() / (os.getpid() != parent), x[0] + x[1] - 1), BOX, jit=False
+    )
     assert_same(tabc.minimize(elsewhere, workers=2, max_evals=400), alone)
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert_same(tabc.minimize(elsewhere, workers=pool.map, max_evals=400), alone)
@@ -141,7 +176,9 @@ def test_constraints_that_change_in_number_are_refused():
 
 def test_find_conflict_and_sweep_take_such_models_too():
     problem = tabc.Problem(lambda x, p: x[0], BOX, ineq=lambda x, p: {"far": p - x[0]}, jit=False)
-    assert tabc.find_conflict(problem, args=(4.0,), max_evals=300) == ["far"] and not tabc.find_conflict(problem, args=(1.0,))
+    assert tabc.find_conflict(problem, args=(4.0,), max_evals=300) == ["far"] and not tabc.find_conflict(
+        problem, args=(1.0,)
+    )
     assert [result.fun for result in tabc.sweep(problem, ([1.0, 2.0],), max_evals=100)] == pytest.approx([1, 2])
 
 
@@ -157,7 +194,9 @@ def test_ask_and_tell_is_the_same_search_and_pickles(method):
         asked += list(x)
         with pytest.raises(ValueError, match=f"gave {len(x)} points"):
             search.tell(np.zeros(len(x) + 1))
-        search.tell(np.where(np.abs(x - 0.4).max(axis=1) > 0.67, np.nan, ((x - 2) ** 2).sum(axis=1)), ineq=x.sum(axis=1) - 1)
+        search.tell(
+            np.where(np.abs(x - 0.4).max(axis=1) > 0.67, np.nan, ((x - 2) ** 2).sum(axis=1)), ineq=x.sum(axis=1) - 1
+        )
     assert np.array_equal(asked, model.points)
     assert_same(search.result(), wanted)
     with pytest.raises(RuntimeError, match="done"):
@@ -171,5 +210,7 @@ def test_ask_and_tell_with_names():
         search.tell([1.0])
     while not search.done:
         points = search.ask()
-        search.tell([(p["a"] - 2) ** 2 + (p["b"] - 2) ** 2 for p in points], [{"sum": p["a"] + p["b"] - 1} for p in points])
+        search.tell(
+            [(p["a"] - 2) ** 2 + (p["b"] - 2) ** 2 for p in points], [{"sum": p["a"] + p["b"] - 1} for p in points]
+        )
     assert search.result().x == pytest.approx({"a": 0.5, "b": 0.5}) and search.result().sensitivity.binding == ["sum"]

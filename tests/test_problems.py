@@ -10,9 +10,9 @@ import zipfile
 import jax
 import numpy as np
 import pytest
+from tabcpso_jax.problems import cec2017_data
 
 from tabcpso_jax import problems
-from tabcpso_jax.problems import cec2017_data
 
 
 @pytest.mark.parametrize(("suite", "count"), [("cec2006", 24), ("engineering", 12), ("cec2017", 112)])
@@ -24,7 +24,10 @@ def test_every_reference_point(benchmarks, suite, count):
         np.testing.assert_array_equal(problem.lower, entry["lower"])
         np.testing.assert_array_equal(problem.upper, entry["upper"])
         np.testing.assert_array_equal(problem.integrality, entry.get("integrality", False))
-        assert (problem.f_best, problem.budget) == (entry.get("f_best", problem.f_best), entry.get("budget", problem.budget))
+        assert (problem.f_best, problem.budget) == (
+            entry.get("f_best", problem.f_best),
+            entry.get("budget", problem.budget),
+        )
         points = entry["points"]
         wanted = np.array([[point["f"], *point["g"], *point["h"]] for point in points])
         compiled = problem.evaluate([point["x"] for point in points])

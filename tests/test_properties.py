@@ -33,7 +33,10 @@ def standing(values):
     return (violation, values.fun) if np.isfinite(values.fun) else (np.inf, np.inf)
 
 
-@pytest.mark.parametrize(("method", "n", "m", "jit"), [("hybrid", 4, 4, True), ("hybrid", 1, 0, True), ("paper", 4, 4, True), ("hybrid", 4, 4, False)])
+@pytest.mark.parametrize(
+    ("method", "n", "m", "jit"),
+    [("hybrid", 4, 4, True), ("hybrid", 1, 0, True), ("paper", 4, 4, True), ("hybrid", 4, 4, False)],
+)
 def test_the_promises(method, n, m, jit):
     for seed in range(40 if jit else 12):
         bounds, args, x0, budget = random_problem(seed, n, m)
@@ -43,7 +46,17 @@ def test_the_promises(method, n, m, jit):
             calls.append(x)
             return model(x, *args, xp=np)
 
-        result = tabc.minimize(model if jit else recorded, bounds, args=args, x0=x0, jit=jit, method=method, runs=5 if jit else 1, seed=seed, max_evals=budget)
+        result = tabc.minimize(
+            model if jit else recorded,
+            bounds,
+            args=args,
+            x0=x0,
+            jit=jit,
+            method=method,
+            runs=5 if jit else 1,
+            seed=seed,
+            max_evals=budget,
+        )
         assert set(result.runs.evals) == {budget} and (jit or len(calls) == result.nfev == budget), seed
         for x in [*result.runs.x, *calls]:
             assert np.all((bounds[:, 0] <= x) & (x <= bounds[:, 1])), seed
@@ -52,5 +65,7 @@ def test_the_promises(method, n, m, jit):
             own = standing(model(x, *args, xp=np))
             if np.isfinite(fun):
                 assert own[1] == pytest.approx(fun, rel=1e-13, abs=1e-14) and feasible == (own[0] == 0), seed
-            assert own[0] <= best_given[0] * (1 + 1e-12) and (best_given[0] > 0 or own[1] <= best_given[1] + 1e-15), seed
+            assert own[0] <= best_given[0] * (1 + 1e-12) and (best_given[0] > 0 or own[1] <= best_given[1] + 1e-15), (
+                seed
+            )
         assert str(result)

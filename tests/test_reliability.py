@@ -8,7 +8,9 @@ import tabcpso_jax as tabc
 from tabcpso_jax.bench import rules
 
 
-@pytest.mark.parametrize(("name", "most"), [("g02", 70_000), ("g17", 2_000), ("g22", 10_000), ("batch_plant", 20_000), ("C15", 60_000)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("g02", 70_000), ("g17", 2_000), ("g22", 10_000), ("batch_plant", 20_000), ("C15", 60_000)]
+)
 def test_hard_problems(name, most):
     problem = tabc.problems.get(name, generated=True)
     result = tabc.minimize(problem, runs=10, max_evals=problem.budget, target=rules.goal(problem.suite, problem.f_best))
@@ -38,8 +40,12 @@ def test_500_variables():
 
 
 def test_a_default_call_finds_the_distinct_optima():
-    result = tabc.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + (x[1] - 0.5) ** 2, [(-2, 2)] * 2, ineq=lambda x: [x[1], 2 * x[1]])
+    result = tabc.minimize(
+        lambda x: (x[0] ** 2 - 1) ** 2 + (x[1] - 0.5) ** 2, [(-2, 2)] * 2, ineq=lambda x: [x[1], 2 * x[1]]
+    )
     assert sorted(round(optimum.x[0], 4) for optimum in result.optima) == [-1, 1]
     assert sum(optimum.count for optimum in result.optima) == 30 and "optima" in str(result)
     found = result.sensitivity
-    assert found.defined and not found.unique and found.ineq @ [1, 2] == pytest.approx(1) and "not unique" in str(result)
+    assert (
+        found.defined and not found.unique and found.ineq @ [1, 2] == pytest.approx(1) and "not unique" in str(result)
+    )

@@ -11,7 +11,9 @@ import tabcpso_jax as tabc
 
 def test_solve_runs_under_jit_and_vmap_in_the_callers_precision():
     keys, p = jax.random.split(jax.random.key(0), 3), jnp.array([0.0, 1.0, 2.0])
-    found = jax.jit(jax.vmap(lambda key, p, cap: tabc.solve(bowl(), key, args=(p,), method="paper", max_evals=cap)))(keys, p, jnp.array([5000, 5001, 5002]))
+    found = jax.jit(jax.vmap(lambda key, p, cap: tabc.solve(bowl(), key, args=(p,), method="paper", max_evals=cap)))(
+        keys, p, jnp.array([5000, 5001, 5002])
+    )
     assert found.fun.dtype == np.float32 and found.feasible.all() and not found.violation.any()
     assert found.evals.tolist() == [5000, 5001, 5002] and found.x.shape == (3, 2)
     np.testing.assert_allclose(found.fun, [0, 0.5, 4.5], atol=2e-3)
@@ -31,7 +33,10 @@ def test_derivatives_match_closed_forms_and_are_nan_where_there_are_none():
         return found.fun, found.x
 
     def both(parameters):
-        (fun, x), pull_back = jax.vjp(lambda p: optimum(p)[0], parameters), jax.jacfwd(lambda p: optimum(p)[1])(parameters)
+        (fun, x), pull_back = (
+            jax.vjp(lambda p: optimum(p)[0], parameters),
+            jax.jacfwd(lambda p: optimum(p)[1])(parameters),
+        )
         return fun, x(1.0)[0], pull_back
 
     cases = np.array([[5, 2, 0, 0], [5, 2, 20, 0], [5, 2, 0, 1], [-1, 2, 0, 0]], float)
@@ -42,7 +47,9 @@ def test_derivatives_match_closed_forms_and_are_nan_where_there_are_none():
     np.testing.assert_allclose(d_fun[0, :2], [-0.5, -1], atol=1e-6)
     np.testing.assert_allclose(d_x[0, :, :2].T, [[-0.1, -0.2, 1, 0, 1], [0.4, -0.2, 0, 0, 0]], atol=1e-5)
     assert np.isnan(d_fun[[1, 3]]).all() and np.isnan(d_x[1:]).all()  # A kink, a flat direction, no feasible point.
-    np.testing.assert_allclose(d_fun[2, :2], [-0.5, -1], atol=1e-6)  # Along the flat direction the value is still smooth.
+    np.testing.assert_allclose(
+        d_fun[2, :2], [-0.5, -1], atol=1e-6
+    )  # Along the flat direction the value is still smooth.
 
 
 def test_multipliers_match_differences_of_solved_problems():
@@ -61,8 +68,16 @@ def test_multipliers_match_differences_of_solved_problems():
 def test_a_sweep_solves_every_case_with_one_compile():
     p = np.linspace(-1, 3, 256)
     with compiles() as seen:
-        results = tabc.sweep(tabc.Problem(lambda x, p, w: w * bowl()._fun(x, p).fun, [(-3, 3)] * 2, ineq=lambda x, p, w: x.sum() - 1, args=(3.0,)), (p,), runs=2)
-    assert len(seen) == 1 and [result.fun for result in results] == pytest.approx(6 * np.maximum(p - 0.5, 0) ** 2, abs=1e-9)
+        results = tabc.sweep(
+            tabc.Problem(
+                lambda x, p, w: w * bowl()._fun(x, p).fun, [(-3, 3)] * 2, ineq=lambda x, p, w: x.sum() - 1, args=(3.0,)
+            ),
+            (p,),
+            runs=2,
+        )
+    assert len(seen) == 1 and [result.fun for result in results] == pytest.approx(
+        6 * np.maximum(p - 0.5, 0) ** 2, abs=1e-9
+    )
     assert results[-1].runs.seed.tolist() == [0, 1] and results[-1].sensitivity.ineq == pytest.approx([15])
 
 

@@ -25,7 +25,9 @@ class Row(NamedTuple):
 
 
 def _clean(cell: str) -> str:
-    cell = "".join(c for c in unicodedata.normalize("NFC", cell) if unicodedata.category(c) != "Cf" and c != "\x1a").strip()
+    # Colour codes, invisible marks and odd spaces would make two names of one.
+    cell = unicodedata.normalize("NFC", re.sub(r"\x1b\[[0-9;]*m|[\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", cell))
+    cell = " ".join(re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell).split())
     return (cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")).strip()
 
 
@@ -59,20 +61,29 @@ class Table:
         closest: list[str] = []
         for number, line in enumerate(lines[:200]):
             for delimiter in _DELIMITERS:
-                names = [_column(cell) for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])]
+                names = [
+                    _column(cell)
+                    for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+                ]
                 if required <= set(names):
                     return number, delimiter, names
                 closest = max(closest, names, key=lambda found: len(required & set(found)))
         missing = ", ".join(sorted(required - set(closest)))
-        raise ValueError(f"{self.path} has no header with the column {missing}. Give it the columns algorithm, problem, fun and violation.")
+        raise ValueError(
+            f"{self.path} has no header with the column {missing}. Give it the columns algorithm, problem, "
+            "fun and violation."
+        )
 
     def _take(self, line: int, raw: list[str]) -> None:
         cells = [_clean(cell) for cell in raw]
         filled = [cell for cell in cells if cell]
-        if not filled or filled[0].startswith("#") and not any(map(_numeric, filled[1:])) or list(map(_column, raw)) == self.columns:
+        if not filled or list(map(_column, raw)) == self.columns:
             return
-        if len(filled) == 1 and cells[0] and (" " in cells[0] or not any(c in cells[0] for c in _DELIMITERS) and len(cells) > 1):
-            return  # A note under the table.
+        if filled[0].startswith("#") and not any(map(_numeric, filled[1:])):
+            return
+        named = dict(zip(self.columns, cells))
+        if not named.get("problem") and len(cells) <= len(self.columns) and _is_remark(filled, named):
+            return
         if any(cells[len(self.columns) :]):
             raise ValueError(
                 f"{self.path}, line {line}: there are {len(cells)} cells under {len(self.columns)} columns. If numbers "
@@ -109,7 +120,9 @@ class Table:
             elif len(known) == 1:
                 mark = mark if mark in known else ""
             elif (mark, self.delimiter) not in ((".", ","), (",", ";")) or known:
-                raise self.fail(row, column, f"where {mark!r} may mark decimals or thousands. Write it with more or fewer decimals")
+                raise self.fail(
+                    row, column, f"where {mark!r} may mark decimals or thousands. Write it with more or fewer decimals"
+                )
         integer, _, fraction = text.rpartition(mark) if mark else (text, "", "")
         grouped = re.fullmatch(r"[+-]?\d{1,3}(([.,])\d{2,3})*[.,]\d{3}", integer)
         try:
@@ -125,9 +138,21 @@ class Table:
 
 def _compact(text: str) -> str:
     """A number without its spaces and apostrophes for thousands, and with a plain minus sign in front."""
-    text = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3}(\D|$))", "", text).replace("\N{MINUS SIGN}", "-").replace("\N{INFINITY}", "inf")
+    text = (
+        re.sub(r"(?<=\d)[\s'\u2019](?=\d{3}(\D|$))", "", text)
+        .replace("\N{MINUS SIGN}", "-")
+        .replace("\N{INFINITY}", "inf")
+    )
     text = re.sub(r"^\N{EN DASH}(?=.)", "-", re.sub(r"(?<=\d)[dD](?=[+-]?\d)", "e", text))
     return re.sub(r"^\((\d.*)\)$|^(\d.*\d|\d)-$", lambda match: "-" + (match[1] or match[2]), text)
+
+
+def _is_remark(filled: list[str], named: dict[str, str]) -> bool:
+    """Whether a line with no problem in it is a note, a row of units or a total, and not a damaged row."""
+    if len(filled) == 1:
+        return not re.search(r"[;|,].*[;|,]-?\d", filled[0])
+    units = not named.get("algorithm") and not any(map(_numeric, filled))
+    return units or filled[0].lower().rstrip(":") in ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 def _numeric(text: str) -> bool:

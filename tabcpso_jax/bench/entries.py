@@ -18,7 +18,9 @@ from .csv_input import Row, Table
 
 _NAMES = {name.lower(): name for name in (*cec2006.NAMES, *cec2017.NAMES, *engineering.NAMES)}
 _STATISTICS = {"best": "best", "worst": "worst", "mean": "mean", "median": "median", "sd": "std", "std": "std"}
-_STATISTICS |= {name: name for name in ("feasible_rate", "success_rate", "success_performance")} | {"feasibility_rate": "feasible_rate"}
+_STATISTICS |= {name: name for name in ("feasible_rate", "success_rate", "success_performance")} | {
+    "feasibility_rate": "feasible_rate"
+}
 _NUMERIC = {"fun", "violation", "dim", "seed", "evals", "value", *_STATISTICS}
 
 
@@ -39,19 +41,32 @@ class Case(NamedTuple):
     @property
     def suite(self) -> str:
         """Its suite's name, or "other"."""
-        return next((module.__name__.rpartition(".")[2] for module in (cec2006, cec2017, engineering) if self.name in module.NAMES), "other")
+        return next(
+            (
+                module.__name__.rpartition(".")[2]
+                for module in (cec2006, cec2017, engineering)
+                if self.name in module.NAMES
+            ),
+            "other",
+        )
 
     @property
     def group(self) -> str:
         """The heading under which it is compared."""
-        return self.suite + (f" {self.dim}D" if self.dim else "") + ("" if self.official else " (generated, not official)")
+        return (
+            self.suite + (f" {self.dim}D" if self.dim else "") + ("" if self.official else " (generated, not official)")
+        )
 
     @property
     def f_best(self) -> float | None:
         """The best known value."""
         if self.suite == "cec2017":
             return cec2017.best_known(self.name, self.dim)
-        return None if self.suite == "other" else (cec2006 if self.suite == "cec2006" else engineering).get(self.name).f_best
+        return (
+            None
+            if self.suite == "other"
+            else (cec2006 if self.suite == "cec2006" else engineering).get(self.name).f_best
+        )
 
     @property
     def can_be_feasible(self) -> bool:
@@ -74,7 +89,9 @@ class Entry:
     flagged: set[str] = field(default_factory=set)  # statistics that cannot be true as printed
 
 
-def from_runs(algorithm: str, case: Case, fun: Any, violation: Any, evals_to_success: Any = None, evals: Any = None) -> Entry:
+def from_runs(
+    algorithm: str, case: Case, fun: Any, violation: Any, evals_to_success: Any = None, evals: Any = None
+) -> Entry:
     """The entry of these runs. A missing value is None or NaN, and makes its run infeasible."""
     fun, violation = np.array(fun, float), np.array(violation, float)
     violation = np.where(np.isfinite(fun) & ~np.isnan(violation), violation, np.inf)
@@ -86,7 +103,11 @@ def from_runs(algorithm: str, case: Case, fun: Any, violation: Any, evals_to_suc
     if goal is not None:
         stats["success_rate"] = stats["successes"] / len(fun)
         if evals_to_success is not None or evals is not None:
-            needed = np.where((violation == 0) & (fun <= goal), np.array(evals if evals_to_success is None else evals_to_success, float), np.nan)
+            needed = np.where(
+                (violation == 0) & (fun <= goal),
+                np.array(evals if evals_to_success is None else evals_to_success, float),
+                np.nan,
+            )
             stats["success_performance"] = rules.success_performance(needed)
     return Entry(algorithm, case, stats, fun, violation, needed)
 
@@ -105,7 +126,9 @@ def _groups(table: Table) -> dict[tuple[str, Case], list[Row]]:
         for column in ("algorithm", "problem"):
             if not row.cells[column]:
                 raise table.fail(row, column, "but every row needs one")
-        algorithm, problem = (spelling.setdefault(f"{c} {row.cells[c].casefold()}", row.cells[c]) for c in ("algorithm", "problem"))
+        algorithm, problem = (
+            spelling.setdefault(f"{c} {row.cells[c].casefold()}", row.cells[c]) for c in ("algorithm", "problem")
+        )
         row.cells["dim"] = re.sub(r"(?<=\d)\s*[dD]$", "", row.cells.get("dim", ""))
         groups[algorithm, Case.of(problem, table.number(row, "dim", whole=True))].append(row)
     return groups
@@ -120,8 +143,12 @@ def _runs(table: Table, algorithm: str, case: Case, rows: list[Row]) -> Entry:
         if violation is not None and violation < 0:
             raise table.fail(row, "violation", "but it cannot be negative. Write 0 for a feasible run")
         if (seed := row.cells.get("seed")) and seeds.setdefault(seed, row.line) != row.line:
-            raise table.fail(row, "seed", f"as on line {seeds[seed]} for the same algorithm and problem. Remove the repeated run")
-    fun, violations, evals = ([table.number(row, name, name == "evals") for row in rows] for name in ("fun", "violation", "evals"))
+            raise table.fail(
+                row, "seed", f"as on line {seeds[seed]} for the same algorithm and problem. Remove the repeated run"
+            )
+    fun, violations, evals = (
+        [table.number(row, name, name == "evals") for row in rows] for name in ("fun", "violation", "evals")
+    )
     return from_runs(algorithm, case, fun, violations, evals=evals if None not in evals else None)
 
 
@@ -129,12 +156,18 @@ def _published(table: Table, algorithm: str, case: Case, rows: list[Row]) -> Ent
     entry = Entry(algorithm, case)
     for row in rows:
         long_form = "statistic" in table.columns
-        named = [(row.cells["statistic"].lower().replace(" ", "_"), "value")] if long_form else [(c, c) for c in table.columns]
+        named = (
+            [(row.cells["statistic"].lower().replace(" ", "_"), "value")]
+            if long_form
+            else [(c, c) for c in table.columns]
+        )
         for name, column in named:
-            if name not in _STATISTICS or (value := table.number(row, column)) is None:
+            if name not in _STATISTICS or (value := table.number(row, column)) is None or math.isnan(value):
                 continue
             if _STATISTICS[name] in entry.stats:
-                raise table.fail(row, column, f"but the {name} of {algorithm} on {case.name} was given before. Keep one")
+                raise table.fail(
+                    row, column, f"but the {name} of {algorithm} on {case.name} was given before. Keep one"
+                )
             entry.stats[_STATISTICS[name]] = value
             entry.flagged |= {_STATISTICS[name]} if row.cells.get("flag") else set()
             if name == "mean" and value != 0:
@@ -150,7 +183,8 @@ def from_csv(path: Path) -> list[Entry]:
         return [_runs(table, *key, rows) for key, rows in _groups(table).items()]
     if "fun" in columns or not ({"statistic", "value"} <= columns or "mean" in columns):
         raise ValueError(
-            f"{path} has the columns {', '.join(filter(None, table.columns))}. Runs need fun and violation (0 if feasible); "
+            f"{path} has the columns {', '.join(filter(None, table.columns))}. "
+            "Runs need fun and violation (0 if feasible); "
             "published figures need mean, or statistic and value."
         )
     entries = [entry for key, rows in _groups(table).items() if (entry := _published(table, *key, rows)).stats]
@@ -169,13 +203,18 @@ def read(paths: Iterable[str | Path]) -> list[Entry]:
         if not files:
             raise ValueError(f"{path} holds no results: no .json file of `tabcpso bench --out`, and no .csv file.")
         sources[path] = [
-            entry for file in files for entry in (map(from_record, suite.load(file)) if file.suffix.lower() == ".json" else from_csv(file))
+            entry
+            for file in files
+            for entry in (map(from_record, suite.load(file)) if file.suffix.lower() == ".json" else from_csv(file))
         ]
     entries = [entry for found in sources.values() for entry in found]
     for entry in entries:
         dims = {other.case.dim for other in entries if other.case.name == entry.case.name} - {None}
         if entry.case.dim is None and len(dims) > 1:
-            raise ValueError(f"{entry.algorithm} gives no dim for {entry.case.name}, which others ran at {sorted(map(str, dims))}. Add a dim column.")
+            raise ValueError(
+                f"{entry.algorithm} gives no dim for {entry.case.name}, "
+                f"which others ran at {sorted(map(str, dims))}. Add a dim column."
+            )
         if entry.case.dim is None and dims:
             entry.case = entry.case._replace(dim=dims.pop())
             if entry.fun is not None:
@@ -187,7 +226,9 @@ def read(paths: Iterable[str | Path]) -> list[Entry]:
     short = len({path.stem for path in sources}) == len(sources)
     for path, found in sources.items():
         if len({(entry.algorithm, entry.case) for entry in found}) < len(found):
-            raise ValueError(f"{path} has two results of one algorithm on one problem. Keep one of them, or give them other labels.")
+            raise ValueError(
+                f"{path} has two results of one algorithm on one problem. Keep one of them, or give them other labels."
+            )
         for entry in found:
             entry.algorithm += f" ({path.stem if short else path})" if entry.algorithm in twice else ""
     return entries

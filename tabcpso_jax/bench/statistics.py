@@ -57,7 +57,9 @@ def wilcoxon(differences: Sequence[float]) -> Wilcoxon:
     signed = np.sign(gaps) * stats.rankdata(np.abs(gaps)) if gaps.size else gaps
     p = float(stats.wilcoxon(signed, method="approx", correction=False).pvalue) if gaps.size else 1.0
     wins, losses = signed[signed > 0], signed[signed < 0]
-    return Wilcoxon(wins.size, len(differences) - gaps.size, losses.size, float(wins.sum()), float(abs(losses.sum())), p)
+    return Wilcoxon(
+        wins.size, len(differences) - gaps.size, losses.size, float(wins.sum()), float(abs(losses.sum())), p
+    )
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

@@ -29,7 +29,10 @@ def resolve(names: Iterable[str], dim: int | None, generated: bool) -> list[Benc
     wanted = [one for name in names for one in (problems.names(name.lower()) if name.lower() in SUITES else [name])]
     scalable = {name.lower() for name in problems.names("cec2017")}
     mixed = any(name.lower() in scalable for name in wanted)
-    found = [problems.get(name, dim if name.lower() in scalable or not mixed else None, generated=generated) for name in wanted]
+    found = [
+        problems.get(name, dim if name.lower() in scalable or not mixed else None, generated=generated)
+        for name in wanted
+    ]
     return list({problem.name: problem for problem in found}.values())
 
 
@@ -37,26 +40,49 @@ def hardware() -> dict[str, Any]:
     """What this machine is."""
     processor, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
     if info.is_file():
-        processor = next((line.split(":", 1)[1].strip() for line in info.read_text().splitlines() if "model name" in line), processor)
-    return {"processor": processor, "cores": machine.cores(), "devices": [device.device_kind for device in jax.devices()]}
+        processor = next(
+            (line.split(":", 1)[1].strip() for line in info.read_text().splitlines() if "model name" in line), processor
+        )
+    return {
+        "processor": processor,
+        "cores": machine.cores(),
+        "devices": [device.device_kind for device in jax.devices()],
+    }
 
 
 def versions() -> dict[str, str]:
     """What this software is."""
-    return {"tabcpso-jax": __version__, "jax": jax.__version__, "numpy": np.__version__, "python": platform.python_version()}
+    return {
+        "tabcpso-jax": __version__,
+        "jax": jax.__version__,
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
 
 
 def settings(problem: Benchmark, options: dict[str, Any], stop_at_success: bool) -> dict[str, Any]:
     """The options of a benchmark as they are recorded, checked and with the suite's budget filled in."""
     read = prepare(problem, None, {"max_evals": problem.budget} | options)[1]
     name = type(read.method).__name__.lower()
-    return {"method": name, **vars(read.method), "runs": len(read.seeds), "seed": read.seeds[0], "max_evals": read.budget, "dtype": read.dtype.name, "stop_at_success": stop_at_success}
+    return {
+        "method": name,
+        **vars(read.method),
+        "runs": len(read.seeds),
+        "seed": read.seeds[0],
+        "max_evals": read.budget,
+        "dtype": read.dtype.name,
+        "stop_at_success": stop_at_success,
+    }
 
 
 def summarise(fun: np.ndarray, violation: np.ndarray, goal: float | None) -> dict[str, Any]:
     """The usual statistics. They cover the feasible runs alone."""
     feasible = fun[(violation == 0) & np.isfinite(fun)]
-    summary: dict[str, Any] = {"runs": len(fun), "feasible": len(feasible), "successes": None if goal is None else int(np.sum(feasible <= goal))}
+    summary: dict[str, Any] = {
+        "runs": len(fun),
+        "feasible": len(feasible),
+        "successes": None if goal is None else int(np.sum(feasible <= goal)),
+    }
     for name, statistic in (("best", np.min), ("median", np.median), ("mean", np.mean), ("worst", np.max)):
         summary[name] = float(statistic(feasible)) if feasible.size else None
     return summary | {"std": float(np.std(feasible, ddof=1)) if feasible.size > 1 else None}
@@ -69,7 +95,8 @@ def measure(problem: Benchmark, options: dict[str, Any], label: str, stop_at_suc
     which changes only where they stop, to count the evaluations to success.
     """
     recorded, goal = settings(problem, options, stop_at_success), rules.goal(problem.suite, problem.f_best)
-    options = {"max_evals": problem.budget, "target": goal if stop_at_success else None} | options
+    defaults: dict[str, Any] = {"max_evals": problem.budget, "target": goal if stop_at_success else None}
+    options = defaults | options
     result = minimize(problem, **options)
     runs, history, needed = result.runs, result.history, np.full(len(result.runs), np.nan)
     succeeded = np.zeros(len(runs), bool) if goal is None else runs.feasible & (runs.fun <= goal)
@@ -79,13 +106,16 @@ def measure(problem: Benchmark, options: dict[str, Any], label: str, stop_at_suc
     elif succeeded.any() and result.status != "interrupted":
         # On an accelerator the number of runs is part of the program, so all are repeated there.
         again = succeeded if jax.default_backend() == "cpu" else np.ones(len(runs), bool)
-        timed = minimize(problem, **(options | {"runs": None, "seed": runs.seed[again], "target": goal, "progress": False}))
+        options.update(runs=None, seed=runs.seed[again], target=goal, progress=False)
+        timed = minimize(problem, **options)
         needed[again] = timed.runs.evals
         needed[~succeeded] = np.nan
     if "interrupted" in (result.status, timed.status):
         raise KeyboardInterrupt
     violation = np.where(runs.feasible, 0.0, np.maximum(rules.mean_violation(runs.ineq, runs.eq), np.finfo(float).tiny))
-    marks = np.unique(np.geomspace(min(100, recorded["max_evals"]), recorded["max_evals"], CURVE_POINTS).round().astype(int))
+    marks = np.unique(
+        np.geomspace(min(100, recorded["max_evals"]), recorded["max_evals"], CURVE_POINTS).round().astype(int)
+    )
     at = np.maximum((history.evals[:, :, None] <= marks).sum(axis=1) - 1, 0)
     curves = np.take_along_axis(np.where(history.violation == 0, history.fun, np.inf), at, 1)
     record = {
@@ -105,7 +135,13 @@ def measure(problem: Benchmark, options: dict[str, Any], label: str, stop_at_suc
         "options": recorded,
         "versions": versions(),
         "hardware": hardware(),
-        "each_run": {"seed": runs.seed, "fun": runs.fun, "violation": violation, "evals": runs.evals, "evals_to_success": needed},
+        "each_run": {
+            "seed": runs.seed,
+            "fun": runs.fun,
+            "violation": violation,
+            "evals": runs.evals,
+            "evals_to_success": needed,
+        },
         "median_curve": {"evals": marks, "fun": np.sort(curves, axis=0)[len(runs) // 2]},
     }
     return dict(plain(record))
@@ -135,7 +171,9 @@ def load(path: Path) -> list[dict[str, Any]]:
         if not isinstance(record, dict) or record.get("format") != FORMAT or not isinstance(record.get("version"), int):
             raise ValueError(f"{path} is not a record of `tabcpso bench`.")
         if record["version"] > VERSION:
-            raise ValueError(f"{path} has format version {record['version']}, from a newer tabcpso-jax. Upgrade to read it.")
+            raise ValueError(
+                f"{path} has format version {record['version']}, from a newer tabcpso-jax. Upgrade to read it."
+            )
         for name in {"algorithm", "problem", "dim", "official", "options", "each_run", "median_curve"} - record.keys():
             raise ValueError(f"{path} is damaged: it has no {name!r}. Delete it, and run that problem again.")
     return records
@@ -146,6 +184,10 @@ def finished(path: Path, now: dict[str, Any]) -> dict[str, Any] | None:
     if not path.exists():
         return None
     record = load(path)[0]
-    if differences := [f"{name} was {was} and is now {now[name]}" for name, was in record["options"].items() if now.get(name, was) != was]:
+    if differences := [
+        f"{name} was {was} and is now {now[name]}"
+        for name, was in record["options"].items()
+        if now.get(name, was) != was
+    ]:
         raise ValueError(f"{path} was made with other options: {'; '.join(differences)}. Give --out another folder.")
     return record

@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 
 from ..result.export import csv_bytes
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$", "|": "$|$"}
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+}
 
 
 def cell(value: Any) -> str:
@@ -35,14 +42,28 @@ class Table(NamedTuple):
         """Aligned for a terminal."""
         cells = self._cells()
         widths = [max(map(len, column)) for column in zip(*cells)]
-        words = [all(isinstance(row[i], str) and not row[i][:1].isdigit() for row in self.rows) for i in range(len(widths))]
-        lines = ["  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, words)).rstrip() for row in cells]
+        words = [
+            all(isinstance(row[i], str) and not row[i][:1].isdigit() for row in self.rows) for i in range(len(widths))
+        ]
+        lines = [
+            "  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, words)).rstrip()
+            for row in cells
+        ]
         return "\n".join(filter(None, [self.title, *lines, self.note]))
 
     def markdown(self) -> str:
         """With a heading."""
         lines = ["| " + " | ".join(re.sub(r"([|<*])", r"\\\1", c) for c in row) + " |" for row in self._cells()]
-        return "\n".join([f"## {self.title}", "", lines[0], "|" + "---|" * len(self.header), *lines[1:], *(["", self.note] if self.note else [])])
+        return "\n".join(
+            [
+                f"## {self.title}",
+                "",
+                lines[0],
+                "|" + "---|" * len(self.header),
+                *lines[1:],
+                *(["", self.note] if self.note else []),
+            ]
+        )
 
     def csv(self) -> bytes:
         """The header and the rows."""
@@ -57,4 +78,6 @@ class Table(NamedTuple):
         lines = [" & ".join(map(escape, row)) + r" \\" for row in self._cells()]
         caption = rf"\caption{{{escape(self.title)}. {escape(self.note)}}} \\"
         top = rf"\begin{{longtable}}{{l{'r' * (len(self.header) - 1)}}}"
-        return "\n".join([top, caption, r"\hline", lines[0], r"\hline", r"\endhead", *lines[1:], r"\hline", r"\end{longtable}"])
+        return "\n".join(
+            [top, caption, r"\hline", lines[0], r"\hline", r"\endhead", *lines[1:], r"\hline", r"\end{longtable}"]
+        )

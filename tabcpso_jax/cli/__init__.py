@@ -15,7 +15,9 @@ from .shared import BAD_INPUT, INTERRUPTED
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    parser = argparse.ArgumentParser(prog="tabcpso", description="Constrained global optimisation in JAX.", allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        prog="tabcpso", description="Constrained global optimisation in JAX.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"tabcpso-jax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="{solve,bench,report}")
     for module in (solve, bench, report):

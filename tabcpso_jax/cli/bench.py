@@ -11,17 +11,34 @@ from ..bench import suite
 from ..files import check_writable
 from . import shared
 
-_COLUMNS = {"feasible": 8, "success": 7, "best": 15, "median": 15, "mean": 15, "worst": 15, "std": 8, "evals to success": 16, "compile s": 9, "run s": 6}
+_COLUMNS = {
+    "feasible": 8,
+    "success": 7,
+    "best": 15,
+    "median": 15,
+    "mean": 15,
+    "worst": 15,
+    "std": 8,
+    "evals to success": 16,
+    "compile s": 9,
+    "run s": 6,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's flags."""
-    parser.add_argument("names", nargs="+", metavar="NAME", help="cec2006, cec2017, engineering, or a problem such as g06")
+    parser.add_argument(
+        "names", nargs="+", metavar="NAME", help="cec2006, cec2017, engineering, or a problem such as g06"
+    )
     shared.add_search_flags(parser, "the suite's budget")
     parser.add_argument("--dim", type=shared.count, help="CEC 2017's variables: 10 (the default), 30, 50 or 100")
-    parser.add_argument("--generated", action="store_true", help="use generated CEC 2017 instances, which are not official")
+    parser.add_argument(
+        "--generated", action="store_true", help="use generated CEC 2017 instances, which are not official"
+    )
     parser.add_argument("--stop-at-success", action="store_true", help="end a run once it succeeds, which is quicker")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="save each problem as it ends, and skip those that are there")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="save each problem as it ends, and skip those that are there"
+    )
     parser.add_argument("--label", help="the algorithm's name in reports (the method's)")
 
 
@@ -35,7 +52,14 @@ def _cells(record: dict[str, Any]) -> list[str]:
 
     counts = [shown(name, "d", f"/{record['runs']}") for name in ("feasible", "successes")]
     values = [shown(name, ".9g") for name in ("best", "median", "mean", "worst")]
-    return [*counts, *values, shown("std", ".2g"), shown("evals_to_success", ",.0f"), shown("compile_seconds", ".1f"), shown("run_seconds", ".2f")]
+    return [
+        *counts,
+        *values,
+        shown("std", ".2g"),
+        shown("evals_to_success", ",.0f"),
+        shown("compile_seconds", ".1f"),
+        shown("run_seconds", ".2f"),
+    ]
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -47,10 +71,13 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.out:
         arguments.out.mkdir(parents=True, exist_ok=True)
         check_writable(paths[0], "--out")
-    records = [path and suite.finished(path, own) for path, own in zip(paths, used)]
+    records: list[Any] = [path and suite.finished(path, own) for path, own in zip(paths, used)]
     shared.use_compile_cache()
 
-    names = [p.name + (f" {p.lower.size}D" if p.suite == "cec2017" else "") + ("" if p.official else " (not official)") for p in problems]
+    names = [
+        p.name + (f" {p.lower.size}D" if p.suite == "cec2017" else "") + ("" if p.official else " (not official)")
+        for p in problems
+    ]
     width = max(7, *map(len, names))
     if not arguments.json:
         budgets = " or ".join(f"{budget:,}" for budget in sorted({own["max_evals"] for own in used}))

@@ -19,7 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="test the means as they are given, flagged ones too (only if all are published figures)",
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="write the report's files to this folder")
-    parser.add_argument("--format", action="append", choices=report.FORMATS, help="write only this kind; may be repeated (all)")
+    parser.add_argument(
+        "--format", action="append", choices=report.FORMATS, help="write only this kind; may be repeated (all)"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

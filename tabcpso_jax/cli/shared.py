@@ -50,13 +50,15 @@ def search_options(arguments: argparse.Namespace) -> dict[str, Any]:
         try:
             options["devices"] = jax.devices(arguments.devices)
         except RuntimeError:
-            raise ValueError(f"--devices is {arguments.devices!r}, but JAX has no such device here. It has {jax.default_backend()}.") from None
+            raise ValueError(
+                f"--devices is {arguments.devices!r}, but JAX has no such device here. It has {jax.default_backend()}."
+            ) from None
     return options
 
 
 def use_compile_cache() -> None:
     """Turn on JAX's persistent cache, unless the user has set it up, so that a second start is quick."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = cache_folder() / "compiled"
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)

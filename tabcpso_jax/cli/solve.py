@@ -28,9 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--target", type=float, metavar="F", help="end a run once it is feasible and this good")
     parser.add_argument("--max-time", type=float, metavar="SECONDS", help="stop the search after so long")
     parser.add_argument("--checkpoint", metavar="FILE", help="save to this file, and resume from it")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="save the result: as .csv or .json, or else whole, for tabc.load")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="save the result: as .csv or .json, or else whole, for tabc.load"
+    )
     parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the search")
-    parser.epilog = "The exit status is 0 if solved, 1 if nothing feasible was found, 2 for bad input and 130 after Ctrl-C."
+    parser.epilog = (
+        "The exit status is 0 if solved, 1 if nothing feasible was found, 2 for bad input and 130 after Ctrl-C."
+    )
 
 
 def _problem(path: Path) -> Problem:
@@ -51,11 +55,19 @@ def _explain(error: BaseException, path: Path) -> str:
     while link is not None and not frames:
         for frame in traceback.extract_tb(link.__traceback__):
             source = Path(frame.filename)
-            if source == path or not (frame.filename.startswith("<") or any(source.is_relative_to(root) for root in _LIBRARIES)):
+            if source == path or not (
+                frame.filename.startswith("<") or any(source.is_relative_to(root) for root in _LIBRARIES)
+            ):
                 frames.append(frame)
         link = link.__cause__
-    said = [line for line in traceback.format_exception_only(error) if "JAX has removed its internal" not in line and "the error's `result`" not in line]
-    return "".join([f"tabcpso: cannot solve {path}:\n", *traceback.format_list(frames), *said]).replace("--------------------\n", "")
+    said = [
+        line
+        for line in traceback.format_exception_only(error)
+        if "JAX has removed its internal" not in line and "the error's `result`" not in line
+    ]
+    return "".join([f"tabcpso: cannot solve {path}:\n", *traceback.format_list(frames), *said]).replace(
+        "--------------------\n", ""
+    )
 
 
 def _save(result: Result, path: Path) -> None:
@@ -70,7 +82,10 @@ def run(arguments: argparse.Namespace) -> int:
             check_writable(path, flag)
             if Path(path).resolve() == arguments.file.resolve():
                 raise ValueError(f"{flag} is {path}, the problem's own file. Give another name.")
-    if arguments.plot and arguments.plot.suffix[1:].lower() not in plots.figure(1, 1)[0].canvas.get_supported_filetypes():
+    if (
+        arguments.plot
+        and arguments.plot.suffix[1:].lower() not in plots.figure(1, 1)[0].canvas.get_supported_filetypes()
+    ):
         raise ValueError(f"--plot is {arguments.plot}. End it with .png, .svg or .pdf.")
     shared.use_compile_cache()
     try:
@@ -89,4 +104,10 @@ def run(arguments: argparse.Namespace) -> int:
         _save(result, arguments.out)
     if arguments.plot:
         result.plot(arguments.plot)
-    return shared.INTERRUPTED if result.status == "interrupted" else shared.SOLVED if result.success else shared.NOT_FEASIBLE
+    return (
+        shared.INTERRUPTED
+        if result.status == "interrupted"
+        else shared.SOLVED
+        if result.success
+        else shared.NOT_FEASIBLE
+    )

@@ -33,13 +33,16 @@ class Agenda(NamedTuple):
     reviewed_at: Array  # () evaluations at the last review
     size: Array  # () the largest size of the objective that the scouts have shown, up to 1
     credit: starts.Credit
+    apart: Array  # () how far from the best point the last polish began, in box widths
 
 
 def start(dtype: Any, polish_first: bool) -> Agenda:
     """The agenda of a run that opens with a polish, or else with one generation."""
-    begun, counters = count(not polish_first), (count() for _ in range(3))
+    begun, counters = count(not polish_first), (count(), count(), count())
     mark, size = np.full(2, np.inf, dtype), np.zeros((), dtype)
-    return Agenda(begun, count(-1), count(), begun, count(), count(), mark, *counters, size, starts.no_credit(dtype))
+    return Agenda(
+        begun, count(-1), count(), begun, count(), count(), mark, *counters, size, starts.no_credit(dtype), size
+    )
 
 
 def review(agenda: Agenda, task: Task, ledger: Ledger, scouts: Scouts, polished_f: Array) -> Agenda:

@@ -38,7 +38,9 @@ def _probed(cliff: Cliff) -> Array:
 
 def ask(cliff: Cliff, x: Array) -> Array:
     """The next point: half way to the far side, and later `x` with half the suspects moved over."""
-    return jnp.where(cliff.steps <= BISECTIONS, 0.5 * x + 0.5 * cliff.beyond, jnp.where(_probed(cliff), cliff.beyond, x))
+    return jnp.where(
+        cliff.steps <= BISECTIONS, 0.5 * x + 0.5 * cliff.beyond, jnp.where(_probed(cliff), cliff.beyond, x)
+    )
 
 
 def tell(cliff: Cliff, trial: Array, merit: Array, best_merit: Array) -> tuple[Cliff, Array]:

@@ -11,14 +11,14 @@ import numpy as np
 from . import agenda, ledger, moves, scouts, sqp, stages, starts, swarm
 from .agenda import Agenda
 from .ledger import BEST, Ledger
-from .random import draw
 from .moves import Proposal
+from .random import draw
 from .scouts import Scouts
 from .settings import Hybrid
 from .stages import Stages
 from .swarm import Swarm
 from .task import CONVERGED, DONE, GENERATION, JACOBIAN, PLAN, RUNNING, TRIAL, Array, Task, choose, count, once, snap
-from .violation import Scored, overshoot, score
+from .violation import Scored, score
 
 DENSE_LIMIT = 160  # Beyond this many variables the polish keeps no n-by-n matrix.
 
@@ -80,6 +80,11 @@ def _record(books: Ledger) -> Array:
     return jnp.where(books.rank[BEST, 0] == 0, books.y[BEST, 0], jnp.inf)
 
 
+def _apart(task: Task, x: Array, books: Ledger) -> Array:
+    """How far `x` is from the best point, in box widths."""
+    return jnp.max(jnp.abs(x - books.x[BEST]) / jnp.where(task.upper > task.lower, task.upper - task.lower, 1.0))
+
+
 def plan(method: Hybrid, task: Task, state: State) -> State:
     """Between polishes and spells of generations: review the last, and choose the next."""
     books, generation = state.ledger, state.stages.generation
@@ -88,16 +93,24 @@ def plan(method: Hybrid, task: Task, state: State) -> State:
     ended = once(agenda.converged(reviewed, task, books.evals, state.scouts.epoch))
     following, wants = agenda.next_spell(reviewed, generation), jnp.int32(GENERATION)
     if method.polish:
-        polishing = once((state.agenda.kind < 0) | agenda.may_polish(reviewed, task, books.evals, generation, method.particles))
+        polishing = once(
+            (state.agenda.kind < 0) | agenda.may_polish(reviewed, task, books.evals, generation, method.particles)
+        )
         numbers = draw(state.stream, ~reviewed.turn, (task.lower.size + starts.SPARE_DRAWS,), task.lower.dtype)
         kind = starts.next_kind(reviewed.credit, generation == 0)
-        x, loose = starts.choose(kind, task, books.x[BEST], _record(books), state.scouts, state.stages.archives, numbers)
+        x, loose = starts.choose(
+            kind, task, books.x[BEST], _record(books), state.scouts, state.stages.archives, numbers
+        )
         if task.x0.shape[0]:
             x = jnp.where(reviewed.turn == 0, task.x0[0], x)
         state = state._replace(polish=_polisher(task).begin(state.polish, x, loose, kind > starts.LOOSE))
-        following = choose(polishing, reviewed._replace(turn=reviewed.turn + 1, kind=kind), following)
+        following = choose(
+            polishing, reviewed._replace(turn=reviewed.turn + 1, kind=kind, apart=_apart(task, x, books)), following
+        )
         wants = jnp.where(polishing, TRIAL, wants)
-    return state._replace(agenda=following, phase=jnp.where(ended, DONE, wants), status=jnp.where(ended, CONVERGED, state.status))
+    return state._replace(
+        agenda=following, phase=jnp.where(ended, DONE, wants), status=jnp.where(ended, CONVERGED, state.status)
+    )
 
 
 def ask(method: Hybrid, task: Task, state: State) -> tuple[Array, Any]:
@@ -106,7 +119,9 @@ def ask(method: Hybrid, task: Task, state: State) -> tuple[Array, Any]:
     numbers = draw(state.stream, state.stages.generation, (method.particles, n + moves.SPARE_DRAWS), dtype)
     proposal = once(moves.propose(state.scouts, scouts.standing(state.scouts), task, numbers.part(slice(max(size, 1)))))
     scatter = (state.scouts.age == 0) if size else (state.stages.generation == 0)
-    moved = swarm.fly(state.swarm, state.stages, task, numbers.part(slice(size, None)), reading.inertia[0], scatter, reading)
+    moved = swarm.fly(
+        state.swarm, state.stages, task, numbers.part(slice(size, None)), reading.inertia[0], scatter, reading
+    )
     moved = once(moved)
     x = jnp.concatenate([proposal.x[:size], once(snap(task, moved.x))])
     # A single x0 has been evaluated already, as the start of the first polish.
@@ -165,6 +180,13 @@ def tell_jacobian(task: Task, state: State, jacobian: Array) -> State:
     noise = once(ledger.noise_from_slopes(search.x, search.y, jacobian))
     rival = _record(books)
     polish, wants = _polisher(task).tell_jacobian(state.polish, task, jacobian, noise, rival, state.phase == JACOBIAN)
+    # A polish that is heading back to the best point would only find it again.
+    homing = (
+        (state.agenda.kind > starts.LOOSE)
+        & (search.y[0] > rival)
+        & (_apart(task, search.x, books) < 0.15 * state.agenda.apart)
+    )
+    wants = jnp.where(homing, PLAN, wants)
     # The ledger's noise must be that near the best point, not wherever a polish has wandered.
     near_best = (rival == jnp.inf) | (jnp.abs(search.y[0] - rival) <= 0.1 * jnp.abs(rival)) | (search.y[0] < rival)
     books = books._replace(

@@ -59,7 +59,9 @@ class Polish(NamedTuple):
 def start(n: int, m: int, dtype: Any) -> Polish:
     """A polish that has not begun."""
     point, rows, zero = np.zeros(n, dtype), np.zeros(m, dtype), np.zeros((), dtype)
-    memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, np.int32 if leaf.ndim == 0 else dtype), jax.eval_shape(_LBFGS.init, point))
+    memory = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, np.int32 if leaf.ndim == 0 else dtype), jax.eval_shape(_LBFGS.init, point)
+    )
     search = Search(point, point, np.zeros(1 + m, dtype), point, point, count())
     return Polish(search, Penalty(rows, rows + 1, rows, rows, zero, zero), memory, count(), count())
 
@@ -88,10 +90,14 @@ def _onto_constraints(task: Task, penalty: Penalty, y: Array, rows: Array, wante
     inset = jnp.minimum(0.1 * distance * norm, 0.25 * (penalty.high - penalty.low))
     below = jnp.where(norm > 0, (penalty.low + inset - values) * per_norm, -jnp.inf)
     above = jnp.where(norm > 0, (penalty.high - inset - values) * per_norm, jnp.inf)
-    return qp.solve(jnp.zeros_like(task.lower), rows * per_norm[:, None], below, above, 1e4 * distance + 0 * norm, wanted).z
+    return qp.solve(
+        jnp.zeros_like(task.lower), rows * per_norm[:, None], below, above, 1e4 * distance + 0 * norm, wanted
+    ).z
 
 
-def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, rival: Array, wanted: Array) -> tuple[Polish, Array]:
+def tell_jacobian(
+    polish: Polish, task: Task, jacobian: Array, noise: Array, rival: Array, wanted: Array
+) -> tuple[Polish, Array]:
     """Take a quasi-Newton step, or update the multipliers if the last inner search has settled."""
     x, y, fresh = polish.search.x, polish.search.y, polish.iterations == 0
     width, per_width = task.spans
@@ -99,7 +105,9 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
     norms = jnp.sqrt(jnp.sum(scaled * scaled, axis=1))
     norms = jnp.where(norms > 0, norms, 1.0)
     low, high = subproblem.aims(task, y, noise)
-    opening = Penalty(jnp.zeros_like(low), 10 * norms[0] / norms[1:] ** 2, low, high, jnp.full_like(y[0], jnp.inf), 1e-4 * norms[0])
+    opening = Penalty(
+        jnp.zeros_like(low), 10 * norms[0] / norms[1:] ** 2, low, high, jnp.full_like(y[0], jnp.inf), 1e-4 * norms[0]
+    )
     penalty = choose(fresh, opening, polish.penalty)._replace(low=low, high=high)
 
     pull = _pull(penalty, y)
@@ -111,14 +119,22 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
     unit, projected = (x - task.lower) * per_width, jnp.where(free, gradient, 0.0)
     last_unit, last = memory.params, jnp.where(free & (unit != memory.params), memory.updates, projected)
     curved = jnp.sum((unit - last_unit) * (projected - last)) > 0
-    memory = memory._replace(updates=last, count=jnp.where(curved, memory.count, 0), weights_memory=jnp.where(curved, memory.weights_memory, 0.0))
+    memory = memory._replace(
+        updates=last,
+        count=jnp.where(curved, memory.count, 0),
+        weights_memory=jnp.where(curved, memory.weights_memory, 0.0),
+    )
     direction, memory = _LBFGS.update(projected, memory, unit)
     direction = jnp.where(free, direction, 0.0)
-    direction = jnp.where(memory.count > 1, direction, 0.1 * projected / jnp.maximum(jnp.linalg.norm(projected), jnp.finfo(x.dtype).tiny))
+    direction = jnp.where(
+        memory.count > 1, direction, 0.1 * projected / jnp.maximum(jnp.linalg.norm(projected), jnp.finfo(x.dtype).tiny)
+    )
     promise = jnp.sum(direction * projected)
 
     resolution = noise[0] + jnp.sum(jnp.abs(pull) * noise[1:])
-    settled = ~fresh & (~(promise > jnp.maximum(penalty.patience, resolution)) | (polish.search.backtracks >= BACKTRACKS))
+    settled = ~fresh & (
+        ~(promise > jnp.maximum(penalty.patience, resolution)) | (polish.search.backtracks >= BACKTRACKS)
+    )
     shift = (pull - penalty.multiplier) / penalty.stiffness
     error = jnp.max(jnp.abs(shift) / norms[1:], initial=0.0)
     at_stake = jnp.sum(jnp.abs(shift * pull))
@@ -128,20 +144,31 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
         error=error,
         patience=jnp.minimum(0.1 * penalty.patience, 0.01 * jnp.sum(shift**2 * penalty.stiffness)),
     )
-    spent = (at_stake + promise < jnp.maximum(1e3 * resolution, 0.02 * (y[0] - rival))) | (polish.search.backtracks >= BACKTRACKS)
+    spent = (at_stake + promise < jnp.maximum(1e3 * resolution, 0.02 * (y[0] - rival))) | (
+        polish.search.backtracks >= BACKTRACKS
+    )
     idle = jnp.where(settled, jnp.where(spent, polish.idle + 1, 0), polish.idle)
     penalty = choose(settled, updated, penalty)
     # What optax compares the next gradient with must belong to the new multipliers too.
     renewed = scaled[0] + transposed_times(scaled[1:], _pull(penalty, y))
     memory = memory._replace(updates=renewed)
     kick = jnp.where(free, -0.5 * (renewed - gradient), 0.0)
-    kick /= jnp.maximum(jnp.sum(penalty.stiffness * times(scaled[1:], kick) ** 2) / jnp.sum(kick**2), jnp.finfo(x.dtype).tiny)
+    kick /= jnp.maximum(
+        jnp.sum(penalty.stiffness * times(scaled[1:], kick) ** 2) / jnp.sum(kick**2), jnp.finfo(x.dtype).tiny
+    )
     step = (jnp.where(settled & jnp.isfinite(kick), kick, 0.0) - direction) * width
     trial = x + step
     if task.floor.size:
         interior = (x > task.lower) & (x < task.upper)
-        trial = jnp.where(settled, x + width * _onto_constraints(task, penalty, y, jnp.where(interior[None], scaled[1:], 0.0), wanted & settled), trial)
-    search = Search(snap(task, trial), x, y, step, renewed * per_width, -(settled & (task.floor.size > 0)).astype(jnp.int32))
+        trial = jnp.where(
+            settled,
+            x
+            + width * _onto_constraints(task, penalty, y, jnp.where(interior[None], scaled[1:], 0.0), wanted & settled),
+            trial,
+        )
+    search = Search(
+        snap(task, trial), x, y, step, renewed * per_width, -(settled & (task.floor.size > 0)).astype(jnp.int32)
+    )
     ended = (idle >= 3) | (polish.iterations >= ITERATIONS) | ~jnp.all(jnp.isfinite(trial))
     return Polish(search, penalty, memory, polish.iterations + 1, idle), jnp.where(ended, jnp.int32(PLAN), TRIAL)
 

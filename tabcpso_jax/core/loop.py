@@ -75,7 +75,13 @@ def advance(
         parts = [serve(PLAN, 0, lambda _, run: hybrid.plan(method, task, run))]
         if method.polish:
             trials = repeat(lambda phase: phase == TRIAL, serve(TRIAL, 2, trial))
-            parts.append(repeat(lambda phase: (phase == TRIAL) | (phase == JACOBIAN), trials, serve(JACOBIAN, 4 * task.lower.size, jacobian)))
+            parts.append(
+                repeat(
+                    lambda phase: (phase == TRIAL) | (phase == JACOBIAN),
+                    trials,
+                    serve(JACOBIAN, 4 * task.lower.size, jacobian),
+                )
+            )
             parts = [repeat(lambda phase: (phase != GENERATION) & (phase != DONE), *parts)]
         machine = repeat(lambda phase: phase != DONE, *parts, generations)
     return machine((state, jnp.int32(0)))[0]

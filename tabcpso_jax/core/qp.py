@@ -92,5 +92,7 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, wan
         return wanted & jnp.any(jnp.abs(state.need) > 0) & (state.steps < 4 * n + 20)
 
     multiplier, active = jnp.zeros_like(low), jnp.zeros(size, bool)
-    first = Solution(-gradient, multiplier, active, jnp.zeros_like(rows), needs(-gradient, multiplier, active), jnp.int32(0))
+    first = Solution(
+        -gradient, multiplier, active, jnp.zeros_like(rows), needs(-gradient, multiplier, active), jnp.int32(0)
+    )
     return jax.lax.while_loop(unfinished, step, first)

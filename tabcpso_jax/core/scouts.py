@@ -67,7 +67,9 @@ def _weights(points: Scored, rows: Array) -> Array:
     """One over each constraint's mean violation, or over its mean size if no point breaks it."""
     ones = jnp.ones((1, len(rows)), rows.dtype)
     size = jnp.where(jnp.isfinite(rows), jnp.abs(rows), 0.0)
-    total, broken, size = (ones @ jnp.concatenate([points.excess, jnp.sign(points.excess), size], axis=1)).reshape(3, -1)
+    total, broken, size = (ones @ jnp.concatenate([points.excess, jnp.sign(points.excess), size], axis=1)).reshape(
+        3, -1
+    )
     return jnp.where(total > 0, broken / total, jnp.where(size > 0, len(rows) / size, 1.0))
 
 
@@ -84,7 +86,9 @@ def _next_level(scouts: Scouts, v: Array, meeting: Array, mean_v: Array) -> Arra
     return jnp.where(((scouts.epoch & 1) == 1) & (scouts.age < 10 * (n + 5)), jnp.finfo(v.dtype).max, level)
 
 
-def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows: Array, record: Array, parts: Parts) -> Scouts:
+def select(
+    scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows: Array, record: Array, parts: Parts
+) -> Scouts:
     """Keep each trial that is no worse than its scout, shrink the tolerance, and end a spent epoch.
 
     `rows` are the trials' constraint values, and `record` is the run's best feasible objective.
@@ -95,10 +99,18 @@ def select(scouts: Scouts, task: Task, proposal: Proposal, points: Scored, rows:
     new, old = jnp.maximum(v, scouts.level), jnp.maximum(scouts.v, scouts.level)
     won = (new < old) | ((new == old) & (points.f < scouts.f))
     won, keep = once((won, fresh | won | ((new == old) & (points.f == scouts.f))))
-    x, f, v = once((jnp.where(keep[:, None], points.x, scouts.x), jnp.where(keep, points.f, scouts.f), jnp.where(keep, v, scouts.v)))
+    x, f, v = once(
+        (
+            jnp.where(keep[:, None], points.x, scouts.x),
+            jnp.where(keep, points.f, scouts.f),
+            jnp.where(keep, v, scouts.v),
+        )
+    )
 
     known = once((f < jnp.inf).astype(dtype))
-    columns = once(jnp.where(known[:, None] > 0, jnp.stack([v, f, (v <= scouts.level).astype(dtype), known], axis=1), 0.0))
+    columns = once(
+        jnp.where(known[:, None] > 0, jnp.stack([v, f, (v <= scouts.level).astype(dtype), known], axis=1), 0.0)
+    )
     totals = known @ columns
     mean = once(totals[:3] / totals[3])
     scatter = known @ jnp.abs(columns[:, :2] - mean[None, :2]) / totals[3]

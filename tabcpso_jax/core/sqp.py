@@ -80,7 +80,9 @@ def _learn(polish: Polish, task: Task, jacobian: Array) -> Metric:
     return once(choose(polish.age == 0, metric.diagonal(jnp.where(task.movable & ~polish.held, scale, 0.0)), learnt))
 
 
-def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, rival: Array, wanted: Array) -> tuple[Polish, Array]:
+def tell_jacobian(
+    polish: Polish, task: Task, jacobian: Array, noise: Array, rival: Array, wanted: Array
+) -> tuple[Polish, Array]:
     """Build a new model and propose its step. Returns the polish and what it wants next.
 
     `rival` is the run's best feasible objective: a polish that is settling above it gives up early.
@@ -96,8 +98,10 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
     # The polish ends when it promises no more than rounding, or little beside what it is behind by.
     resolution = noise[0] + jnp.sum(jnp.abs(model.multiplier) * noise[1:])
     feasible = jnp.all(broken(y[1:], task.floor, task.ceiling) == 0)
-    behind = ~fresh & (model.promise < jnp.where(polish.local, 0.3, 0.05).astype(x.dtype) * (y[0] - rival))
-    crawling = ~fresh & (model.promise < jnp.maximum(float(jnp.finfo(x.dtype).eps) ** -0.19 * resolution, 1e-3 * (model.merit - y[0])))
+    behind = ~fresh & (model.promise < jnp.where(polish.local, 0.6, 0.05).astype(x.dtype) * (y[0] - rival))
+    crawling = ~fresh & (
+        model.promise < jnp.maximum(float(jnp.finfo(x.dtype).eps) ** -0.19 * resolution, 1e-3 * (model.merit - y[0]))
+    )
     idle = jnp.where(behind | crawling, polish.idle + 1, 0)
     ended = ~(model.promise > jnp.where(feasible, resolution, 0.0)) | (idle >= 2) | (behind & polish.local)
     ended |= polish.iterations >= jnp.where(y[0] <= rival + 1e-3 * jnp.abs(rival), jnp.int32(20), 4) * (x.size + 10)
@@ -110,7 +114,9 @@ def tell_jacobian(polish: Polish, task: Task, jacobian: Array, noise: Array, riv
     restoring = polish.local & (polish.iterations == 0) & (model.merit - y[0] > 0.5 * model.promise)
     polish = polish._replace(
         model=model,
-        search=Search(snap(task, x + length * model.step), x, y, model.merit, length, jnp.full_like(length, jnp.inf), zero, zero),
+        search=Search(
+            snap(task, x + length * model.step), x, y, model.merit, length, jnp.full_like(length, jnp.inf), zero, zero
+        ),
         metric=shape,
         radius=jnp.minimum(radius, 1.0),
         iterations=polish.iterations + 1,

@@ -40,15 +40,19 @@ def charge(credit: Credit, kind: Array, evals: Array, gained: Array) -> Credit:
     """Book a polish of this `kind` (none, if it is -1)."""
     own = (np.arange(CROSS + 1, dtype=np.int32) == kind).astype(credit.debt.dtype)
     earned = jnp.where(gained & (kind >= 0) & (kind != BEST), 0.7 * credit.earned + own, credit.earned)
-    return Credit(earned, credit.debt + own * evals.astype(own.dtype) / (np.array(_SHARES, own.dtype) + 4. * earned))
+    return Credit(earned, credit.debt + own * evals.astype(own.dtype) / (np.array(_SHARES, own.dtype) + 15.0 * earned))
 
 
 def _hop(task: Task, best: Array, each: Draw, a: Array) -> Array:
     """`best` with a few variables, or now and then all, moved by a length of any scale."""
-    picked = (each.first * best.size < 0.8) | (np.arange(best.size, dtype=np.int32) == index(a[0], best.size)) | (a[2] < 0.2)
+    picked = (
+        (each.first * best.size < 0.8) | (np.arange(best.size, dtype=np.int32) == index(a[0], best.size)) | (a[2] < 0.2)
+    )
     reach = 0.5 * 0.02 ** a[1] * jnp.where(each.second < 0.5, 2 * each.second - 1.5, 2 * each.second - 0.5)
     moved = best + jnp.where(picked, (task.upper - task.lower) * reach, 0.0)
-    moved = jnp.where(moved > task.upper, 2 * task.upper - moved, jnp.where(moved < task.lower, 2 * task.lower - moved, moved))
+    moved = jnp.where(
+        moved > task.upper, 2 * task.upper - moved, jnp.where(moved < task.lower, 2 * task.lower - moved, moved)
+    )
     if task.integer is None:
         return moved
     return jnp.where(a[2] > 0.4, integers.nudge(task, best, each, a[3]), moved)
@@ -75,16 +79,22 @@ def next_kind(credit: Credit, early: Array) -> Array:
     return once(jnp.where(early, RANDOM, jax.lax.argmin(credit.debt, 0, jnp.int32)))
 
 
-def choose(kind: Array, task: Task, best: Array, record: Array, group: Scouts, archives: Archives, numbers: Draw) -> tuple[Array, Array]:
+def choose(
+    kind: Array, task: Task, best: Array, record: Array, group: Scouts, archives: Archives, numbers: Draw
+) -> tuple[Array, Array]:
     """A start of this kind, and for how many iterations its polish ignores the constraints."""
     n, members = best.size, archives.members
     each, (a, b) = numbers.part(slice(n)), once((numbers.first[n:], numbers.second[n:]))
-    scout = take(group.x, scouts.best_of(group, b[2] * jnp.where(kind == LEAD, 1.0, 0.2 * (kind == CROSS).astype(b.dtype)), b[1]))
+    scout = take(
+        group.x, scouts.best_of(group, b[2] * jnp.where(kind == LEAD, 1.0, 0.2 * (kind == CROSS).astype(b.dtype)), b[1])
+    )
     # A golden-ratio sequence from one random number gives each member of `arc_s` a lot.
     lots = b[0] + (np.arange(CAPACITY) * 0.618034 % 1).astype(best.dtype)
     lots = once(jnp.where(members.f[CAPACITY:] < record, lots - jnp.floor(lots), 2.0))
     member = jnp.where(jnp.min(lots) < 2, take(members.x, CAPACITY + jax.lax.argmin(lots, 0, jnp.int32)), scout)
     anywhere, hop = sample(task, each.fine), _hop(task, best, each, a)
-    cross = jnp.where(b[3] < 0.3, _rival_value(task, best, group, a), _cross(task, best, scout, each))
+    # Some local optima are left only by changing two variables at once, so the two changes also combine.
+    cross = once(jnp.where(b[3] < 0.2, best, _cross(task, best, scout, each)))
+    cross = jnp.where(b[3] < 0.6, _rival_value(task, cross, group, a), cross)
     x = jax.lax.select_n(kind, anywhere, anywhere, scout, scout, member, best, hop, cross)
     return snap(task, x), jnp.where(kind == LOOSE, 1 + index(a[4] ** 2, 4 * (n + 10)), 0)

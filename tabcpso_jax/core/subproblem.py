@@ -50,7 +50,16 @@ def aims(task: Task, y: Array, noise: Array) -> tuple[Array, Array]:
     return task.floor + inset, task.ceiling - inset
 
 
-def build(task: Task, x: Array, y: Array, jacobian: Array, root: Array, limits: tuple[Array, Array], old_weight: Array, wanted: Array) -> Model:
+def build(
+    task: Task,
+    x: Array,
+    y: Array,
+    jacobian: Array,
+    root: Array,
+    limits: tuple[Array, Array],
+    old_weight: Array,
+    wanted: Array,
+) -> Model:
     """The model at `x`, for the metric with this `root`. `jacobian` is in unit-cube coordinates."""
     m, (low, high), (width, per_width) = task.floor.size, limits, task.spans
     values = jnp.maximum(y[1:], -jnp.finfo(x.dtype).max)
@@ -58,7 +67,10 @@ def build(task: Task, x: Array, y: Array, jacobian: Array, root: Array, limits: 
     rows = jnp.concatenate([whitened[1:], root])
     norm = jnp.sqrt(jnp.sum(rows * rows, axis=1))
     per_norm = once(jnp.where(norm > 0, 1 / norm, 0.0))
-    room = jnp.concatenate([jnp.stack([low, high]) - values[None], (jnp.stack([task.lower, task.upper]) - x[None]) * per_width[None]], axis=1)
+    room = jnp.concatenate(
+        [jnp.stack([low, high]) - values[None], (jnp.stack([task.lower, task.upper]) - x[None]) * per_width[None]],
+        axis=1,
+    )
     below, above = once(jnp.where(per_norm[None] > 0, room * per_norm[None], np.array([[-np.inf], [np.inf]], x.dtype)))
     # A constraint gives way at a pull far beyond any that the objective or the others could need. Bounds never do.
     reach = jnp.sqrt(jnp.sum(whitened[0] ** 2)) + jnp.max(broken(0.0, below, above))
@@ -78,4 +90,18 @@ def build(task: Task, x: Array, y: Array, jacobian: Array, root: Array, limits: 
     before, after = once(times(broken(jnp.stack([values, values + change[1:]]), low[None], high[None]), weight))
     mend = (answer.inverse[:m] @ root.T) * per_norm[:m, None] * jnp.where(pulling[m:], 0.0, width)[None]
     elastic = jnp.any(jnp.abs(answer.multiplier) >= cap)
-    return Model(x, y, jacobian, step, change[1:], mend, multiplier, weight, low, high, y[0] + before, before - after - change[0], elastic)
+    return Model(
+        x,
+        y,
+        jacobian,
+        step,
+        change[1:],
+        mend,
+        multiplier,
+        weight,
+        low,
+        high,
+        y[0] + before,
+        before - after - change[0],
+        elastic,
+    )

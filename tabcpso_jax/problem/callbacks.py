@@ -40,17 +40,31 @@ def evaluate(jaxpr: Any, constants: list[Any], inputs: list[Any]) -> list[Any]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs)))
 
     def read(atom: Any) -> Any:
-        return jnp.asarray(atom.val if hasattr(atom, "val") else known[atom]) if not jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.prng_key) else known[atom]
+        return (
+            jnp.asarray(atom.val if hasattr(atom, "val") else known[atom])
+            if not jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.prng_key)
+            else known[atom]
+        )
 
     for equation in jaxpr.eqns:
         values, inner = [read(atom) for atom in equation.invars], equation.params.get("jaxpr")
         if equation.primitive.name == "pure_callback":
             results = _call_in_words(equation.params, values)
-        elif equation.primitive.name == "jit" and isinstance(inner, ClosedJaxpr) and "pure_callback" in fingerprint.of(inner.jaxpr).primitives:
+        elif (
+            equation.primitive.name == "jit"
+            and isinstance(inner, ClosedJaxpr)
+            and "pure_callback" in fingerprint.of(inner.jaxpr).primitives
+        ):
             results = evaluate(inner.jaxpr, list(inner.consts), values)
         else:
             variables = {a: v for a, v in zip(equation.invars, values) if not hasattr(a, "val")}
-            single = jaxpr.replace(constvars=[], invars=list(variables), eqns=[equation], outvars=equation.outvars, debug_info=jaxpr.debug_info.with_unknown_names())
+            single = jaxpr.replace(
+                constvars=[],
+                invars=list(variables),
+                eqns=[equation],
+                outvars=equation.outvars,
+                debug_info=jaxpr.debug_info.with_unknown_names(),
+            )
             results = jax.core.eval_jaxpr(single, [], *variables.values())
         known.update(zip(equation.outvars, results))
     return [read(atom) for atom in jaxpr.outvars]

@@ -77,8 +77,13 @@ def of(jaxpr: Any) -> Fingerprint:
             name(atom)
         for key in sorted(equation.params):
             words.append(key)
-            describe(equation.params[key], equation.primitive.name.startswith("custom_") and "_call" in equation.primitive.name)
+            describe(
+                equation.params[key],
+                equation.primitive.name.startswith("custom_") and "_call" in equation.primitive.name,
+            )
     for atom in jaxpr.outvars:
         name(atom)
-    _known[jaxpr] = Fingerprint(hashlib.sha256("|".join(words).encode()).hexdigest(), tuple(opaque), frozenset(primitives))
+    _known[jaxpr] = Fingerprint(
+        hashlib.sha256("|".join(words).encode()).hexdigest(), tuple(opaque), frozenset(primitives)
+    )
     return _known[jaxpr]

@@ -87,15 +87,21 @@ class Layout:
         n_eq = self.size - self.n_ineq
         if not isinstance(eq_tol, Mapping):
             if np.shape(eq_tol) not in ((), (n_eq,)):
-                raise ValueError(f"eq_tol has shape {np.shape(eq_tol)}. Give one number, or one for each of the {n_eq} equalities.")
+                raise ValueError(
+                    f"eq_tol has shape {np.shape(eq_tol)}. Give one number, or one for each of the {n_eq} equalities."
+                )
             return np.broadcast_to(np.asarray(eq_tol, np.float64), (n_eq,))
         known = {k: np.asarray(p) for k, p in (self.groups | self.rows).items() if np.all(p >= self.n_ineq)}
         tolerances = np.full(n_eq, DEFAULT_EQ_TOL)
         for name, value in eq_tol.items():
             if name not in known:
-                raise ValueError(f"eq_tol names {name!r}, but the equalities are {[k for k in self.groups if k in known]}.")
+                raise ValueError(
+                    f"eq_tol names {name!r}, but the equalities are {[k for k in self.groups if k in known]}."
+                )
             if np.shape(value) not in ((), known[name].shape):
-                raise ValueError(f"eq_tol[{name!r}] has shape {np.shape(value)}, but that equality has {known[name].shape}.")
+                raise ValueError(
+                    f"eq_tol[{name!r}] has shape {np.shape(value)}, but that equality has {known[name].shape}."
+                )
             tolerances[known[name] - self.n_ineq] = value
         return tolerances
 
@@ -132,7 +138,9 @@ def real_array(value: Any, what: str, xp: Any) -> Any:
     return array
 
 
-def leaves(value: Any, what: str, xp: Any, lead: tuple[int, ...], name: str | None = None) -> Iterator[tuple[str | None, Any]]:
+def leaves(
+    value: Any, what: str, xp: Any, lead: tuple[int, ...], name: str | None = None
+) -> Iterator[tuple[str | None, Any]]:
     """The named arrays in a returned scalar, array, list or dict. Each begins with the axes `lead`."""
     if isinstance(value, Mapping):
         for key, item in value.items():
@@ -159,7 +167,9 @@ def per_point(array: Any, what: str, lead: tuple[int, ...]) -> Any:
     return array
 
 
-def assemble(fun: Any, parts: list[tuple[str | None, Any, bool]], xp: Any, dtype: Any, lead: tuple[int, ...]) -> tuple[Any, Layout]:
+def assemble(
+    fun: Any, parts: list[tuple[str | None, Any, bool]], xp: Any, dtype: Any, lead: tuple[int, ...]
+) -> tuple[Any, Layout]:
     """The vector of values and its layout, from the objective and (name, array, equality) triples."""
     objective = per_point(real_array(fun, "The objective", xp), "The objective", lead)
     if objective.size != math.prod(lead):

@@ -92,7 +92,9 @@ class Problem:
 
     def _check_host_options(self) -> None:
         workers, step = self._workers, self._diff_step
-        if not callable(workers) and not (isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1)):
+        if not callable(workers) and not (
+            isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1)
+        ):
             raise ValueError(f"workers is {workers!r}. Give a positive count, -1 for all cores, or a map function.")
         if step is not None and not (isinstance(step, numbers.Real) and 0 < float(step) < 1):
             raise ValueError(f"diff_step is {step!r}. Give a relative step between 0 and 1, such as 1e-4.")
@@ -101,7 +103,9 @@ class Problem:
         given = {"vectorized": self._vectorized, "workers": workers != 1, "diff_step": step, "catch": self._catch}
         for name, value in given.items():
             if value and self._jit:
-                raise ValueError(f"{name} applies only to functions that JAX does not trace. Add jit=False, or drop it.")
+                raise ValueError(
+                    f"{name} applies only to functions that JAX does not trace. Add jit=False, or drop it."
+                )
 
     @property
     def lower(self) -> np.ndarray:

@@ -54,7 +54,9 @@ def _read(name: str, item: Any, n: int) -> Limits:
     if isinstance(item, Mapping):
         kind = str(item.get("type")).lower()
         if kind not in ("eq", "ineq") or not callable(item.get("fun")):
-            raise ValueError(f"{name} is {item!r}. A constraint dict needs 'type' ('eq' or 'ineq') and a function 'fun'.")
+            raise ValueError(
+                f"{name} is {item!r}. A constraint dict needs 'type' ('eq' or 'ineq') and a function 'fun'."
+            )
         upper = np.array([0.0 if kind == "eq" else np.inf])
         return Limits(name, item["fun"], tuple(item.get("args", ())), None, np.zeros(1), upper)
     if not (hasattr(item, "lb") and hasattr(item, "ub")):
@@ -72,7 +74,9 @@ def _read(name: str, item: Any, n: int) -> Limits:
     if hasattr(item, "A"):
         matrix = np.atleast_2d(numbers(item.A.toarray() if hasattr(item.A, "toarray") else item.A, f"{name}.A"))
         if matrix.ndim != 2 or matrix.shape[1] != n or not np.isfinite(matrix).all():
-            raise ValueError(f"{name}.A has shape {matrix.shape}. Give finite numbers, in one column for each of the {n} variables.")
+            raise ValueError(
+                f"{name}.A has shape {matrix.shape}. Give finite numbers, in one column for each of the {n} variables."
+            )
     return Limits(name, getattr(item, "fun", None), (), matrix, lower, upper)
 
 

@@ -84,10 +84,14 @@ def _options(name: str, given: Any) -> np.ndarray | dict[str, np.ndarray]:
         columns = {key: np.array(column) for key, column in given.items()}
         shapes = {key: column.shape for key, column in columns.items()}
         if len(set(shapes.values())) != 1 or any(c.ndim != 1 or c.size == 0 for c in columns.values()):
-            raise ValueError(f"The catalogue of {name!r} has columns of shapes {shapes}. Give lists of one length, not 0.")
+            raise ValueError(
+                f"The catalogue of {name!r} has columns of shapes {shapes}. Give lists of one length, not 0."
+            )
         for key, column in columns.items():
             if not isinstance(key, str) or column.dtype.kind not in "biufU":
-                raise ValueError(f"Column {key!r} of {name!r} must have a text name, and hold only numbers or only text.")
+                raise ValueError(
+                    f"Column {key!r} of {name!r} must have a text name, and hold only numbers or only text."
+                )
         return columns
     options = np.array(list(given) if isinstance(given, set | frozenset) else given)
     if options.ndim != 1 or options.size == 0 or options.dtype.kind not in "biuf" or not np.isfinite(options).all():
@@ -105,7 +109,9 @@ def _block(name: Any, spec: Any, start: int) -> tuple[Block, np.ndarray, bool]:
     if not isinstance(spec, Real | Integer | Choice):
         pair = numbers(spec, f"bounds[{name!r}]")
         if pair.shape != (2,):
-            raise ValueError(f"bounds[{name!r}] is {_brief(spec)}. Give a (lower, upper) pair, Real, Integer or Choice.")
+            raise ValueError(
+                f"bounds[{name!r}] is {_brief(spec)}. Give a (lower, upper) pair, Real, Integer or Choice."
+            )
         spec = Real(*pair)
     shape = tuple(np.atleast_1d(spec.shape).tolist())
     if not all(isinstance(size, int) and size > 0 for size in shape):
@@ -121,7 +127,9 @@ def _block(name: Any, spec: Any, start: int) -> tuple[Block, np.ndarray, bool]:
         shape = shape or np.broadcast_shapes(lo.shape, hi.shape)
         pairs = np.stack([np.broadcast_to(lo, shape).ravel(), np.broadcast_to(hi, shape).ravel()], axis=1)
     except ValueError:
-        raise ValueError(f"The bounds of {name!r} have shapes {lo.shape} and {hi.shape}, which do not fit {shape}.") from None
+        raise ValueError(
+            f"The bounds of {name!r} have shapes {lo.shape} and {hi.shape}, which do not fit {shape}."
+        ) from None
     return Block(name, start, shape, not isinstance(spec, Real), options), pairs, isinstance(spec, Real) and spec.log
 
 
@@ -136,6 +144,8 @@ class Space:
     """Checked bounds. `lower` and `upper` are in the flat form."""
 
     def __init__(self, bounds: Any, integrality: Any = None) -> None:
+        self.integer: np.ndarray
+        self.log: np.ndarray
         self.blocks: list[Block] | None = None
         if isinstance(bounds, Mapping):
             if integrality is not None:
@@ -154,9 +164,9 @@ class Space:
             self.names = entry_names("x", (len(pairs),))
             self.integer, self.log = _integrality(integrality, len(pairs)), np.zeros(len(pairs), bool)
         _check_size(len(pairs))
-        lower, upper = pairs.T
-        self.lower = np.where(self.integer, np.ceil(lower) + 0.0, lower)
-        self.upper = np.where(self.integer, np.floor(upper), upper)
+        lower, upper = pairs[:, 0], pairs[:, 1]
+        self.lower: np.ndarray = np.where(self.integer, np.ceil(lower) + 0.0, lower)
+        self.upper: np.ndarray = np.where(self.integer, np.floor(upper), upper)
         size = np.maximum(np.abs(lower), np.abs(upper))
         for bad, why in (
             (~np.isfinite(size), "the search samples the whole box. Give it finite limits"),
@@ -186,7 +196,9 @@ class Space:
         z = np.asarray(z, np.float64)
         if self.log.any():
             flat = np.exp(np.where(self.log, z, 0.0))
-            flat = np.where(z <= self.to_search(self.lower), self.lower, np.where(z >= self.to_search(self.upper), self.upper, flat))
+            flat = np.where(
+                z <= self.to_search(self.lower), self.lower, np.where(z >= self.to_search(self.upper), self.upper, flat)
+            )
             z = np.where(self.log, flat, z)
         return np.clip(z, self.lower, self.upper)
 
@@ -226,11 +238,15 @@ class Space:
         elif self.blocks is None:
             raise ValueError(f"{what} is a dict, but the bounds have no names. Give an array.")
         elif set(points) != {block.name for block in self.blocks}:
-            raise ValueError(f"{what} has the names {list(points)}, but the variables are {[b.name for b in self.blocks]}.")
+            raise ValueError(
+                f"{what} has the names {list(points)}, but the variables are {[b.name for b in self.blocks]}."
+            )
         else:
             parts = [_flat_entries(block, points[block.name], what) for block in self.blocks]
             if len({part.shape[:-1] for part in parts}) > 1:
-                raise ValueError(f"The variables of {what} hold different numbers of points. Give each the same number.")
+                raise ValueError(
+                    f"The variables of {what} hold different numbers of points. Give each the same number."
+                )
             flat = np.concatenate(parts, axis=-1)
         if flat.ndim > 2 or flat.shape[-1] != self.size:
             raise ValueError(f"{what} has shape {flat.shape}. Give {self.size} values, or one such row for each point.")

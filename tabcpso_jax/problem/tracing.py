@@ -32,7 +32,9 @@ _UNTRACEABLE = (
 
 def is_data(leaf: Any) -> bool:
     """Whether a leaf of `args` is traced. The others are static."""
-    return isinstance(leaf, float | np.floating | jax.Array) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc")
+    return isinstance(leaf, float | np.floating | jax.Array) or (
+        isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+    )
 
 
 def map_data(function: Callable[[Any], Any], tree: Any) -> Any:
@@ -156,7 +158,9 @@ def _check_indices(problem: Problem, jaxpr: Any) -> None:
             if not hasattr(index, "val") and index in makers and makers[index].primitive.name == "select_n":
                 index = makers[index].invars[1]
             if not -n <= (at := getattr(index, "val", 0)) < n:
-                raise IndexError(f"The functions read x[{int(at)}], but bounds gives only {n} variables. Add the missing pairs.")
+                raise IndexError(
+                    f"The functions read x[{int(at)}], but bounds gives only {n} variables. Add the missing pairs."
+                )
 
 
 def warn_of_rounded_data(problem: Problem, traced: Traced) -> None:
@@ -167,7 +171,11 @@ def warn_of_rounded_data(problem: Problem, traced: Traced) -> None:
         if array.dtype == np.float32:
             for value in np.asarray(array).ravel()[:100]:
                 # A short decimal that float32 cannot hold was typed by someone; other numbers are just data.
-                if np.isfinite(value) and float(str(value)) != float(value) and float(f"{value:.6g}") == float(str(value)):
+                if (
+                    np.isfinite(value)
+                    and float(str(value)) != float(value)
+                    and float(f"{value:.6g}") == float(str(value))
+                ):
                     warnings.warn(
                         f"The functions use a float32 array in which {value!s} has become {float(value)!r}. Make "
                         "such arrays with NumPy, not jax.numpy, to keep all their digits.",

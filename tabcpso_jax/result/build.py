@@ -107,8 +107,15 @@ def _advice(found: Findings, best: int, broken: np.ndarray) -> str:
     text = f"No feasible point was found. The least violating breaks {name} by {broken[worst]:.3g}."
     ineq = y[1 : 1 + layout.n_ineq]
     if broken[worst] <= max(1e4 * found.ledger.noise[best, 1 + worst], 1e-9) and worst < layout.n_ineq:
-        text += " That is as small as rounding: if two inequalities stand for an equality, give it as eq, which has a tolerance."
-    elif found.ledger.evals.max() > 1 and ineq.size > 1 and np.any(np.abs(ineq + ineq[np.argmax(ineq)]) < 1e-9 * ineq.max()):
+        text += (
+            " That is as small as rounding: if two inequalities stand for an equality, give it as eq, "
+            "which has a tolerance."
+        )
+    elif (
+        found.ledger.evals.max() > 1
+        and ineq.size > 1
+        and np.any(np.abs(ineq + ineq[np.argmax(ineq)]) < 1e-9 * ineq.max())
+    ):
         text += " Two inequalities look like opposites: if they stand for an equality, give it as eq."
     return text + " tabc.find_conflict(problem) looks for constraints that cannot be met together."
 
@@ -118,9 +125,15 @@ def _diagnostics(found: Findings, best: int) -> dict[str, Any]:
 
     def archive(slots: slice) -> dict[str, np.ndarray]:
         live = np.arange(2 * CAPACITY)[slots][members.f[best, slots] < np.inf]
-        return {"x": space.from_search(members.x[best, live]), "fun": found.problem._sign * members.f[best, live], "violation": members.v[best, live]}
+        return {
+            "x": space.from_search(members.x[best, live]),
+            "fun": found.problem._sign * members.f[best, live],
+            "violation": members.v[best, live],
+        }
 
-    views = {"stage_1": stages.first_stage} | ({"stage_2": stages.now} if 0 < stages.switched_at[best] < stages.generation[best] else {})
+    views = {"stage_1": stages.first_stage} | (
+        {"stage_2": stages.now} if 0 < stages.switched_at[best] < stages.generation[best] else {}
+    )
     return {
         "method": "paper" if isinstance(found.method, Paper) else "hybrid",
         "settings": dict(vars(found.method)),
@@ -131,11 +144,15 @@ def _diagnostics(found: Findings, best: int) -> dict[str, Any]:
         "switch_generation": stages.switched_at.copy(),
         "arc_p": archive(slice(CAPACITY)),
         "arc_s": archive(slice(CAPACITY, None)),
-        "planes": {name: {key: np.array(value[best]) for key, value in view._asdict().items()} for name, view in views.items()},
+        "planes": {
+            name: {key: np.array(value[best]) for key, value in view._asdict().items()} for name, view in views.items()
+        },
     }
 
 
-def _landscape(space: Space, tolerance: np.ndarray, values_fn: Callable[[np.ndarray], np.ndarray] | None) -> dict[str, np.ndarray] | None:
+def _landscape(
+    space: Space, tolerance: np.ndarray, values_fn: Callable[[np.ndarray], np.ndarray] | None
+) -> dict[str, np.ndarray] | None:
     """The values on a grid, for the picture of a two-variable problem."""
     if space.size != 2 or values_fn is None or np.any(space.lower == space.upper):
         return None
@@ -145,7 +162,10 @@ def _landscape(space: Space, tolerance: np.ndarray, values_fn: Callable[[np.ndar
     y = values_fn(np.stack(np.meshgrid(first, second), axis=-1).reshape(-1, 2)).reshape(second.size, first.size, -1)
     split = y.shape[-1] - tolerance.size
     with np.errstate(over="ignore"):
-        worst, eq = y[..., 1:split].max(axis=-1, initial=-1.0).astype(np.float32), y[..., split:][..., :8].astype(np.float32)
+        worst, eq = (
+            y[..., 1:split].max(axis=-1, initial=-1.0).astype(np.float32),
+            y[..., split:][..., :8].astype(np.float32),
+        )
     return {"first": first, "second": second, "fun": y[..., 0], "ineq": worst, "eq": eq}
 
 
@@ -164,17 +184,23 @@ def build(found: Findings) -> Result:
 
     status = str(found.status[best])
     status = found.reason if found.reason in found.status else "target" if "target" in found.status else status
-    message = " ".join(filter(None, [_ENDINGS[status], "" if good[best] else _advice(found, best, broken[best]), problem._note]))
+    message = " ".join(
+        filter(None, [_ENDINGS[status], "" if good[best] else _advice(found, best, broken[best]), problem._note])
+    )
     close = max(1e-4 * abs(fun[best]), 1e-6) if single else max(1e-6 * abs(fun[best]), 1e-9)
     jacobians = int(ledger.jacobians.sum(dtype=np.int64)) * found.autodiff
     ineq, eq = y[:, 1 : 1 + layout.n_ineq], y[:, 1 + layout.n_ineq :]
-    point = kkt.Point(space, layout, found.tolerance, problem._sign, found.dtype, flat[best].copy(), y[best].copy(), bool(good[best]))
+    point = kkt.Point(
+        space, layout, found.tolerance, problem._sign, found.dtype, flat[best].copy(), y[best].copy(), bool(good[best])
+    )
     return Result(
         x=space.to_model(flat[best]),
         fun=float(fun[best]),
         ineq=ineq[best].copy(),
         eq=eq[best].copy(),
-        constraints={name: y[best, 1 + at] if at.ndim else float(y[best, 1 + at]) for name, at in layout.groups.items()},
+        constraints={
+            name: y[best, 1 + at] if at.ndim else float(y[best, 1 + at]) for name, at in layout.groups.items()
+        },
         feasible=bool(violation[best] == 0),
         violation=float(violation[best]),
         success=bool(good[best]),
@@ -183,7 +209,17 @@ def build(found: Findings) -> Result:
         nfev=int(ledger.evals.sum(dtype=np.int64)) - jacobians * space.size,
         njev=jacobians,
         nfailed=int(ledger.failed.sum(dtype=np.int64)),
-        runs=Runs(found.seeds, space.to_model(flat), fun, violation == 0, violation, found.status, ledger.evals.astype(np.int64), ineq, eq),
+        runs=Runs(
+            found.seeds,
+            space.to_model(flat),
+            fun,
+            violation == 0,
+            violation,
+            found.status,
+            ledger.evals.astype(np.int64),
+            ineq,
+            eq,
+        ),
         agreement=int(np.sum(np.abs(fun[good] - fun[best]) <= close)),
         history=_history(found, fun, np.where(np.isfinite(fun), violation, np.inf)),
         optima=_optima(space, flat[order[good[order]]], fun[order[good[order]]], 2e-2 if single else 2e-3),

@@ -35,7 +35,9 @@ def as_text(cell: Any) -> Any:
 
 def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
     """A CSV file. It has a byte-order mark only if Excel needs one, to read letters beyond ASCII."""
-    csv.writer(text := io.StringIO(), lineterminator="\n", quoting=csv.QUOTE_MINIMAL).writerows(map(as_text, row) for row in rows)
+    csv.writer(text := io.StringIO(), lineterminator="\n", quoting=csv.QUOTE_MINIMAL).writerows(
+        map(as_text, row) for row in rows
+    )
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 
 
@@ -50,7 +52,9 @@ def _columns(name: str, values: Any) -> Iterator[tuple[str, list[Any]]]:
 def write_csv(result: Result, path: str | os.PathLike[str]) -> None:
     """One row a run. A user's names stand behind "x." or "constraint.", so they clash with nothing and stay text."""
     runs, values = result.runs, np.concatenate([result.runs.ineq, result.runs.eq], axis=1)
-    columns = [(name, getattr(runs, name).tolist()) for name in ("seed", "fun", "feasible", "violation", "status", "evals")]
+    columns = [
+        (name, getattr(runs, name).tolist()) for name in ("seed", "fun", "feasible", "violation", "status", "evals")
+    ]
     columns += _columns("x", runs.x)
     columns += [(f"constraint.{name}", values[:, place].tolist()) for name, place in result._about["rows"].items()]
     write_atomically(path, csv_bytes([[name for name, _ in columns], *zip(*(cells for _, cells in columns))]))
@@ -71,8 +75,14 @@ def plain(value: Any) -> Any:
 
 def write_json(result: Result, path: str | os.PathLike[str] | None) -> str:
     """Every field but the history and the diagnostics."""
-    names = [entry.name for entry in dataclasses.fields(result) if entry.name[0] != "_" and entry.name not in ("history", "diagnostics")]
-    text = json.dumps(plain({name: getattr(result, name) for name in (*names, "sensitivity")}), indent=1, allow_nan=False)
+    names = [
+        entry.name
+        for entry in dataclasses.fields(result)
+        if entry.name[0] != "_" and entry.name not in ("history", "diagnostics")
+    ]
+    text = json.dumps(
+        plain({name: getattr(result, name) for name in (*names, "sensitivity")}), indent=1, allow_nan=False
+    )
     if path is not None:
         write_atomically(path, (text + "\n").encode())
     return text

@@ -37,7 +37,9 @@ class Slopes(NamedTuple):
 def scales(space: Space, x: np.ndarray) -> np.ndarray:
     """A length for each variable: its range, unless that is far wider than the variable is large."""
     width = space.upper - space.lower
-    return np.where(space.log, np.abs(x), np.where(width > 0, np.minimum(width, np.maximum(np.abs(x), width**0.5)), 1.0))
+    return np.where(
+        space.log, np.abs(x), np.where(width > 0, np.minimum(width, np.maximum(np.abs(x), width**0.5)), 1.0)
+    )
 
 
 def reach(dtype: np.dtype) -> float:
@@ -60,7 +62,7 @@ def _fit(gradient: np.ndarray, rows: np.ndarray, signed: np.ndarray) -> np.ndarr
     """Multipliers for which `gradient + multipliers @ rows` is least, and none of the `signed` negative."""
     multipliers = np.linalg.lstsq(rows.T, -gradient, rcond=1e-9)[0]
     if np.all(multipliers[signed] >= -1e-9 * np.linalg.norm(gradient)):
-        return np.where(signed, np.maximum(multipliers, 0.0), multipliers)
+        return np.maximum(multipliers, np.where(signed, 0.0, -np.inf))
     from scipy.optimize import nnls  # Slow to import, and seldom needed.
 
     both = nnls(np.concatenate([rows, -rows[~signed]]).T, -gradient, maxiter=50 * len(rows))[0]
@@ -105,7 +107,9 @@ def explain(point: Point, slopes_fn: Callable[[np.ndarray], Slopes | str]) -> Se
     counts = {"nfev": slopes.nfev, "njev": slopes.njev}
 
     def undefined(why: str, **rest: float) -> Sensitivity:
-        return _report(point, binds, np.where(binds, np.nan, 0.0), f"Multipliers are not defined: {why}.", **counts, **rest)
+        return _report(
+            point, binds, np.where(binds, np.nan, 0.0), f"Multipliers are not defined: {why}.", **counts, **rest
+        )
 
     if not free.any():
         return undefined("no variable is continuous")
@@ -130,7 +134,11 @@ def explain(point: Point, slopes_fn: Callable[[np.ndarray], Slopes | str]) -> Se
     fitted = _fit(gradient, rows, ~equality[active]) if len(rows) else np.zeros(0)
     residual = float(np.linalg.norm(gradient + fitted @ rows) / (max(norms[0], typical) or 1.0))
     if not residual <= 1e3 * near:
-        return undefined(f"the point is not stationary (KKT residual {residual:.1g}); it may lie on a kink or a jump, or need more search", kkt_residual=residual)
+        return undefined(
+            f"the point is not stationary (KKT residual {residual:.1g}); it may lie on a kink or a jump, "
+            "or need more search",
+            kkt_residual=residual,
+        )
 
     multipliers = np.zeros(slack.size)
     multipliers[active] = fitted / lengths[active]
@@ -140,6 +148,12 @@ def explain(point: Point, slopes_fn: Callable[[np.ndarray], Slopes | str]) -> Se
         multipliers[side] = np.where(free | ~binds[side], multipliers[side], np.where(space.integer, np.nan, held))
     multipliers[:m][binds[:m] & ~active[:m]] = np.nan
     unique = not len(rows) or bool(np.linalg.matrix_rank(rows, tol=near) == len(rows))
-    message = "The multipliers are unique." if unique else "The multipliers are not unique: the limits that bind depend on each other."
+    message = (
+        "The multipliers are unique."
+        if unique
+        else "The multipliers are not unique: the limits that bind depend on each other."
+    )
     message += " Integers are held at their values." * bool(space.integer.any())
-    return _report(point, binds, multipliers + 0.0, message, kkt_residual=residual, defined=True, unique=unique, **counts)
+    return _report(
+        point, binds, multipliers + 0.0, message, kkt_residual=residual, defined=True, unique=unique, **counts
+    )

@@ -38,9 +38,19 @@ def convergence(axes: Any, result: Result) -> None:
     gap = np.where(history.violation == 0, np.abs(history.fun - result.fun), np.nan)
     floor = max(1e-12 * abs(result.fun), 1e-14) if np.isfinite(result.fun) else 1e-14
     broken = np.where((history.violation > 0) & np.isfinite(history.violation), history.violation, np.nan)
-    for values, colour, label in ((broken, ORANGE, "violation, while infeasible"), (np.maximum(gap, floor), BLUE, "distance from the best value")):
+    for values, colour, label in (
+        (broken, ORANGE, "violation, while infeasible"),
+        (np.maximum(gap, floor), BLUE, "distance from the best value"),
+    ):
         if np.isfinite(values).any():
-            lines = axes.plot(np.maximum(history.evals, 1).T[:, :300], values.T[:, :300], color=colour, alpha=0.35, lw=1, drawstyle="steps-post")
+            lines = axes.plot(
+                np.maximum(history.evals, 1).T[:, :300],
+                values.T[:, :300],
+                color=colour,
+                alpha=0.35,
+                lw=1,
+                drawstyle="steps-post",
+            )
             lines[0].set_label(label)
     axes.set(xlabel="evaluations", title=f"{len(result.runs)} runs; {result.agreement} agree on {result.fun:.8g}")
     if axes.lines:
@@ -55,18 +65,28 @@ def plane(axes: Any, view: dict[str, np.ndarray], second_stage: bool) -> None:
     def rays(angles: np.ndarray, **style: Any) -> None:
         turn = angles * np.pi / 2
         length = 1 / np.maximum(np.cos(turn), np.sin(turn))
-        axes.plot([np.ones_like(turn), 1 - length * np.cos(turn)], [np.ones_like(turn), 1 - length * np.sin(turn)], zorder=0, **style)
+        axes.plot(
+            [np.ones_like(turn), 1 - length * np.cos(turn)],
+            [np.ones_like(turn), 1 - length * np.sin(turn)],
+            zorder=0,
+            **style,
+        )
 
     rays(np.arange(regions + 1) / max(regions, 1), color=GREY, lw=0.4)
     if second_stage:
         own = np.floor(regions * np.arctan2(1 - points[first, 1], 1 - points[first, 0]) / (np.pi / 2) + 1e-9)
         rays((own + np.arange(3) + 0.5) / regions, color=RED, lw=0.7, ls="--")
         axes.plot([], [], color=RED, lw=0.7, ls="--", label="halved regions")
-    for members, colour, label in ((points[:CAPACITY], BLUE, "arc_p (feasible)"), (points[CAPACITY:], ORANGE, "arc_s (infeasible)")):
+    for members, colour, label in (
+        (points[:CAPACITY], BLUE, "arc_p (feasible)"),
+        (points[CAPACITY:], ORANGE, "arc_s (infeasible)"),
+    ):
         axes.scatter(*members[members[:, 0] >= 0].T, s=16, color=colour, label=label, clip_on=False)
     for slot, marker, label in ((first, "o", "first leader"), (second, "s", "second leader"))[: 1 + (first != second)]:
         if points[slot, 0] >= 0:
-            axes.scatter(*points[slot], s=130, marker=marker, facecolor="none", edgecolor="black", label=label, clip_on=False)
+            axes.scatter(
+                *points[slot], s=130, marker=marker, facecolor="none", edgecolor="black", label=label, clip_on=False
+            )
     title = f"Stage {'II' if second_stage else 'I'}, last generation: {regions} regions"
     axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), xlabel="scaled violation", ylabel="scaled objective", title=title)
     axes.legend(loc="lower right", fontsize="small", framealpha=0.9)
@@ -85,17 +105,30 @@ def landscape(axes: Any, result: Result) -> None:
             axes.fill([], [], color=BLUE, alpha=0.25, label="inequalities met")
         if worst.min() < 0 < worst.max():
             axes.contour(*at, worst, levels=[0], colors=BLUE, linewidths=0.8)
-        crossing = [eq for eq in np.ma.masked_invalid(np.moveaxis(grid["eq"], -1, 0)) if eq.count() and eq.min() < 0 < eq.max()]
+        crossing = [
+            eq for eq in np.ma.masked_invalid(np.moveaxis(grid["eq"], -1, 0)) if eq.count() and eq.min() < 0 < eq.max()
+        ]
         for eq in crossing:
             axes.contour(*at, eq, levels=[0], colors=BLUE, linewidths=1.8)
         if crossing:
             axes.plot([], [], color=BLUE, lw=1.8, label="equalities met")
-    for chosen, colour, label in ((result.runs.feasible, "black", "feasible runs"), (~result.runs.feasible, ORANGE, "infeasible runs")):
+    for chosen, colour, label in (
+        (result.runs.feasible, "black", "feasible runs"),
+        (~result.runs.feasible, ORANGE, "infeasible runs"),
+    ):
         if chosen.any():
             axes.scatter(*flat[chosen].T, s=14, color=colour, label=label, zorder=4, clip_on=False)
-    axes.scatter(*flat[result.diagnostics["best_run"]], s=220, marker="*", color=RED, label="best", zorder=3, clip_on=False)
+    axes.scatter(
+        *flat[result.diagnostics["best_run"]], s=220, marker="*", color=RED, label="best", zorder=3, clip_on=False
+    )
     scales = ["log" if log else "linear" for log in result._about["log"]]
-    axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]), xscale=scales[0], yscale=scales[1], title="The feasible set and the optima")
+    axes.set(
+        xlabel=literal(names[0]),
+        ylabel=literal(names[1]),
+        xscale=scales[0],
+        yscale=scales[1],
+        title="The feasible set and the optima",
+    )
     axes.legend(fontsize="small")
 
 

@@ -41,7 +41,11 @@ def _unpack(value: Any, arrays: Any) -> Any:
     if isinstance(value, list):
         return [_unpack(item, arrays) for item in value]
     if isinstance(value, dict):
-        return arrays[value["array"]] if "array" in value else {name: _unpack(item, arrays) for name, item in value["dict"].items()}
+        return (
+            arrays[value["array"]]
+            if "array" in value
+            else {name: _unpack(item, arrays) for name, item in value["dict"].items()}
+        )
     return value
 
 
@@ -58,7 +62,10 @@ def write(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
 def check_version(version: int, what: str) -> None:
     """Refuse what a later release wrote."""
     if version > VERSION:
-        raise ValueError(f"{what} has format version {version}, from a newer tabcpso-jax; this one reads up to {VERSION}. Upgrade it.")
+        raise ValueError(
+            f"{what} has format version {version}, from a newer tabcpso-jax; this one reads up to {VERSION}. "
+            "Upgrade it."
+        )
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -93,7 +100,10 @@ def contents(result: Result, explained: bool = True) -> dict[str, Any]:
     tree["optima"] = [_fields(optimum) for optimum in result.optima]
     if explained:
         found = _fields(result.sensitivity)
-        limits = {kind: {name: [at.binds, at.multiplier] for name, at in found[kind].items()} for kind in ("constraints", "bounds")}
+        limits = {
+            kind: {name: [at.binds, at.multiplier] for name, at in found[kind].items()}
+            for kind in ("constraints", "bounds")
+        }
         tree |= {"sensitivity": found | limits, "landscape": result._landscape.get()}
     return tree
 
@@ -109,8 +119,16 @@ def from_contents(tree: dict[str, Any]) -> Result:
     else:
         limits = {kind: {name: Limit(*at) for name, at in found[kind].items()} for kind in ("constraints", "bounds")}
         sensitivity = Sensitivity(**(found | limits))
-    private = {"_about": tree.pop("about"), "_sensitivity": Later(value=sensitivity), "_landscape": Later(value=tree.pop("landscape"))}
-    parts = {"runs": Runs(**tree["runs"]), "history": History(**tree["history"]), "optima": [Optimum(**o) for o in tree["optima"]]}
+    private: dict[str, Any] = {
+        "_about": tree.pop("about"),
+        "_sensitivity": Later(value=sensitivity),
+        "_landscape": Later(value=tree.pop("landscape")),
+    }
+    parts: dict[str, Any] = {
+        "runs": Runs(**tree["runs"]),
+        "history": History(**tree["history"]),
+        "optima": [Optimum(**o) for o in tree["optima"]],
+    }
     return Result(**(tree | parts | private))
 
 
@@ -118,7 +136,9 @@ def load(path: str | os.PathLike[str]) -> Result:
     """Read a result that `Result.save` wrote, or the result so far in a checkpoint. It runs no code."""
     tree = read(path).get("result")
     if tree is None:
-        raise ValueError(f"{os.fspath(path)} holds one host's share of a search, not a result. Resume it with checkpoint=.")
+        raise ValueError(
+            f"{os.fspath(path)} holds one host's share of a search, not a result. Resume it with checkpoint=."
+        )
     try:
         return from_contents(tree)
     except (KeyError, TypeError, AttributeError) as error:

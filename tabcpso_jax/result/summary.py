@@ -23,7 +23,7 @@ def show(value: Any, digits: int = 7, most: int = _SHOWN, nested: bool = False) 
         text = _listed([f"{name}={show(item, digits, most, True)}" for name, item in value.items()], 2 * most)
         return f"({text})" if nested else text
     if np.ndim(value):
-        return f"[{_listed([show(item, digits) for item in np.ravel(value)[: most + 1].tolist()][:most] + [''] * (np.size(value) - most), most)}]"
+        return f"[{_listed([show(item, digits) for item in np.ravel(value).tolist()], most)}]"
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
@@ -34,7 +34,10 @@ def _explanation(result: Result) -> list[tuple[str, str]]:
         return [("broken", _listed(items))] if items else []
     found = result.sensitivity
     limits = found.constraints | found.bounds
-    items = [name + (f" ({limits[name].multiplier:.4g})" if np.isfinite(limits[name].multiplier) else "") for name in found.binding]
+    items = [
+        name + (f" ({limits[name].multiplier:.4g})" if np.isfinite(limits[name].multiplier) else "")
+        for name in found.binding
+    ]
     lines = [("binding", _listed(items) or "nothing")]
     if items:
         lines.append(("", "In brackets: what one unit of slack would gain." if found.unique else found.message))
@@ -51,11 +54,21 @@ def describe(result: Result) -> str:
     """What `print(result)` shows."""
     runs, feasible = len(result.runs), int(result.runs.feasible.sum())
     if result.success:
-        head = f"Feasible. {result.agreement} of {runs} runs agree on this value" + (f"; {feasible} are feasible." if feasible < runs else ".")
+        head = f"Feasible. {result.agreement} of {runs} runs agree on this value" + (
+            f"; {feasible} are feasible." if feasible < runs else "."
+        )
     else:
         head = "NOT FEASIBLE. This is the least violating point." if np.isfinite(result.fun) else "NO ANSWER."
     cost = f"{result.nfev:,} points" + (f" and {result.njev:,} Jacobians" if result.njev else "")
     cost += f"; {result.nfailed:,} points gave no finite value" if result.nfailed else ""
-    rows = [("fun", f"{result.fun:.10g}"), ("x", show(result.x)), *_explanation(result), ("cost", cost), ("status", result.message)]
-    body = [textwrap.fill(text, 100, initial_indent=f"  {label:<8} ", subsequent_indent=" " * 11) for label, text in rows]
+    rows = [
+        ("fun", f"{result.fun:.10g}"),
+        ("x", show(result.x)),
+        *_explanation(result),
+        ("cost", cost),
+        ("status", result.message),
+    ]
+    body = [
+        textwrap.fill(text, 100, initial_indent=f"  {label:<8} ", subsequent_indent=" " * 11) for label, text in rows
+    ]
     return "\n".join([head, *body])

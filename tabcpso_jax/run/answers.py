@@ -70,7 +70,11 @@ def _recheck(problem: Problem, search: CompiledSearch, outcome: Outcome) -> _Poi
         due &= (ledger.rank[:, BEST, 0] == 0) & np.any(ledger.x[:, BEST] != ledger.x[:, CLEAR], axis=1)
     for run in np.flatnonzero(due):
         check(int(run))
-    while not due.all() and begun[best := min(range(len(due)), key=lambda r: points.standing(points.y[r]))] and not due[best]:
+    while (
+        not due.all()
+        and begun[best := min(range(len(due)), key=lambda r: points.standing(points.y[r]))]
+        and not due[best]
+    ):
         check(best)
         due[best] = True
     for start in problem._x0:
@@ -138,13 +142,15 @@ def dialogue_result(dialogue: Dialogue, ending: Ending, search: HostSearch | Non
     outcome = outcome._replace(ledger=outcome.ledger._replace(evals=evals, failed=failed))
     kept = jax.tree.map(np.copy, dialogue.slopes)
     slopes_fn: Callable[[np.ndarray], kkt.Slopes | str] = functools.partial(slopes.kept, problem, kept)
-    return _result(problem, dialogue.options, layout, outcome, points, ending, autodiff=False, slopes_fn=slopes_fn, values_fn=None)
+    return _result(
+        problem, dialogue.options, layout, outcome, points, ending, autodiff=False, slopes_fn=slopes_fn, values_fn=None
+    )
 
 
 def warn_if_too_fine(search: CompiledSearch | HostSearch, outcome: Outcome, result: Result) -> None:
     """Warn of an equality whose tolerance is under what the precision resolves at the answer."""
     layout, dtype = search.layout, search.options.dtype
-    if dtype == np.float64 and result.feasible or layout.size == layout.n_ineq:
+    if (dtype == np.float64 and result.feasible) or layout.size == layout.n_ineq:
         return
     run = int(np.argmin(outcome.ledger.rank[:, BEST, 0]))
     # The ledger's noise is four roundings of the size of the terms; a number's spacing is under one.
@@ -154,7 +160,8 @@ def warn_if_too_fine(search: CompiledSearch | HostSearch, outcome: Outcome, resu
     for i in np.flatnonzero((tolerance < 0.5 * resolution) & (result.violation <= 100 * resolution.max()))[:1]:
         other = " or use dtype='float64'" if dtype == np.float32 else " or rescale it"
         warnings.warn(
-            f"{dtype.name} resolves {names[layout.n_ineq + int(i)]} only to about {resolution[i]:.0e} here, but eq_tol is "
+            f"{dtype.name} resolves {names[layout.n_ineq + int(i)]} only to about {resolution[i]:.0e} here, "
+            "but eq_tol is "
             f"{tolerance[i]:.3g}. Raise eq_tol to {10 * resolution[i]:.0e}{other}.",
             stacklevel=3,
         )

@@ -16,7 +16,19 @@ from .dialogue import Dialogue
 from .driver import Ending
 from .minimize import prepare
 
-_OPTIONS = ("eq_tol", "x0", "maximize", "integrality", "diff_step", "runs", "seed", "method", "max_evals", "target", "dtype")
+_OPTIONS = (
+    "eq_tol",
+    "x0",
+    "maximize",
+    "integrality",
+    "diff_step",
+    "runs",
+    "seed",
+    "method",
+    "max_evals",
+    "target",
+    "dtype",
+)
 
 
 def _unknown(*_: Any) -> Any:
@@ -55,7 +67,10 @@ class AskTell:
         if options.pop("jit", False):
             raise TypeError("AskTell takes no jit=True: it never sees your functions.")
         for name in options.keys() - set(_OPTIONS):
-            raise TypeError(f"AskTell has no option {name!r}, since the loop and the functions are yours. It takes {', '.join(_OPTIONS)}.")
+            raise TypeError(
+                f"AskTell has no option {name!r}, since the loop and the functions are yours. "
+                f"It takes {', '.join(_OPTIONS)}."
+            )
         self._dialogue = Dialogue(*prepare(_unknown, bounds, options | {"jit": False}))
         self._options, self._asked = options | {"seed": self._dialogue.options.seeds}, False
 
@@ -80,7 +95,11 @@ class AskTell:
         After an error nothing has changed, and you can tell again.
         """
         if not self._asked or self.done:
-            raise RuntimeError("The search is done: call result()." if self.done else "No points are waiting for values: call ask() first.")
+            raise RuntimeError(
+                "The search is done: call result()."
+                if self.done
+                else "No points are waiting for values: call ask() first."
+            )
         count, dialogue = len(self._dialogue.ask()[0]), self._dialogue
         objective = np.atleast_1d(numbers(fun, "fun"))
         parts = [
@@ -89,14 +108,21 @@ class AskTell:
             if values is not None
             for name, array in leaves(_by_point(values, what), what, np, ())
         ]
-        for what, array in [("fun", objective)] + [("eq" if equality else "ineq", array) for _, array, equality in parts]:
+        for what, array in [("fun", objective)] + [
+            ("eq" if equality else "ineq", array) for _, array, equality in parts
+        ]:
             if array.shape[:1] != (count,):
-                raise ValueError(f"{what} has shape {array.shape}, but ask() gave {count} points. Give one row for each.")
+                raise ValueError(
+                    f"{what} has shape {array.shape}, but ask() gave {count} points. Give one row for each."
+                )
         y, layout = assemble(objective, parts, np, np.float64, (count,))
         if not np.isfinite(objective).any() and not (dialogue.known and layout == dialogue.layout):
             dialogue.tell(np.full((count, 1 + dialogue.layout.size), np.nan), None)
         elif dialogue.known and (layout.rows, layout.n_ineq) != (dialogue.layout.rows, dialogue.layout.n_ineq):
-            raise ValueError(f"The constraints were {list(dialogue.layout.rows)} and are now {list(layout.rows)}. Give the same ones each time.")
+            raise ValueError(
+                f"The constraints were {list(dialogue.layout.rows)} and are now {list(layout.rows)}. "
+                "Give the same ones each time."
+            )
         else:
             dialogue.tell(y, layout)
         self._asked = False
@@ -108,7 +134,13 @@ class AskTell:
 
     def __getstate__(self) -> dict[str, Any]:
         bounds = self._dialogue.problem._arguments["bounds"]
-        return {"version": storage.VERSION, "bounds": bounds, "options": self._options, "asked": self._asked, "search": self._dialogue.export()}
+        return {
+            "version": storage.VERSION,
+            "bounds": bounds,
+            "options": self._options,
+            "asked": self._asked,
+            "search": self._dialogue.export(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_version(state["version"], "The pickle")

@@ -45,11 +45,15 @@ class CompiledSearch(Search):
             first_case = problem._with(_args=(*(np.asarray(column[0]) for column in over), *problem._args))
             self.traced = tracing.trace(first_case, options.dtype)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in (jax.device_put(np.int32(0)), *self.traced.data)):
-            raise TypeError("minimize cannot run under jit, vmap or grad. Use tabc.solve there, which is a pure function.")
+            raise TypeError(
+                "minimize cannot run under jit, vmap or grad. Use tabc.solve there, which is a pure function."
+            )
         if options.dtype == np.float64:
             tracing.warn_of_rounded_data(problem, self.traced)
         self.layout = self.traced.layout
-        self.task = setup.make_task(problem, self.layout, options.dtype, options.budget, options.target, options.self_stop)
+        self.task = setup.make_task(
+            problem, self.layout, options.dtype, options.budget, options.target, options.self_stop
+        )
         self._data = setup.make_data(problem, self.traced, self.task)
         first = len(self._data.leaves) - self.traced.n_args
         self._over = {first + i: column.astype(self._data.leaves[first + i].dtype) for i, column in enumerate(over)}
@@ -77,7 +81,9 @@ class CompiledSearch(Search):
     def _first_state(self, batch: Batch) -> Any:
         seeds = self.options.seeds
         phase = np.where(np.arange(self._width) < len(batch.lanes), self._blank.phase, np.int32(DONE))
-        return self._blank._replace(phase=phase, stream=setup.streams([seeds[i % len(seeds)] for i in self._padded(batch)]))
+        return self._blank._replace(
+            phase=phase, stream=setup.streams([seeds[i % len(seeds)] for i in self._padded(batch)])
+        )
 
     def _data_for(self, lanes: np.ndarray) -> Data:
         cases = lanes // len(self.options.seeds)
@@ -87,7 +93,9 @@ class CompiledSearch(Search):
     def prepare(self) -> None:
         """Compile, or find the program that is compiled already."""
         options = self.options
-        axes = Data([0 if i in self._over else None for i in range(len(self._data.leaves))], None) if self._over else None
+        axes = (
+            Data([0 if i in self._over else None for i in range(len(self._data.leaves))], None) if self._over else None
+        )
         inputs = (self.task, self._data_for(np.zeros(self._width, int)), self._blank, np.int32(0))
         with setup.precision(options.dtype):
             model = setup.Model.of(self.problem, self.traced)
@@ -95,8 +103,10 @@ class CompiledSearch(Search):
         need, room = self.executable.scratch_bytes, machine.memory(options.devices[0]) * 3 // 4
         if need > room:
             raise MemoryError(
-                f"The functions need {need / 2**30:.1f} GB for one batch of points, and {room / 2**30:.1f} GB can be spared. "
-                f"About {options.method.particles * room // need} particles would fit, or jit=False takes one point at a time."
+                f"The functions need {need / 2**30:.1f} GB for one batch of points, "
+                f"and {room / 2**30:.1f} GB can be spared. "
+                f"About {options.method.particles * room // need} particles would fit, "
+                "or jit=False takes one point at a time."
             )
         self._threads = max(1, min(self._threads, room // max(need, 1)))
 
@@ -164,7 +174,8 @@ class CompiledSearch(Search):
     def outcome(self) -> Outcome:
         """Where this host's runs stand. One that has not begun has no evaluations."""
         parts = [
-            batch.outcome or rows(Outcome.of(batch.state or self._blank), slice(len(batch.lanes))) for batch in self._batches
+            batch.outcome or rows(Outcome.of(batch.state or self._blank), slice(len(batch.lanes)))
+            for batch in self._batches
         ]
         return join(parts or [rows(Outcome.of(self._blank), slice(0))])
 
@@ -186,7 +197,11 @@ class CompiledSearch(Search):
             elif own.ledger.evals.any() or any(lane in row_of for lane in batch.lanes):
                 batch.state = jax.tree.map(np.array, self._first_state(batch))
                 for i, lane in enumerate(batch.lanes):
-                    into, source = (batch.state, rows(states, row_of[lane])) if lane in row_of else (Outcome.of(batch.state), rows(own, i))
+                    into, source = (
+                        (batch.state, rows(states, row_of[lane]))
+                        if lane in row_of
+                        else (Outcome.of(batch.state), rows(own, i))
+                    )
                     for leaf, value in zip(jax.tree.leaves(into), jax.tree.leaves(source)):
                         leaf[i] = value
         self._waiting = deque(batch for batch in self._batches if batch.outcome is None)

@@ -72,12 +72,16 @@ class HostSearch(Search):
 
     def __init__(self, problem: Problem, options: Options, dropped: np.ndarray | None = None) -> None:
         if jax.process_count() > 1:
-            raise ValueError("jit=False does not spread over jax.distributed hosts. Give workers= a cluster's map instead.")
+            raise ValueError(
+                "jit=False does not spread over jax.distributed hosts. Give workers= a cluster's map instead."
+            )
         self.problem, self.options = problem, options
         self.dialogue = Dialogue(problem, options, dropped)
         self.unfinished: list[tuple[int, np.ndarray, np.ndarray | None]] = []  # Calls of a round that was cut short.
         self._call, self._pool = Call(problem), None
-        self._processes = 1 if callable(problem._workers) else machine.cores() if problem._workers == -1 else problem._workers
+        self._processes = (
+            1 if callable(problem._workers) else machine.cores() if problem._workers == -1 else problem._workers
+        )
 
     @property
     def layout(self) -> Layout:  # type: ignore[override]
@@ -102,7 +106,9 @@ class HostSearch(Search):
             try:
                 pickle.dumps(self._call)
             except Exception as error:
-                raise TypeError(f"The functions cannot be sent to other processes ({error}). Use workers=1, or a thread pool's map.") from error
+                raise TypeError(
+                    f"The functions cannot be sent to other processes ({error}). Use workers=1, or a thread pool's map."
+                ) from error
             self._pool = loky.ProcessPoolExecutor(self._processes)
         self.dialogue.ask()
 
@@ -129,7 +135,11 @@ class HostSearch(Search):
                 if own == layout:
                     values = y
                 elif usable:
-                    answer = Raised(ValueError(f"The constraints changed from {layout} to {own}. Return the same ones at every point."))
+                    answer = Raised(
+                        ValueError(
+                            f"The constraints changed from {layout} to {own}. Return the same ones at every point."
+                        )
+                    )
             done += [(int(owner[len(done) + i]), points[len(done) + i], y) for i, y in enumerate(values)]
             if isinstance(answer, Raised):
                 answer.error.x = self.problem._space.to_model(job)  # type: ignore[attr-defined]
@@ -140,7 +150,9 @@ class HostSearch(Search):
                 raise answer.error
             self.partial_layout = layout
         if len(done) != len(points):
-            raise ValueError(f"workers returned {len(done)} results for {len(points)} points. Give a function like `map`.")
+            raise ValueError(
+                f"workers returned {len(done)} results for {len(points)} points. Give a function like `map`."
+            )
         nothing = np.full(1 + (layout.size if layout else 0), np.nan)
         self.dialogue.tell(np.stack([nothing if y is None else y for _, _, y in done]), layout)
         self.unfinished = []

@@ -33,7 +33,9 @@ def _identity(search: Search) -> dict[str, Any]:
         "log scales": space.log.tolist(),
         "x0": problem._x0.tolist(),
         "maximize": problem._sign < 0,
-        "eq_tol": {k: np.asarray(v).tolist() for k, v in tolerance.items()} if isinstance(tolerance, dict) else np.asarray(tolerance).tolist(),
+        "eq_tol": {k: np.asarray(v).tolist() for k, v in tolerance.items()}
+        if isinstance(tolerance, dict)
+        else np.asarray(tolerance).tolist(),
         "jit": problem._jit,
         "diff_step": problem._diff_step,
         "method": type(options.method).__name__.lower(),
@@ -59,7 +61,11 @@ def _code(search: Search) -> dict[str, str]:
     from .. import __version__
 
     captured = search.traced.data[: len(search.traced.data) - search.traced.n_args]
-    return {f"jax {jax.__version__}, tabcpso-jax {__version__}": " ".join([search.traced.digest, *map(array_digest, captured)])}
+    return {
+        f"jax {jax.__version__}, tabcpso-jax {__version__}": " ".join(
+            [search.traced.digest, *map(array_digest, captured)]
+        )
+    }
 
 
 def _brief(value: Any) -> str:
@@ -101,7 +107,9 @@ class Checkpoint:
         if saved is None:
             raise ValueError(f"{self.path} holds a result, not a checkpoint. Give checkpoint= another path.")
         differences = [
-            f"{name} was {_brief(saved['identity'][name])} and is now {_brief(now)}" if name != "args" else "args differ"
+            f"{name} was {_brief(saved['identity'][name])} and is now {_brief(now)}"
+            if name != "args"
+            else "args differ"
             for name, now in self._identity.items()
             if saved["identity"].get(name, now) != now
         ]
@@ -110,8 +118,14 @@ class Checkpoint:
             self._search.restore(saved["search"])
             changed = not self._code.keys() & saved["code"].keys() and not _same_values(self._search)
         if differences or changed:
-            cause = "; ".join(differences) or "the problem's functions (objective or constraints), or the data that they read, differ"
-            raise ValueError(f"The checkpoint {self.path} is of another search: {cause}. Give another path, or delete it to start afresh.")
+            cause = (
+                "; ".join(differences)
+                or "the problem's functions (objective or constraints), or the data that they read, differ"
+            )
+            raise ValueError(
+                f"The checkpoint {self.path} is of another search: {cause}. Give another path, "
+                "or delete it to start afresh."
+            )
 
     def save(self, result_fn: Callable[[], Result | None], now: bool = False) -> None:
         """Save if it is time. A failure to write keeps the last good file, and does not end the search."""
@@ -121,9 +135,14 @@ class Checkpoint:
         state = {"identity": self._identity, "code": self._code, "search": self._search.export()}
         try:
             result = result_fn()
-            storage.write(self.path, {"result": result and storage.contents(result, explained=False), "checkpoint": state})
+            storage.write(
+                self.path, {"result": result and storage.contents(result, explained=False), "checkpoint": state}
+            )
         except OSError as error:
             if not self._warned:
-                warnings.warn(f"The checkpoint could not be saved ({error}). The search goes on, and will try again.", stacklevel=2)
+                warnings.warn(
+                    f"The checkpoint could not be saved ({error}). The search goes on, and will try again.",
+                    stacklevel=2,
+                )
             self._warned = True
         self._due = time.perf_counter() + max(INTERVAL, 20 * (time.perf_counter() - began))

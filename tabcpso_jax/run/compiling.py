@@ -19,7 +19,7 @@ from ..core.task import Task
 from .setup import Data, Model
 
 KEPT = 32  # Compiled programs. Each takes some tens of megabytes.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     # XLA would drop the barriers of `core.task.once` before it fuses, and run several times slower.
     # It would also cut each sum of over 32 numbers into three kernels.
     "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
@@ -68,7 +68,9 @@ def program(method: Method, model: Model, data_axes: Data | None, used: set[str]
     return advance
 
 
-def executable(method: Method, model: Model, data_axes: Data | None, devices: tuple[Any, ...], *inputs: Any) -> Executable:
+def executable(
+    method: Method, model: Model, data_axes: Data | None, devices: tuple[Any, ...], *inputs: Any
+) -> Executable:
     """The compiled program for inputs of these shapes. The caller has entered the precision scope."""
     leaves, structure = jax.tree.flatten(inputs)
     key = (method, model, str(data_axes), devices, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
@@ -79,9 +81,15 @@ def executable(method: Method, model: Model, data_axes: Data | None, devices: tu
             if len(devices) > 1:
                 # Each device turns its own loop on its own runs, and none waits for another within a call.
                 shared, own = PartitionSpec(), PartitionSpec("runs")
-                data = shared if data_axes is None else Data([shared if a is None else own for a in data_axes.leaves], shared)
+                data = (
+                    shared
+                    if data_axes is None
+                    else Data([shared if a is None else own for a in data_axes.leaves], shared)
+                )
                 mesh = Mesh(np.array(devices), ("runs",))
-                function = jax.shard_map(function, mesh=mesh, in_specs=(shared, data, own, shared), out_specs=own, check_vma=False)
+                function = jax.shard_map(
+                    function, mesh=mesh, in_specs=(shared, data, own, shared), out_specs=own, check_vma=False
+                )
             with jax.default_device(devices[0]):
                 compiled = jax.jit(function).lower(*inputs).compile(compiler_options(devices[0].platform))
             scratch = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)

@@ -28,7 +28,11 @@ class Conflict(list[str]):
     def __str__(self) -> str:
         if not self:
             return "No conflict: a point that meets all the constraints was found."
-        what = f"{self[0]}, even on its own" if len(self) == 1 else f"all of {', '.join(self)}, though one was found with any of them dropped"
+        what = (
+            f"{self[0]}, even on its own"
+            if len(self) == 1
+            else f"all of {', '.join(self)}, though one was found with any of them dropped"
+        )
         return f"No point within the bounds was found that meets {what}. This is evidence from a search, not proof."
 
 
@@ -39,7 +43,7 @@ def _attempt(problem: Problem, options: Options, dropped: np.ndarray | None) -> 
         search.task = setup.without(search.task, dropped)
 
     def met() -> bool:
-        return bool(hosts.largest(np.any(search.outcome().ledger.rank[:, BEST, 0] == 0))[0])
+        return bool(hosts.largest(int(np.any(search.outcome().ledger.rank[:, BEST, 0] == 0)))[0])
 
     if drive(search).reason == "interrupted":
         raise KeyboardInterrupt
@@ -62,14 +66,18 @@ def find_conflict(problem: Problem, **options: Any) -> Conflict:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is {problem!r}. Give a tabc.Problem.")
     for name in {"target", "callback", "checkpoint"} & {name for name, value in options.items() if value is not None}:
-        raise ValueError(f"find_conflict does not take {name}: it makes many searches, each to its first feasible point.")
+        raise ValueError(
+            f"find_conflict does not take {name}: it makes many searches, each to its first feasible point."
+        )
     problem, read = prepare(problem, None, options)
     read = dataclasses.replace(read, target=problem._sign * np.inf)
     met, layout = _attempt(problem, read, None)
     if met:
         return Conflict()
     if not layout.size or not _attempt(problem, read, np.ones(layout.size, bool))[0]:
-        raise ValueError("The objective gave no finite value even with no constraints, so no conflict among them can be shown.")
+        raise ValueError(
+            "The objective gave no finite value even with no constraints, so no conflict among them can be shown."
+        )
 
     # Lift as many as can be spared at a time, so that the searches grow only as the logarithm of their number.
     dropped, groups = np.zeros(layout.size, bool), np.array_split(np.arange(layout.size), min(2, layout.size))

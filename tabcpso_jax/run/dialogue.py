@@ -32,7 +32,9 @@ def _steps(method: Method) -> dict[int | str, Callable[..., Any]]:
         return jax.jit(batched, compiler_options=compiling.compiler_options("cpu"))
 
     def in_phase(phase: int, function: Callable[..., Any]) -> Callable[..., Any]:
-        return compiled(lambda task, run, wanted, *told: choose(wanted & (run.phase == phase), function(task, run, *told), run))
+        return compiled(
+            lambda task, run, wanted, *told: choose(wanted & (run.phase == phase), function(task, run, *told), run)
+        )
 
     return {
         "ask": compiled(lambda task, run: once(rules.ask(method, task, run))),
@@ -74,7 +76,9 @@ class Dialogue:
     def _begin(self, layout: Layout) -> None:
         options, n, runs = self.options, self.problem.lower.size, len(self.options.seeds)
         machine.check_size(options.method, n, layout.size, runs, runs, None)
-        self.task = setup.make_task(self.problem, layout, options.dtype, options.budget, options.target, options.self_stop)
+        self.task = setup.make_task(
+            self.problem, layout, options.dtype, options.budget, options.target, options.self_stop
+        )
         self.layout, self.task = layout, setup.without(self.task, self._dropped if layout.size else None)
         self.state = setup.first_states(options.method, self.task, options.seeds)
         self.slopes = Slopes(np.full((runs, n), np.inf), np.zeros((runs, 1 + layout.size, n)), np.zeros((runs, n)))
@@ -106,13 +110,15 @@ class Dialogue:
         generation = self._step("ask", state) if np.any(phase == GENERATION) else None
         left = task.budget - np.asarray(state.ledger.evals)
         points, steps = [np.zeros((0, task.lower.size), task.lower.dtype)] * len(phase), {}
-        for run in np.flatnonzero(phase != DONE):
+        for run in np.flatnonzero(phase != DONE).tolist():
             if generation is not None and phase[run] == GENERATION:
                 points[run] = np.asarray(generation[0])[run, : left[run]]
             elif phase[run] == TRIAL:
                 points[run] = np.asarray(hybrid.ask_trial(state))[run, None]
             else:
-                probes, steps[run] = differences.probes(task, np.asarray(state.polish.search.x)[run], self.problem._diff_step, np)
+                probes, steps[run] = differences.probes(
+                    task, np.asarray(state.polish.search.x)[run], self.problem._diff_step, np
+                )
                 points[run] = probes[task.movable]
         owner = np.repeat(np.arange(len(phase)), [len(own) for own in points])
         self._request = Request(self.flat(np.concatenate(points)), owner, phase, generation, steps)
@@ -152,9 +158,13 @@ class Dialogue:
 
         if np.any(phase == JACOBIAN):
             jacobians = stacked(JACOBIAN, (size, n), lambda run: self._jacobian(run, own[run], request.steps[run]))
-            failed = np.array([np.sum(~np.isfinite(v[:, 0]) | ~np.all(v[:, 1:] < np.inf, axis=1)) for v in own], np.int32)
+            failed = np.array(
+                [np.sum(~np.isfinite(v[:, 0]) | ~np.all(v[:, 1:] < np.inf, axis=1)) for v in own], np.int32
+            )
             failed = np.asarray(state.ledger.failed) + np.where(phase == JACOBIAN, failed, np.int32(0))
-            state = self._step(JACOBIAN, state._replace(ledger=state.ledger._replace(failed=failed)), phase == JACOBIAN, jacobians)
+            state = self._step(
+                JACOBIAN, state._replace(ledger=state.ledger._replace(failed=failed)), phase == JACOBIAN, jacobians
+            )
         if np.any(phase == TRIAL):
             state = self._step(TRIAL, state, phase == TRIAL, stacked(TRIAL, (size,), lambda run: own[run][0]))
         if request.generation is not None:
@@ -169,10 +179,14 @@ class Dialogue:
         best, width = np.asarray(self.state.ledger.x)[run, BEST], self.task.upper - self.task.lower
         with np.errstate(all="ignore"):
             jacobian = differences.slopes(y, probed, steps, np)
-            distances = np.max(np.abs(np.stack([x, self.slopes.at[run]]) - best) / np.where(width > 0, width, 1), axis=1)
+            distances = np.max(
+                np.abs(np.stack([x, self.slopes.at[run]]) - best) / np.where(width > 0, width, 1), axis=1
+            )
         if distances[0] <= distances[1]:
             self.slopes.at[run], self.slopes.jacobian[run] = x, jacobian
-        self.slopes.steepest[run] = np.maximum(self.slopes.steepest[run], np.nan_to_num(np.abs(jacobian[0]), posinf=0.0))
+        self.slopes.steepest[run] = np.maximum(
+            self.slopes.steepest[run], np.nan_to_num(np.abs(jacobian[0]), posinf=0.0)
+        )
         return jacobian
 
     def outcome(self) -> Outcome:

@@ -30,8 +30,9 @@ def gather(tree: Any, total: int) -> Any:
     parts = [leaf.reshape(len(leaf), -1).view(np.uint8) for leaf in padded]
     received = multihost_utils.process_allgather(np.concatenate(parts, axis=1), tiled=True)[:total]
     pieces = np.split(received, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1)
-    return structure.unflatten(
-        [piece.copy().view(leaf.dtype).reshape(total, *leaf.shape[1:]) for piece, leaf in zip(pieces, leaves)]
+    return jax.tree.unflatten(
+        structure,
+        [piece.copy().view(leaf.dtype).reshape(total, *leaf.shape[1:]) for piece, leaf in zip(pieces, leaves)],
     )
 
 

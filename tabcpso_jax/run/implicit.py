@@ -57,7 +57,9 @@ def _conditions(values_fn: Callable[[Array], Array], task: Task, z: Array, y: Ar
     kinked = ~jnp.isfinite(norms) | ((close > 0.3 * far) & (close > 100 * near * norms))
     independent = jnp.abs(z.size - jnp.trace(along) - jnp.sum(active, dtype=z.dtype)) < 0.5
     stationary = jnp.linalg.norm(along @ jacobians[0, 0]) <= 100 * near * size
-    sound = jnp.all(over <= 0) & jnp.isfinite(y[0]) & independent & stationary & ~kinked[0] & ~jnp.any(kinked[1:] & binds)
+    sound = (
+        jnp.all(over <= 0) & jnp.isfinite(y[0]) & independent & stationary & ~kinked[0] & ~jnp.any(kinked[1:] & binds)
+    )
     sound &= jnp.all(~signed | (multipliers >= -10 * near * size))
     strict = jnp.all(~signed | (multipliers > 10 * near * size))
     pull = jnp.concatenate([jnp.ones(1, z.dtype), multipliers[:m] * per_norm])
@@ -75,7 +77,9 @@ def attach(model: Model, task: Task, data: Data, z: Array, y: Array) -> tuple[Ar
         try:
             return _conditions(lambda at: model.values(data, at), task, z, y)
         except setup.NotDifferentiable:
-            raise TypeError("The optimum has no derivative here, since JAX cannot differentiate the problem's functions.") from None
+            raise TypeError(
+                "The optimum has no derivative here, since JAX cannot differentiate the problem's functions."
+            ) from None
 
     def lagrangian(data: Data, z: Array, pull: Array) -> Array:
         return jnp.sum(jnp.where(pull != 0, model.values(data, z), 0.0) * pull)
@@ -113,7 +117,9 @@ def attach(model: Model, task: Task, data: Data, z: Array, y: Array) -> tuple[Ar
         isolated = jnp.linalg.eigvalsh(jnp.nan_to_num(reduced))[0] > 0.01 * kkt.reach(np.dtype(z.dtype))
 
         d_slope, d_values = jax.jvp(lambda data: (slope(data, z), model.values(data, z)), (data,), (tangents[0],))[1]
-        across = -found.inverse[:, : task.floor.size] @ jnp.where(found.per_norm > 0, d_values[1:] * found.per_norm, 0.0)
+        across = -found.inverse[:, : task.floor.size] @ jnp.where(
+            found.per_norm > 0, d_values[1:] * found.per_norm, 0.0
+        )
         step = across - jnp.linalg.inv(reduced) @ found.along @ (hessian @ across + d_slope) / size
         return z, _or_nan(found.sound & found.strict & isolated, step * found.scale)
 

@@ -49,17 +49,21 @@ def check_size(method: Method, n: int, m: int, runs: int, at_once: int, device: 
     """Refuse a search that cannot fit, and say what would."""
     room, need = memory(device) // 2, at_once * working_bytes(method, n, m)
     if need > room:
-        fixed = at_once * working_bytes(Hybrid(particles=5) if isinstance(method, Hybrid) else type(method)(particles=5), n, m)
+        fixed = at_once * working_bytes(
+            Hybrid(particles=5) if isinstance(method, Hybrid) else type(method)(particles=5), n, m
+        )
         particles = int(method.particles * (room - fixed) / max(need - fixed, 1))
         advice = f"{particles:,} particles" if particles >= 5 else f"{int(n * room / need):,} variables"
         raise MemoryError(
-            f"{method.particles:,} particles of {n:,} variables and {m:,} constraints need about {need / 2**30:.1f} GB, "
+            f"{method.particles:,} particles of {n:,} variables and {m:,} constraints need about "
+            f"{need / 2**30:.1f} GB, "
             f"and {room / 2**30:.1f} GB can be spared. About {advice} would fit."
         )
     if runs > (most := memory() // 2 // kept_bytes(n, m)):
         raise MemoryError(
             f"The results of {runs:,} runs need about {runs * kept_bytes(n, m) / 2**30:.1f} GB, and "
-            f"{memory() / 2**31:.1f} GB can be spared. At most {most:,} runs would fit: use several calls with different seeds."
+            f"{memory() / 2**31:.1f} GB can be spared. At most {most:,} runs would fit: "
+            "use several calls with different seeds."
         )
 
 

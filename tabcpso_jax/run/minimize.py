@@ -37,8 +37,12 @@ _ELSEWHERE = {
 def prepare(fun: Any, bounds: Any, arguments: dict[str, Any]) -> tuple[Problem, Options]:
     """The problem and the options of a call. Arguments of `Problem` override those of one that is given."""
     for name in arguments.keys() - {*_PROBLEM_ARGUMENTS, *_OPTIONS}:
-        close = _ELSEWHERE.get(name) or next(iter(difflib.get_close_matches(name, _PROBLEM_ARGUMENTS + _OPTIONS, 1)), None)
-        advice = f"Did you mean {close}?" if close else f"The options are {', '.join(_PROBLEM_ARGUMENTS[2:] + _OPTIONS)}."
+        close = _ELSEWHERE.get(name) or next(
+            iter(difflib.get_close_matches(name, _PROBLEM_ARGUMENTS + _OPTIONS, 1)), None
+        )
+        advice = (
+            f"Did you mean {close}?" if close else f"The options are {', '.join(_PROBLEM_ARGUMENTS[2:] + _OPTIONS)}."
+        )
         raise TypeError(f"There is no option {name!r}. {advice}")
     own = {name: value for name, value in arguments.items() if name in _PROBLEM_ARGUMENTS}
     own |= {} if bounds is None else {"bounds": bounds}
@@ -124,12 +128,16 @@ def run(problem: Problem, options: Options) -> Result:
 
 def _cases(over: Any) -> tuple[np.ndarray, ...]:
     if not isinstance(over, tuple) or not over:
-        raise TypeError(f"over is a {type(over).__name__}. Give a tuple of arrays with one row a case, such as (loads,).")
+        raise TypeError(
+            f"over is a {type(over).__name__}. Give a tuple of arrays with one row a case, such as (loads,)."
+        )
     columns = tuple(np.array(column) for column in over)
     if any(column.dtype.kind not in "biuf" for column in columns):
         raise TypeError(f"over holds arrays of {[str(column.dtype) for column in columns]}. Give numbers.")
     if any(column.ndim == 0 for column in columns) or len({len(column) for column in columns}) > 1:
-        raise ValueError(f"The arrays of over have the shapes {[c.shape for c in columns]}. Give each one row for each case.")
+        raise ValueError(
+            f"The arrays of over have the shapes {[c.shape for c in columns]}. Give each one row for each case."
+        )
     return columns
 
 
@@ -149,10 +157,15 @@ def sweep(problem: Problem, over: tuple[Any, ...], **options: Any) -> list[Resul
     problem, read = prepare(problem, None, options)
     for name in ("callback", "checkpoint", *(() if problem._jit else ("max_time",))):
         if getattr(read, name) is not None:
-            raise ValueError(f"This sweep does not take {name}, which belongs to one search. Call minimize for each case.")
+            raise ValueError(
+                f"This sweep does not take {name}, which belongs to one search. Call minimize for each case."
+            )
     columns, runs = _cases(over), len(read.seeds)
     if len(columns[0]) * runs > MAX_RUNS:
-        raise ValueError(f"{len(columns[0]):,} cases of {runs} runs are over {MAX_RUNS:,} runs. At most {MAX_RUNS // runs:,} cases would fit.")
+        raise ValueError(
+            f"{len(columns[0]):,} cases of {runs} runs are over {MAX_RUNS:,} runs. "
+            f"At most {MAX_RUNS // runs:,} cases would fit."
+        )
     cases = list(zip(*columns))
     if not problem._jit or not cases:
         results: list[Result] = []
@@ -165,6 +178,8 @@ def sweep(problem: Problem, over: tuple[Any, ...], **options: Any) -> list[Resul
     ending = drive(search)
     outcome = hosts.gather(search.outcome(), len(cases) * runs)
     return [
-        answers.compiled_result(search, rows(outcome, slice(i * runs, (i + 1) * runs)), ending, tuple(map(np.asarray, case)))
+        answers.compiled_result(
+            search, rows(outcome, slice(i * runs, (i + 1) * runs)), ending, tuple(map(np.asarray, case))
+        )
         for i, case in enumerate(cases)
     ]

@@ -78,7 +78,9 @@ def check_x0(problem: Problem, method: Method, budget: int) -> None:
     given = len(problem._x0)
     if given > method.particles:
         name = type(method).__name__
-        raise ValueError(f"x0 holds {given} points, more than a generation. Give fewer, or method=tabc.{name}(particles={given}).")
+        raise ValueError(
+            f"x0 holds {given} points, more than a generation. Give fewer, or method=tabc.{name}(particles={given})."
+        )
     if given > budget:
         raise ValueError(f"x0 holds {given} points, but max_evals is {budget}. Allow one evaluation for each.")
 
@@ -144,7 +146,9 @@ def read_options(
 ) -> Options:
     """The options of `minimize`, checked and with their defaults filled in."""
     method, devices = read_method(method), _devices(devices)
-    budget = default_budget(method, problem.lower.size) if max_evals is None else whole("max_evals", max_evals, 1, MAX_EVALS)
+    budget = (
+        default_budget(method, problem.lower.size) if max_evals is None else whole("max_evals", max_evals, 1, MAX_EVALS)
+    )
     check_x0(problem, method, budget)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}, but it must be a function of the result so far.")

@@ -14,7 +14,9 @@ from .search import Search
 
 
 def _duration(seconds: float) -> str:
-    return f"{seconds:.0f}s" if seconds < 100 else f"{seconds / 60:.0f}min" if seconds < 6000 else f"{seconds / 3600:.1f}h"
+    return (
+        f"{seconds:.0f}s" if seconds < 100 else f"{seconds / 60:.0f}min" if seconds < 6000 else f"{seconds / 3600:.1f}h"
+    )
 
 
 class Bar:
@@ -48,7 +50,9 @@ class Bar:
         if np.any(violation == 0):
             best = f"best {search.problem._sign * ledger.y[violation == 0, BEST, 0].min():.8g}"
         filled = int(12 * share)
-        self.say(f"[{'#' * filled:-<12}] {share:4.0%}  {best}  {np.sum(violation == 0)}/{violation.size} feasible  {left}")
+        self.say(
+            f"[{'#' * filled:-<12}] {share:4.0%}  {best}  {np.sum(violation == 0)}/{violation.size} feasible  {left}"
+        )
 
     def close(self) -> None:
         """Leave the line as it stands."""

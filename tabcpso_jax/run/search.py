@@ -51,7 +51,9 @@ def from_names(like: Any, stored: dict[str, np.ndarray]) -> Any:
     wanted = by_name(like)
     for name, leaf in wanted.items():
         if name not in stored or (stored[name].shape[1:], stored[name].dtype) != (leaf.shape[1:], leaf.dtype):
-            raise ValueError(f"The saved search does not fit this one: its array {name!r} is missing or of another size.")
+            raise ValueError(
+                f"The saved search does not fit this one: its array {name!r} is missing or of another size."
+            )
     return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
 
 

@@ -42,7 +42,9 @@ def make_task(problem: Problem, layout: Layout, dtype: np.dtype, budget: Any, ta
     if dtype == np.float32:
         size = np.maximum(np.abs(lower), np.abs(upper))
         for i in np.flatnonzero(size > np.where(space.integer, 2.0**24, 1e18))[:1]:
-            raise ValueError(f"{space.names[i]} has the bounds ({lower[i]}, {upper[i]}), too wide for float32. Use float64.")
+            raise ValueError(
+                f"{space.names[i]} has the bounds ({lower[i]}, {upper[i]}), too wide for float32. Use float64."
+            )
     low, high = _inward(lower, dtype, np.inf), _inward(upper, dtype, -np.inf)
     low, high = (np.where(low > high, lower.astype(dtype), side) for side in (low, high))
     tolerance = _inward(layout.tolerances(problem._eq_tol), dtype, -np.inf) if layout.size else np.zeros(0, dtype)
@@ -70,7 +72,9 @@ def without(task: Task, dropped: np.ndarray | None) -> Task:
     if dropped is None:
         return task
     infinite = np.full_like(task.floor, np.inf)
-    return task._replace(floor=np.where(dropped, -infinite, task.floor), ceiling=np.where(dropped, infinite, task.ceiling))
+    return task._replace(
+        floor=np.where(dropped, -infinite, task.floor), ceiling=np.where(dropped, infinite, task.ceiling)
+    )
 
 
 def streams(seeds: list[int]) -> np.ndarray:
@@ -93,7 +97,9 @@ def autodiff(function: Callable[[Array], Array], x: Array) -> Array:
 def first_states(method: Method, task: Task, seeds: list[int]) -> Any:
     """The first state of one run for each seed, stacked."""
     one = loop.rules(method).start(method, task, np.zeros(2, np.uint32))
-    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(seeds), axis=0), one)._replace(stream=streams(seeds))
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(seeds), axis=0), one)._replace(
+        stream=streams(seeds)
+    )
 
 
 class Data(NamedTuple):

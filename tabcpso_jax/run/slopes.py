@@ -43,7 +43,9 @@ class Traced:
         points = kkt.probes(self._space, x, self._dtype)
         try:
             with setup.precision(self._dtype):
-                jacobians = np.array(_jacobians(self._traced.program)(self._data, points.astype(self._dtype)), np.float64)
+                jacobians = np.array(
+                    _jacobians(self._traced.program)(self._data, points.astype(self._dtype)), np.float64
+                )
             return kkt.Slopes(jacobians, None, njev=len(points), nfev=0)
         except setup.NotDifferentiable:
             step = np.finfo(self._dtype).eps ** (1 / 3) * kkt.scales(self._space, x) * ~self._space.integer

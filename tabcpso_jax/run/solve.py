@@ -76,7 +76,11 @@ def solve(
         problem = problem._with(_args=args if type(args) is tuple else (args,))
     chosen, budget = options.read_method(method), max_evals
     if not isinstance(max_evals, jax.core.Tracer):
-        budget = options.default_budget(chosen, problem.lower.size) if max_evals is None else options.whole("max_evals", max_evals, 1, options.MAX_EVALS)
+        budget = (
+            options.default_budget(chosen, problem.lower.size)
+            if max_evals is None
+            else options.whole("max_evals", max_evals, 1, options.MAX_EVALS)
+        )
         options.check_x0(problem, chosen, budget)
     if target is not None and not isinstance(target, jax.core.Tracer):
         target = options.real("target", target)
@@ -86,10 +90,16 @@ def solve(
         traced = tracing.trace(problem, dtype)
         task = setup.make_task(problem, traced.layout, dtype, budget, target, max_evals is None)
         model, data = Model.of(problem, traced), setup.make_data(problem, traced, task)
-        inputs = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key))
-        outermost = not any(isinstance(leaf, jax.core.Tracer) for leaf in (jax.device_put(np.int32(0)), *jax.tree.leaves(inputs)))
+        inputs = jax.tree.map(
+            lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key)
+        )
+        outermost = not any(
+            isinstance(leaf, jax.core.Tracer) for leaf in (jax.device_put(np.int32(0)), *jax.tree.leaves(inputs))
+        )
         z, y, evals = _search(chosen, model, outermost)(*inputs)
         over = overshoot(inputs[0], y)
         violation = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), initial=0.0)
         z, fun = implicit.attach(model, inputs[0], data, z, y)
-        return Solution(problem._space.to_model(model.flat(data, z)), problem._sign * fun, violation == 0, violation, evals)
+        return Solution(
+            problem._space.to_model(model.flat(data, z)), problem._sign * fun, violation == 0, violation, evals
+        )
