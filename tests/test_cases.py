@@ -183,7 +183,7 @@ def test_an_equality_as_two_inequalities():
     result = tabc.minimize(
         lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 10, ineq=lambda x: [x @ x - 10, 10 - x @ x], runs=5
     )
-    assert result.fun == pytest.approx(10) if result.success else "give it as eq" in result.message
+    assert "give it as eq" in result.message
 
 
 def test_knapsack():

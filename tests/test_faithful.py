@@ -41,8 +41,8 @@ def population(kind, generation, rng):
     elif kind == "flat":
         y[:, 0] = 7.0
     elif kind == "steep":  # Infeasible points undercut the feasible ones.
-        y = rng.random((SIZE, 4)) ** 3 - [0, 0.1, 0.1, 0]
-        y[:, 0] -= 0.1 * np.maximum(y[:, 1], 0)
+        y = rng.random((SIZE, 4)) ** 3 * [1, 1, 1, 0]
+        y[:, 1:3] = np.where(y[:, :1] < 0.02, 0.1 * y[:, 1:3], y[:, 1:3] - 0.5)
     elif kind == "nan":
         y = np.where(
             rng.random(y.shape) < (1 if generation < 2 else 0.3), rng.choice([np.nan, np.inf, -np.inf], y.shape), y

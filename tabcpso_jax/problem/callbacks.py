@@ -30,9 +30,18 @@ def _call_in_words(params: dict[str, Any], inputs: list[Any]) -> list[Any]:
         return [np.ascontiguousarray(r[..., None]).view(np.uint32) if _wide(r) else r for r in results]
 
     shapes = [jax.ShapeDtypeStruct(*(((*o.shape, 2), np.uint32) if _wide(o) else (o.shape, o.dtype))) for o in outputs]
-    words = [jax.lax.bitcast_convert_type(value, jnp.uint32) if _wide(value) else value for value in inputs]
-    results = jax.pure_callback(on_host, shapes, *words, vmap_method=params["vmap_method"] or "sequential")
-    return [jax.lax.bitcast_convert_type(r, o.dtype) if _wide(o) else r for r, o in zip(results, outputs)]
+
+    @jax.custom_jvp
+    def call(*values: Any) -> list[Any]:
+        words = [jax.lax.bitcast_convert_type(value, jnp.uint32) if _wide(value) else value for value in values]
+        results = jax.pure_callback(on_host, shapes, *words, vmap_method=params["vmap_method"] or "sequential")
+        return [jax.lax.bitcast_convert_type(r, o.dtype) if _wide(o) else r for r, o in zip(results, outputs)]
+
+    @call.defjvp
+    def _(*_: Any) -> Any:
+        raise TypeError("A callback has no derivative.")  # Through the words, JAX would take it to be 0.
+
+    return call(*inputs)
 
 
 def evaluate(jaxpr: Any, constants: list[Any], inputs: list[Any]) -> list[Any]:

@@ -28,6 +28,7 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_as_given: set[str] = set()  # Digests of captured arrays that the user made in another precision.
 
 
 def is_data(leaf: Any) -> bool:
@@ -98,7 +99,22 @@ class Traced:
         return self.program(self.data, flat)
 
 
-def trace(problem: Problem, dtype: np.dtype) -> Traced:
+def _other_precision(arrays: list[Any], dtype: np.dtype) -> list[Any]:
+    return [
+        a for a in arrays if not isinstance(a, jax.Array | jax.core.Tracer) and a.dtype.kind == "f" and a.dtype != dtype
+    ]
+
+
+def _may_be_stale(constants: list[Any], dtype: np.dtype) -> bool:
+    """Whether a captured NumPy array may have come in the precision of a program that the user compiled.
+
+    JAX hands out its earlier, rounded copy for as long as a cached trace holds it. Only emptying its
+    caches tells such a copy from an array that really is float32, so that is done once for each.
+    """
+    return any(fingerprint.array_digest(array) not in _as_given for array in _other_precision(constants, dtype))
+
+
+def trace(problem: Problem, dtype: np.dtype, retry: bool = True) -> Traced:
     """Trace the problem in `dtype`. The caller has entered the matching precision scope."""
     given: list[Any] = []
     map_data(given.append, problem._args)
@@ -123,6 +139,12 @@ def trace(problem: Problem, dtype: np.dtype) -> Traced:
                 "and jnp.where in place of `if`; or pass jit=False to have them called with NumPy arrays."
             ) from error
         raise
+    if retry and _may_be_stale(closed.consts, dtype):
+        del closed
+        jax.clear_caches()
+        again = trace(problem, dtype, retry=False)
+        _as_given.update(map(fingerprint.array_digest, _other_precision(again.data, dtype)))
+        return again
     layouts[0].groups  # noqa: B018  It checks the names.
     _check_indices(problem, closed.jaxpr)
     constants = [_own(constant, None) for constant in closed.consts]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.archives import CAPACITY
-from ..core.ledger import Ledger
+from ..core.ledger import CLEAR, Ledger
 from ..core.settings import Method, Paper
 from ..core.stages import Stages
 from ..problem.layout import Layout
@@ -105,19 +105,16 @@ def _advice(found: Findings, best: int, broken: np.ndarray) -> str:
     worst = int(np.argmax(broken))
     name = next(name for name, place in layout.rows.items() if place == worst)
     text = f"No feasible point was found. The least violating breaks {name} by {broken[worst]:.3g}."
-    ineq = y[1 : 1 + layout.n_ineq]
-    if broken[worst] <= max(1e4 * found.ledger.noise[best, 1 + worst], 1e-9) and worst < layout.n_ineq:
-        text += (
-            " That is as small as rounding: if two inequalities stand for an equality, give it as eq, "
-            "which has a tolerance."
-        )
-    elif (
-        found.ledger.evals.max() > 1
-        and ineq.size > 1
-        and np.any(np.abs(ineq + ineq[np.argmax(ineq)]) < 1e-9 * ineq.max())
-    ):
-        text += " Two inequalities look like opposites: if they stand for an equality, give it as eq."
     return text + " tabc.find_conflict(problem) looks for constraints that cannot be met together."
+
+
+def _too_thin(found: Findings, best: int) -> str:
+    """A hint for when two inequalities bind to within rounding, and no run met a point with room to spare."""
+    rows = slice(1, 1 + found.layout.n_ineq)
+    tight = np.abs(found.y[best, rows]) <= np.maximum(1e4 * found.ledger.noise[best, rows], 1e-9)
+    if tight.sum() < 2 or np.any(found.ledger.rank[:, CLEAR, 0] == 0) or found.problem.integrality.all():
+        return ""
+    return "No point was found with room to spare: if two inequalities stand for an equality, give it as eq."
 
 
 def _diagnostics(found: Findings, best: int) -> dict[str, Any]:
@@ -184,9 +181,8 @@ def build(found: Findings) -> Result:
 
     status = str(found.status[best])
     status = found.reason if found.reason in found.status else "target" if "target" in found.status else status
-    message = " ".join(
-        filter(None, [_ENDINGS[status], "" if good[best] else _advice(found, best, broken[best]), problem._note])
-    )
+    advice = "" if good[best] else _advice(found, best, broken[best])
+    message = " ".join(filter(None, [_ENDINGS[status], advice, _too_thin(found, best), problem._note]))
     close = max(1e-4 * abs(fun[best]), 1e-6) if single else max(1e-6 * abs(fun[best]), 1e-9)
     jacobians = int(ledger.jacobians.sum(dtype=np.int64)) * found.autodiff
     ineq, eq = y[:, 1 : 1 + layout.n_ineq], y[:, 1 + layout.n_ineq :]

@@ -31,6 +31,7 @@ class Batch:
     """Runs that advance together."""
 
     lanes: np.ndarray  # the number of each real run; the rest of the width is padding
+    device: int  # its place among the search's devices
     state: Any = None  # None before the first call and after the last
     outcome: Outcome | None = None  # set after the last
     fuel: int = 0
@@ -61,14 +62,13 @@ class CompiledSearch(Search):
         self._total = len(options.seeds) * (len(over[0]) if over else 1)
         size = (options.method, problem.lower.size, self.layout.size)
         mine = hosts.share(self._total)
-        own_width = machine.width(*size, max(len(mine), 1), options.devices)
-        self._width = own_width * len(options.devices)
-        on_cpu = options.devices[0].platform == "cpu"
-        self._batches = [Batch(mine[i : i + self._width]) for i in range(0, len(mine), self._width)]
-        self._threads = max(1, min(machine.cores() // len(options.devices) if on_cpu else 1, len(self._batches)))
-        machine.check_size(*size, self._total, own_width, options.devices[0])
+        self._width, devices = machine.width(*size, max(len(mine), 1), options.devices), len(options.devices)
+        shares = [mine[i : i + self._width] for i in range(0, len(mine), self._width)]
+        self._batches = [Batch(lanes, number % devices) for number, lanes in enumerate(shares)]
+        self._threads = min(machine.cores() if options.devices[0].platform == "cpu" else devices, len(shares))
+        machine.check_size(*size, self._total, self._width, options.devices[0])
         each = self._width * machine.working_bytes(*size)
-        self._threads = max(1, min(self._threads, machine.memory() // 2 // each))
+        self._threads = max(1, min(self._threads, devices * machine.memory(options.devices[0]) // 2 // each))
         self._window = max(self._threads, LIVE_BYTES // each)
         self._waiting, self._live = deque(self._batches), deque[Batch]()
         self._blank = setup.first_states(options.method, self.task, [0] * self._width)
@@ -108,7 +108,7 @@ class CompiledSearch(Search):
                 f"About {options.method.particles * room // need} particles would fit, "
                 "or jit=False takes one point at a time."
             )
-        self._threads = max(1, min(self._threads, room // max(need, 1)))
+        self._threads = max(1, min(self._threads, len(options.devices) * room // max(need, 1)))
 
     @property
     def finished(self) -> bool:
@@ -122,7 +122,9 @@ class CompiledSearch(Search):
             # New data can make a model far slower, so what the last search measured is not trusted in full.
             batch.fuel = 1 if gently else int(min(executable.pace * CALL_SECONDS, 4_000)) + 1
         began = time.perf_counter()
-        state = executable.call(self.task, self._data_for(self._padded(batch)), state, np.int32(batch.fuel))
+        state = executable.calls[batch.device](
+            self.task, self._data_for(self._padded(batch)), state, np.int32(batch.fuel)
+        )
         ended = bool(np.all(np.asarray(state.phase) == DONE))
         if ended:
             batch.outcome, batch.state = rows(Outcome.of(state), slice(len(batch.lanes))), None

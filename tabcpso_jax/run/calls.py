@@ -78,6 +78,7 @@ class HostSearch(Search):
         self.problem, self.options = problem, options
         self.dialogue = Dialogue(problem, options, dropped)
         self.unfinished: list[tuple[int, np.ndarray, np.ndarray | None]] = []  # Calls of a round that was cut short.
+        self.partial_layout: Layout | None = None  # The constraints that those calls showed.
         self._call, self._pool = Call(problem), None
         self._processes = (
             1 if callable(problem._workers) else machine.cores() if problem._workers == -1 else problem._workers
@@ -157,15 +158,14 @@ class HostSearch(Search):
         self.dialogue.tell(np.stack([nothing if y is None else y for _, _, y in done]), layout)
         self.unfinished = []
 
-    partial_layout: Layout | None = None
-
     def tick(self, seconds: float | None) -> None:
         """Answer requests for about `seconds`, or one if that is None."""
-        deadline = time.perf_counter() + (seconds or 0.0)
+        deadline, before = time.perf_counter() + (seconds or 0.0), self.dialogue.compile_seconds
         while not self.finished:
             self._round()
-            if time.perf_counter() >= deadline:
-                return
+            if self.finished or time.perf_counter() >= deadline:
+                break
+        self.late_compile_seconds += self.dialogue.compile_seconds - before
 
     def outcome(self) -> Outcome:
         """Where the runs stood after the last whole request."""

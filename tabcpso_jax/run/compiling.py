@@ -5,13 +5,12 @@ from __future__ import annotations
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
 from ..core import loop
 from ..core.settings import Method
@@ -49,7 +48,7 @@ def compiler_options(platform: str) -> dict[str, Any]:
 class Executable:
     """A compiled `(task, data, state, fuel) -> state`."""
 
-    call: Callable[..., Any]
+    calls: Sequence[Callable[..., Any]]  # one for each device
     by_differences: bool
     scratch_bytes: int
     pace: float = 0.0  # Fuel a second in the last call, from which the next search sizes its first.
@@ -77,23 +76,13 @@ def executable(
     with _lock:  # Threads that want the same program wait for one compile.
         if key not in _compiled:
             used: set[str] = set()
-            function = program(method, model, data_axes, used)
-            if len(devices) > 1:
-                # Each device turns its own loop on its own runs, and none waits for another within a call.
-                shared, own = PartitionSpec(), PartitionSpec("runs")
-                data = (
-                    shared
-                    if data_axes is None
-                    else Data([shared if a is None else own for a in data_axes.leaves], shared)
-                )
-                mesh = Mesh(np.array(devices), ("runs",))
-                function = jax.shard_map(
-                    function, mesh=mesh, in_specs=(shared, data, own, shared), out_specs=own, check_vma=False
-                )
-            with jax.default_device(devices[0]):
-                compiled = jax.jit(function).lower(*inputs).compile(compiler_options(devices[0].platform))
-            scratch = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
-            _compiled[key] = Executable(compiled, "differences" in used, scratch)
+            # Runs share nothing, so each device gets a program of its own and none waits for another.
+            function, calls = jax.jit(program(method, model, data_axes, used)), []
+            for device in devices:
+                with jax.default_device(device):
+                    calls.append(function.lower(*inputs).compile(compiler_options(device.platform)))
+            scratch = getattr(calls[0].memory_analysis(), "temp_size_in_bytes", 0)
+            _compiled[key] = Executable(calls, "differences" in used, scratch)
             while len(_compiled) > KEPT:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)

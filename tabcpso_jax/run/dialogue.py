@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -70,6 +71,7 @@ class Dialogue:
         self.problem, self.options, self._dropped = problem, options, dropped
         self.known = False  # Whether some point has shown how many constraints there are.
         self._failed_rounds = 0
+        self.compile_seconds, self._used = 0.0, set[Any]()  # Each step compiles when it is first taken.
         self.given: list[tuple[np.ndarray, np.ndarray]] = []  # Each x0 and its values.
         self._begin(Layout())
 
@@ -91,7 +93,11 @@ class Dialogue:
 
     def _step(self, name: int | str, *inputs: Any) -> Any:
         with setup.precision(self.options.dtype), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return _steps(self.options.method)[name](self.task, *inputs)
+            began, answer = time.perf_counter(), _steps(self.options.method)[name](self.task, *inputs)
+        if (name, self.known) not in self._used:
+            self._used.add((name, self.known))
+            self.compile_seconds += time.perf_counter() - began
+        return answer
 
     def flat(self, z: np.ndarray) -> np.ndarray:
         """The flat form of points of the search. An x0 comes back to the last bit."""
@@ -134,9 +140,9 @@ class Dialogue:
         if layout is not None and not self.known:
             # Failures say nothing of the constraints, so they can be told again in the right shape.
             self._begin(layout)
+            self.known = True
             for _ in range(self._failed_rounds):
                 self._tell(np.full((len(self._ask().flat), 1 + layout.size), np.nan))
-            self.known = True
         self._tell(y)
         self._failed_rounds += not self.known
 
@@ -146,6 +152,7 @@ class Dialogue:
             self.given = list(zip(request.flat, y))[: len(self.problem._x0)]
         with np.errstate(all="ignore"):
             y = np.concatenate([self.problem._sign * y[:, :1], y[:, 1:]], axis=1).astype(task.lower.dtype)
+        y[~np.isfinite(y[:, 0]), 1:] = np.nan  # A failed point counts the same however it was reported.
         phase, (n, size) = request.phase, (task.lower.size, y.shape[1])
         own = np.split(y, np.searchsorted(request.run, np.arange(1, len(phase))))
 

@@ -42,7 +42,8 @@ def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -
 
     def ending() -> Ending:
         now = time.perf_counter()
-        return Ending(reason, (started or now) - began, now - (started or now))
+        compiling = (started or now) - began + search.late_compile_seconds
+        return Ending(reason, compiling, now - began - compiling)
 
     def so_far() -> Any:
         # Across hosts a result is made by all together, so one host cannot make it when it likes.

@@ -64,6 +64,7 @@ class Search(ABC):
     options: Options
     layout: Layout
     task: Task
+    late_compile_seconds = 0.0  # Spent on compiling after `prepare`, which is not search.
 
     @property
     @abstractmethod
