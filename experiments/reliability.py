@@ -12,10 +12,11 @@ import made
 import numpy as np
 import peers
 from bundle import bundled_in_groups
+from paper import against_the_best
 from records import Job, collect
 
 import tabcpso_jax as tabc
-from tabcpso_jax.bench import entries
+from tabcpso_jax.bench import entries, report
 from tabcpso_jax.bench.tables import Table, rounded
 
 
@@ -96,6 +97,13 @@ def suites(arguments: argparse.Namespace) -> list[Table]:
             others,
         ),
     ]
+
+
+def cec2017(arguments: argparse.Namespace) -> list[Table]:
+    """The 24 problems of CEC 2017 that can be feasible, against the best of the paper's seven columns."""
+    records = collect([Job("hybrid", name, dim) for dim in (10, 30) for name in common.THE_24], arguments.work)
+    found = [*map(entries.from_record, records), *entries.read([arguments.published / "paper_cec2017.csv"])]
+    return [against_the_best(group, grid) for group, grid in report.grids(found).items()]
 
 
 def special(_: argparse.Namespace) -> list[Table]:
@@ -221,7 +229,7 @@ def untraced(_: argparse.Namespace) -> list[Table]:
 
 def main() -> None:
     """Run the parts that were named."""
-    parts = {part.__name__: part for part in (special, suites, disguise, single, untraced)}
+    parts = {part.__name__: part for part in (special, suites, cec2017, disguise, single, untraced)}
     parser = common.parser(__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     arguments = parser.parse_args()

@@ -28,6 +28,14 @@ def test_shuffling_mirroring_and_rescaling_change_nothing(name):
         assert set(result.runs.status) == {"target"} and result.runs.evals.mean() < 600
 
 
+@pytest.mark.parametrize("name", ["g21", "g24"])
+def test_runs_refined_to_the_last_bit_stay_feasible_where_terms_cancel(name):
+    problem = tabc.problems.get(name)
+    runs = tabc.minimize(problem, runs=15, max_evals=100_000).runs
+    assert runs.feasible.all() and runs.fun.max() <= problem.f_best + 1e-4
+    assert all(max(np.ravel(problem._fun(x.astype(np.longdouble)).ineq)) <= 0 for x in runs.x)
+
+
 def test_valve_point_dispatch():
     problem, best = made.dispatch(1)
     runs = tabc.minimize(problem, runs=10, max_evals=100_000).runs

@@ -1,9 +1,10 @@
 """What a run has spent and the best that it has seen, held apart from the search.
 
-Two evaluations of one formula can differ in their last bits, so a point on a constraint's very edge
-may be infeasible when the user recomputes it. The ledger therefore prefers, at a cost in the
-objective of a few thousand roundings, points that keep clear of the edge, and holds a second point that
-is clear of every edge to fall back on. It cannot simply demand a margin: some optima need `g == 0`.
+Two evaluations of one formula can differ in their last bits, so a point on a constraint's very edge may
+be infeasible when the user recomputes it. The ledger therefore prefers, at a negligible cost in the
+objective, points that keep clear of the edge. It cannot simply demand a margin: some optima need `g == 0`.
+It also holds two points to fall back on: one clear of every edge, and one far clear, for a formula whose
+terms cancel so well that its noise is underestimated.
 """
 
 from __future__ import annotations
@@ -18,18 +19,23 @@ from .random import take
 from .task import BUDGET, RUNNING, TARGET, Array, Task, count, once
 from .violation import overshoot
 
-BEST, CLEAR = 0, 1
+BEST, CLEAR, FAR_CLEAR = range(3)
 HISTORY = 124  # Four entries for each doubling of the evaluations, up to 2**31.
 ROUNDINGS = 4.0  # A value is trusted to this many roundings of the size of its terms.
 HANDICAP = 256.0  # What lying on one edge adds to the objective, in units of the objective's noise.
 
 
-class Ledger(NamedTuple):
-    """Rows BEST and CLEAR hold the very points that were evaluated."""
+def caution(dtype: Any) -> float:
+    """By how much margins exceed the estimated noise. Slopes hide terms that cancel, and float64 has digits to spare."""
+    return 64.0 if dtype == np.float64 else 1.0
 
-    x: Array  # (2, n)
-    y: Array  # (2, 1 + m)
-    rank: Array  # (2, 2) the largest violation, then the objective with its handicap
+
+class Ledger(NamedTuple):
+    """Rows BEST, CLEAR and FAR_CLEAR hold the very points that were evaluated."""
+
+    x: Array  # (3, n)
+    y: Array  # (3, 1 + m)
+    rank: Array  # (3, 2) the largest violation, then the objective with its handicap
     noise: Array  # (1 + m,) how far rounding may move each value
     history: Array  # (HISTORY, 2) the best objective and violation
     history_evals: Array  # (HISTORY,) 0 where nothing was recorded
@@ -41,9 +47,9 @@ class Ledger(NamedTuple):
 def start(n: int, m: int, dtype: Any) -> Ledger:
     """A ledger with nothing in it."""
     return Ledger(
-        np.zeros((2, n), dtype),
-        np.full((2, 1 + m), np.nan, dtype),
-        np.full((2, 2), np.inf, dtype),
+        np.zeros((3, n), dtype),
+        np.full((3, 1 + m), np.nan, dtype),
+        np.full((3, 2), np.inf, dtype),
         np.zeros(1 + m, dtype),
         np.zeros((HISTORY, 2), dtype),
         np.zeros(HISTORY, np.int32),
@@ -63,11 +69,12 @@ def record(ledger: Ledger, task: Task, x: Array, y: Array, live: Array) -> Ledge
     over = overshoot(task, y)
     worst = jnp.max(over, axis=1, initial=0.0)
     usable = live & jnp.isfinite(y[:, 0]) & ~jnp.any(jnp.isnan(over), axis=1) & (worst < jnp.inf)
-    edges = jnp.sum(over > -margin(ledger, task)[None], axis=1, dtype=y.dtype)
-    allowed = jnp.stack([usable, usable & (edges == 0)])
+    room = margins(ledger, task)
+    edges = jnp.sum(over > -room[:1], axis=1, dtype=y.dtype)
+    allowed = jnp.stack([usable, usable & (edges == 0), usable & jnp.all(over <= -room[1:], axis=1)])
     violation = once(jnp.where(allowed, worst[None], jnp.inf))
     least = jnp.min(violation, axis=1, keepdims=True)
-    cost = y[:, 0] + jnp.where(worst == 0, edges * HANDICAP * ledger.noise[0], 0.0)
+    cost = y[:, 0] + jnp.where(worst == 0, edges * (HANDICAP * caution(y.dtype)) * ledger.noise[0], 0.0)
     cost = once(jnp.where((violation == least) & (least < jnp.inf), cost[None], jnp.inf))
     pick = jax.lax.argmin(cost, 1, jnp.int32)
     new, old = jnp.concatenate([least, jnp.min(cost, axis=1, keepdims=True)], axis=1), ledger.rank
@@ -89,9 +96,11 @@ def record(ledger: Ledger, task: Task, x: Array, y: Array, live: Array) -> Ledge
     )
 
 
-def margin(ledger: Ledger, task: Task) -> Array:
-    """How far inside each limit a value must be to count as clear of the edge."""
-    return jnp.minimum(ledger.noise[1:], 0.25 * (task.ceiling - task.floor))
+def margins(ledger: Ledger, task: Task) -> Array:
+    """(2, m) how far inside each limit a value must be to count as clear of the edge, and as far clear."""
+    factor = caution(ledger.noise.dtype)
+    wanted = np.array([[factor], [30 * factor**2]], ledger.noise.dtype) * ledger.noise[None, 1:]
+    return once(jnp.minimum(wanted, 0.25 * (task.ceiling - task.floor)[None]))
 
 
 def noise_from_slopes(x: Array, y: Array, jacobian: Array) -> Array:

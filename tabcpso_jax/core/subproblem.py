@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import qp
+from .ledger import caution
 from .qp import times, transposed_times
 from .task import Array, Task, once
 
@@ -46,7 +47,11 @@ def aims(task: Task, y: Array, noise: Array) -> tuple[Array, Array]:
 
     A constraint that is met exactly is left so, since a bound may leave it no room.
     """
-    inset = jnp.where(y[1:] == task.ceiling, 0.0, jnp.minimum(3 * noise[1:], 0.4 * (task.ceiling - task.floor)))
+    inset = jnp.where(
+        y[1:] == task.ceiling,
+        0.0,
+        jnp.minimum((2 + caution(y.dtype) * 1.25) * noise[1:], 0.4 * (task.ceiling - task.floor)),
+    )
     return task.floor + inset, task.ceiling - inset
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.ledger import BEST, CLEAR
+from ..core.ledger import BEST, CLEAR, FAR_CLEAR, ROUNDINGS, Ledger
 from ..core.task import DONE
 from ..problem.layout import Layout
 from ..problem.problem import Problem
@@ -43,6 +43,16 @@ class _Points:
             self.flat[run], self.y[run] = flat, y
 
 
+def _preferred(ledger: Ledger, target: float) -> np.ndarray:
+    """For each run, the point with a margin if it is as good to eight digits, and else the best."""
+    best, clear = ledger.y[:, BEST, 0], ledger.y[:, CLEAR, 0]
+    with np.errstate(all="ignore"):
+        # A large constant in the objective buys no slack: what counts is how much it varies.
+        varies = ledger.noise[:, 0] / (ROUNDINGS * np.finfo(best.dtype).eps) - np.abs(best)
+        close = clear - best <= 1e-8 * np.clip(varies, 0, np.abs(best))
+    return np.where((ledger.rank[:, CLEAR, 0] == 0) & close & ((clear <= target) | (best > target)), CLEAR, BEST)
+
+
 def _recheck(problem: Problem, search: CompiledSearch, outcome: Outcome) -> _Points:
     """Call the user's functions, uncompiled and in float64, on the points that are about to be reported.
 
@@ -50,7 +60,8 @@ def _recheck(problem: Problem, search: CompiledSearch, outcome: Outcome) -> _Poi
     is feasible, the run falls back on its point with a margin.
     """
     ledger, flat = outcome.ledger, problem._space.from_search(outcome.ledger.x)
-    points = _Points(problem, search.layout, flat[:, BEST], ledger.y[:, BEST])
+    first = _preferred(ledger, float(search.task.target))
+    points = _Points(problem, search.layout, *(held[np.arange(len(first)), first] for held in (flat, ledger.y)))
     seen: dict[bytes, np.ndarray] = {}
 
     def values(x: np.ndarray) -> np.ndarray:
@@ -60,14 +71,15 @@ def _recheck(problem: Problem, search: CompiledSearch, outcome: Outcome) -> _Poi
 
     def check(run: int) -> None:
         points.y[run] = values(points.flat[run])
-        if points.standing(points.y[run])[0] > 0 and ledger.rank[run, CLEAR, 0] == 0:
-            points.offer(run, flat[run, CLEAR], values(flat[run, CLEAR]))
+        for fallback in (CLEAR, FAR_CLEAR):
+            if points.standing(points.y[run])[0] > 0 and ledger.rank[run, fallback, 0] == 0:
+                points.offer(run, flat[run, fallback], values(flat[run, fallback]))
 
     begun = ledger.evals > 0
     due = begun.copy()
     if _LOOPS & search.traced.program.primitives and search.options.dtype == np.float64:
         # A plain call compiles such a model anew each time. Its points with a margin are left as they are.
-        due &= (ledger.rank[:, BEST, 0] == 0) & np.any(ledger.x[:, BEST] != ledger.x[:, CLEAR], axis=1)
+        due &= (ledger.rank[:, BEST, 0] == 0) & (first == BEST)
     for run in np.flatnonzero(due):
         check(int(run))
     while (

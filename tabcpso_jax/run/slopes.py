@@ -21,7 +21,9 @@ def _jacobians(program: tracing.Program) -> Callable[..., Any]:
     def jacobian(data: list[Any], flat: Any) -> Any:
         return setup.autodiff(functools.partial(program, data), flat)
 
-    return jax.jit(jax.vmap(jacobian, (None, 0)))
+    # It runs once, so compiling it well would only keep the user waiting.
+    quick = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else None
+    return jax.jit(jax.vmap(jacobian, (None, 0)), compiler_options=quick)
 
 
 class Traced:
