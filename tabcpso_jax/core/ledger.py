@@ -26,7 +26,7 @@ HANDICAP = 256.0  # What lying on one edge adds to the objective, in units of th
 
 
 def caution(dtype: Any) -> float:
-    """By how much margins exceed the estimated noise. Slopes hide terms that cancel, and float64 has digits to spare."""
+    """By how much margins exceed the noise: slopes hide terms that cancel, and float64 has digits to spare."""
     return 64.0 if dtype == np.float64 else 1.0
 
 

@@ -55,7 +55,7 @@ def convergence(axes: Any, result: Result) -> None:
     axes.set(xlabel="evaluations", title=f"{len(result.runs)} runs; {result.agreement} agree on {result.fun:.8g}")
     if axes.lines:
         axes.set(xscale="log", yscale="log")
-        axes.legend(loc="lower left", fontsize="small")
+        axes.legend(loc="upper right", fontsize="small")
 
 
 def plane(axes: Any, view: dict[str, np.ndarray], second_stage: bool) -> None:
@@ -129,7 +129,7 @@ def landscape(axes: Any, result: Result) -> None:
         yscale=scales[1],
         title="The feasible set and the optima",
     )
-    axes.legend(fontsize="small")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, fontsize="small", frameon=False)
 
 
 def draw(result: Result, path: str | os.PathLike[str] | None) -> Any:
