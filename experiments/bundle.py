@@ -32,11 +32,11 @@ def bundled(problems: list[Any]) -> Iterator[tabc.Problem]:
     switch = jax.jit(lambda index, x: jax.lax.switch(index, branches, x))  # Traced once, not once a call.
 
     def model(x: Any, index: Any) -> Any:
-        return branches[index](x) if isinstance(x, np.ndarray) else switch(index, x)
+        return branches[index[0]](x) if isinstance(x, np.ndarray) else switch(index[0], x)
 
     for index, problem in enumerate(problems):
         bounds = [*zip(problem.lower, problem.upper), *[(0, 0)] * (n - problem.lower.size)]
-        yield tabc.Problem(model, bounds, args=(np.array(index),), eq_tol=problem.eq_tol)
+        yield tabc.Problem(model, bounds, args=(np.array([index]),), eq_tol=problem.eq_tol)
 
 
 def bundled_in_groups(names: list[str]) -> Iterator[tuple[Any, tabc.Problem]]:
