@@ -124,7 +124,8 @@ def tell_jacobian(
         count=jnp.where(curved, memory.count, 0),
         weights_memory=jnp.where(curved, memory.weights_memory, 0.0),
     )
-    direction, memory = _LBFGS.update(projected, memory, unit)
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes integer widths, which a user may have forbidden.
+        direction, memory = _LBFGS.update(projected, memory, unit)
     direction = jnp.where(free, direction, 0.0)
     direction = jnp.where(
         memory.count > 1, direction, 0.1 * projected / jnp.maximum(jnp.linalg.norm(projected), jnp.finfo(x.dtype).tiny)
