@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import tabcpso_jax as tabc
@@ -11,6 +12,7 @@ from tabcpso_jax.bench import suite
 from tabcpso_jax.bench.tables import Table
 from tabcpso_jax.cli.shared import use_compile_cache
 
+Part = Callable[[argparse.Namespace], list[Table]]
 ROOT = Path(__file__).resolve().parents[1]
 THE_22 = [name for name in tabc.problems.names("cec2006") if name not in ("g20", "g22")]
 THE_24 = [name for name in tabc.problems.names("cec2017") if name not in ("C17", "C19", "C26", "C28")]
@@ -51,3 +53,22 @@ def write(path: Path, title: str, command: str, tables: list[Table], text: str =
     parts = [f"# {title}", made, text, *(table.markdown() for table in tables)]
     path.write_text("\n\n".join(filter(None, parts)) + "\n", encoding="utf-8")
     print("\n\n".join(table.text() for table in tables), flush=True)
+
+
+def parse_parts(made: argparse.ArgumentParser, parts: Sequence[Part]) -> argparse.Namespace:
+    """Parse the command line of an experiment in parts. Its `parts` are those that were named, or all."""
+    known = {part.__name__: part for part in parts}
+    made.add_argument("parts", nargs="*", help=", ".join(known))
+    arguments = made.parse_args()
+    if unknown := set(arguments.parts) - set(known):
+        made.error(f"there is no part {unknown.pop()!r}")
+    arguments.parts = [known[name] for name in arguments.parts or known]
+    return arguments
+
+
+def run_parts(script: str, arguments: argparse.Namespace, suffix: str = "") -> None:
+    """Run the chosen parts, and write a summary of each."""
+    for part in arguments.parts:
+        name = part.__name__
+        path, title = arguments.out / f"{script}-{name}{suffix}.md", f"{script.capitalize()}: {name}"
+        write(path, title, f"python experiments/{script}.py {name}", part(arguments))

@@ -229,20 +229,9 @@ def untraced(_: argparse.Namespace) -> list[Table]:
 
 def main() -> None:
     """Run the parts that were named."""
-    parts = {part.__name__: part for part in (special, suites, cec2017, disguise, single, untraced)}
-    parser = common.parser(__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"there is no part {unknown.pop()!r}")
+    arguments = common.parse_parts(common.parser(__doc__), (special, suites, cec2017, disguise, single, untraced))
     common.begin(arguments)
-    for name in arguments.parts or parts:
-        common.write(
-            arguments.out / f"reliability-{name}.md",
-            f"Reliability: {name}",
-            f"python experiments/reliability.py {name}",
-            parts[name](arguments),
-        )
+    common.run_parts("reliability", arguments)
 
 
 if __name__ == "__main__":

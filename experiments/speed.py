@@ -326,30 +326,19 @@ def sweep(_: argparse.Namespace) -> list[Table]:
 
 def main() -> None:
     """Run the parts that were named."""
-    parts = {part.__name__: part for part in (throughput, cold, success, cores, scaling, sweep)}
     parser = common.parser(__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument(
         "--patience", type=float, default=1.0, help="seconds after which a peer makes no more runs of a problem"
     )
     parser.add_argument("--gpu", action="store_true", help="first run the tests that are marked for a GPU")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"there is no part {unknown.pop()!r}")
+    arguments = common.parse_parts(parser, (throughput, cold, success, cores, scaling, sweep))
     if arguments.gpu:
         subprocess.run([sys.executable, "-m", "pytest", "-m", "gpu"], cwd=common.ROOT, check=True)
         if jax.default_backend() != "gpu":
             parser.error("JAX sees no GPU. Install the extra `cuda`.")
     common.begin(arguments)
     jax.config.update("jax_enable_x64", True)  # For the peers' models.
-    for name in arguments.parts or parts:
-        suffix = "" if jax.default_backend() == "cpu" else f"-{jax.default_backend()}"
-        common.write(
-            arguments.out / f"speed-{name}{suffix}.md",
-            f"Speed: {name}",
-            f"python experiments/speed.py {name}",
-            parts[name](arguments),
-        )
+    common.run_parts("speed", arguments, "" if jax.default_backend() == "cpu" else f"-{jax.default_backend()}")
 
 
 if __name__ == "__main__":

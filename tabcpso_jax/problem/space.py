@@ -48,12 +48,13 @@ def numbers(value: Any, what: str) -> np.ndarray:
             raise TypeError
         return np.array(array, np.float64)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{what} is {_brief(value)}, which is not a regular array of real numbers.") from None
+        raise ValueError(f"{what} is {brief(value)}, which is not a regular array of real numbers.") from None
 
 
-def _brief(value: Any) -> str:
+def brief(value: Any, most: int = 80) -> str:
+    """`value` for a message, in at most so many characters."""
     text = repr(value)
-    return text if len(text) <= 80 else text[:77] + "..."
+    return text if len(text) <= most else text[: most - 3] + "..."
 
 
 def _check_size(n: int) -> None:
@@ -73,7 +74,7 @@ def _pairs(bounds: Any) -> np.ndarray:
     _check_size(pairs.size and (pairs.size + 1) // 2)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(
-            f"bounds is {_brief(bounds)}, of shape {pairs.shape}. Give one (lower, upper) pair for each "
+            f"bounds is {brief(bounds)}, of shape {pairs.shape}. Give one (lower, upper) pair for each "
             "variable, such as [(0, 1), (-5, 5)]."
         )
     return pairs
@@ -96,7 +97,7 @@ def _options(name: str, given: Any) -> np.ndarray | dict[str, np.ndarray]:
     options = np.array(list(given) if isinstance(given, set | frozenset) else given)
     if options.ndim != 1 or options.size == 0 or options.dtype.kind not in "biuf" or not np.isfinite(options).all():
         raise ValueError(
-            f"The options of {name!r} are {_brief(given)}. Give a list of finite numbers, or a catalogue as a "
+            f"The options of {name!r} are {brief(given)}. Give a list of finite numbers, or a catalogue as a "
             "dict of columns, which may hold text."
         )
     return np.unique(options)
@@ -109,9 +110,7 @@ def _block(name: Any, spec: Any, start: int) -> tuple[Block, np.ndarray, bool]:
     if not isinstance(spec, Real | Integer | Choice):
         pair = numbers(spec, f"bounds[{name!r}]")
         if pair.shape != (2,):
-            raise ValueError(
-                f"bounds[{name!r}] is {_brief(spec)}. Give a (lower, upper) pair, Real, Integer or Choice."
-            )
+            raise ValueError(f"bounds[{name!r}] is {brief(spec)}. Give a (lower, upper) pair, Real, Integer or Choice.")
         spec = Real(*pair)
     shape = tuple(np.atleast_1d(spec.shape).tolist())
     if not all(isinstance(size, int) and size > 0 for size in shape):
@@ -136,7 +135,7 @@ def _block(name: Any, spec: Any, start: int) -> tuple[Block, np.ndarray, bool]:
 def _integrality(given: Any, n: int) -> np.ndarray:
     flags = numbers(False if given is None else given, "integrality")
     if flags.shape not in ((), (1,), (n,)) or not np.isin(flags, (0, 1)).all():
-        raise ValueError(f"integrality is {_brief(given)}. Give True or False for each of the {n} variables.")
+        raise ValueError(f"integrality is {brief(given)}. Give True or False for each of the {n} variables.")
     return np.broadcast_to(flags == 1, (n,)).copy()
 
 
@@ -276,10 +275,10 @@ def _flat_entries(block: Block, value: Any, what: str) -> np.ndarray:
         row = value if isinstance(value, Mapping) else {"": value}
         if not row or not set(row) <= set(columns):
             wanted = f"a dict with some of the columns {list(columns)}" if "" not in columns else "a number"
-            raise ValueError(f"{what} is {_brief(value)}. Give {wanted}.")
+            raise ValueError(f"{what} is {brief(value)}. Give {wanted}.")
         match = np.all([np.asarray(row[key])[..., None] == columns[key] for key in row], axis=0)
         if not match.any(axis=-1).all():
-            raise ValueError(f"{what} is {_brief(value)}, which is not among its options.")
+            raise ValueError(f"{what} is {brief(value)}, which is not among its options.")
         entries = match.argmax(axis=-1).astype(np.float64)
     lead = entries.ndim - len(block.shape)
     if lead not in (0, 1) or entries.shape[lead:] != block.shape:

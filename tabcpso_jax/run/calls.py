@@ -141,15 +141,14 @@ class HostSearch(Search):
                             f"The constraints changed from {layout} to {own}. Return the same ones at every point."
                         )
                     )
+            self.partial_layout = layout
             done += [(int(owner[len(done) + i]), points[len(done) + i], y) for i, y in enumerate(values)]
             if isinstance(answer, Raised):
                 answer.error.x = self.problem._space.to_model(job)  # type: ignore[attr-defined]
                 answer.error.add_note(f"The model raised this at x = {answer.error.x!r}, which is the error's `x`.")  # type: ignore[attr-defined]
                 if answer.trace:
                     answer.error.add_note(f"In the worker:\n{answer.trace}")
-                self.partial_layout = layout
                 raise answer.error
-            self.partial_layout = layout
         if len(done) != len(points):
             raise ValueError(
                 f"workers returned {len(done)} results for {len(points)} points. Give a function like `map`."

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..core.ledger import BEST
 from ..problem.fingerprint import array_digest
+from ..problem.space import brief
 from ..result import storage
 from ..result.result import Result
 from .batches import CompiledSearch
@@ -68,10 +69,6 @@ def _code(search: Search) -> dict[str, str]:
     }
 
 
-def _brief(value: Any) -> str:
-    return text if len(text := repr(value)) <= 60 else text[:57] + "..."
-
-
 def _same_values(search: Search) -> bool:
     """Whether the functions still give what the checkpoint holds for a best point. It costs one call."""
     ledger = search.outcome().ledger
@@ -107,7 +104,7 @@ class Checkpoint:
         if saved is None:
             raise ValueError(f"{self.path} holds a result, not a checkpoint. Give checkpoint= another path.")
         differences = [
-            f"{name} was {_brief(saved['identity'][name])} and is now {_brief(now)}"
+            f"{name} was {brief(saved['identity'][name], 60)} and is now {brief(now, 60)}"
             if name != "args"
             else "args differ"
             for name, now in self._identity.items()
