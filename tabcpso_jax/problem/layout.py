@@ -84,6 +84,8 @@ class Layout:
 
     def tolerances(self, eq_tol: float | np.ndarray | Mapping[str, Any]) -> np.ndarray:
         """One tolerance for each equality."""
+        if not self.size:  # A NumPy model has not shown its constraints yet, or there are none.
+            return np.zeros(0)
         n_eq = self.size - self.n_ineq
         if not isinstance(eq_tol, Mapping):
             if np.shape(eq_tol) not in ((), (n_eq,)):

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import callbacks, fingerprint
+from . import callbacks, fingerprint, lapack
 from .layout import Layout
 
 if TYPE_CHECKING:
@@ -89,10 +89,15 @@ class Traced:
     """A problem's functions as they stood at one moment."""
 
     program: Program
-    data: list[Any]  # captured arrays, then the traced leaves of `args`
-    n_args: int
+    captured: list[Any]  # arrays that the functions read
+    args: list[Any]  # the traced leaves of `args`
     layout: Layout
     digest: str
+
+    @property
+    def data(self) -> list[Any]:
+        """All that the program takes besides the point."""
+        return [*self.captured, *self.args]
 
     def at(self, flat: Any) -> Any:
         """The values at one flat point."""
@@ -151,10 +156,9 @@ def trace(problem: Problem, dtype: np.dtype, retry: bool = True) -> Traced:
     jaxpr = closed.jaxpr
     mark = fingerprint.of(jaxpr)
     key: tuple[Hashable, ...] = (mark.digest, mark.opaque)
-    data = [*constants, *given]
     if any(name.startswith("custom_") and "_call" in name for name in mark.primitives):
-        key += (_derivative_rules(Program(key, jaxpr, mark.primitives), data, point),)
-    return Traced(Program(key, jaxpr, mark.primitives), data, len(given), layouts[0], mark.digest)
+        key += (_derivative_rules(Program(key, jaxpr, mark.primitives), [*constants, *given], point),)
+    return Traced(Program(key, jaxpr, mark.primitives), constants, given, layouts[0], mark.digest)
 
 
 def _derivative_rules(program: Program, data: list[Any], point: Any) -> Hashable:
@@ -187,7 +191,7 @@ def _check_indices(problem: Problem, jaxpr: Any) -> None:
 
 def warn_of_rounded_data(problem: Problem, traced: Traced) -> None:
     """Warn if a float64 search reads float32 arrays whose numbers were rounded when they were made."""
-    arrays = traced.data[: len(traced.data) - traced.n_args]
+    arrays = list(traced.captured)
     map_data(lambda leaf: arrays.append(leaf) if isinstance(leaf, jax.Array) else None, problem._args)
     for array in arrays:
         if array.dtype == np.float32:
@@ -208,7 +212,7 @@ def warn_of_rounded_data(problem: Problem, traced: Traced) -> None:
 
 @functools.lru_cache(maxsize=8)
 def _batched(program: Program) -> Callable[..., Any]:
-    return jax.jit(jax.vmap(program.__call__, (None, 0)))
+    return jax.jit(lapack.unbatched(jax.vmap(program.__call__, (None, 0)), program.primitives, jax.default_backend()))
 
 
 def evaluate_rows(program: Program, data: list[Any], flat: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ class _Points:
     def __init__(self, problem: Problem, layout: Layout, flat: np.ndarray, y: np.ndarray) -> None:
         self.flat, self.y = flat.copy(), y.astype(np.float64)
         self.y[:, 0] *= problem._sign
-        self.tolerance = layout.tolerances(problem._eq_tol) if layout.size else np.zeros(0)
+        self.tolerance = layout.tolerances(problem._eq_tol)
         self.standing = functools.partial(standing, sign=problem._sign, tolerance=self.tolerance)
 
     def offer(self, run: int, flat: np.ndarray, y: np.ndarray) -> None:

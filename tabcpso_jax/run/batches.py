@@ -40,7 +40,9 @@ class Batch:
 class CompiledSearch(Search):
     """The search of a problem that JAX can trace. With `over`, it runs every seed for each of its rows."""
 
-    def __init__(self, problem: Problem, options: Options, over: tuple[np.ndarray, ...] = ()) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
+    ) -> None:
         self.problem, self.options = problem, options
         with setup.precision(options.dtype):
             first_case = problem._with(_args=(*(np.asarray(column[0]) for column in over), *problem._args))
@@ -52,11 +54,10 @@ class CompiledSearch(Search):
         if options.dtype == np.float64:
             tracing.warn_of_rounded_data(problem, self.traced)
         self.layout = self.traced.layout
-        self.task = setup.make_task(
-            problem, self.layout, options.dtype, options.budget, options.target, options.self_stop
-        )
+        task = setup.make_task(problem, self.layout, options.dtype, options.budget, options.target, options.self_stop)
+        self.task = setup.without(task, dropped)
         self._data = setup.make_data(problem, self.traced, self.task)
-        first = len(self._data.leaves) - self.traced.n_args
+        first = len(self.traced.captured)
         self._over = {first + i: column.astype(self._data.leaves[first + i].dtype) for i, column in enumerate(over)}
 
         self._total = len(options.seeds) * (len(over[0]) if over else 1)

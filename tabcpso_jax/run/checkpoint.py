@@ -51,7 +51,7 @@ def _identity(search: Search) -> dict[str, Any]:
     if isinstance(search, CompiledSearch):
         traced = search.traced
         identity["constraints"] = list(traced.layout.rows)
-        identity["args"] = [array_digest(leaf) for leaf in traced.data[len(traced.data) - traced.n_args :]]
+        identity["args"] = [array_digest(leaf) for leaf in traced.args]
     return identity
 
 
@@ -61,10 +61,9 @@ def _code(search: Search) -> dict[str, str]:
         return {}
     from .. import __version__
 
-    captured = search.traced.data[: len(search.traced.data) - search.traced.n_args]
     return {
         f"jax {jax.__version__}, tabcpso-jax {__version__}": " ".join(
-            [search.traced.digest, *map(array_digest, captured)]
+            [search.traced.digest, *map(array_digest, search.traced.captured)]
         )
     }
 

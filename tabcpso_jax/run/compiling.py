@@ -15,6 +15,7 @@ import numpy as np
 from ..core import loop
 from ..core.settings import Method
 from ..core.task import Task
+from ..problem import lapack
 from .setup import Data, Model
 
 KEPT = 32  # Compiled programs. Each takes some tens of megabytes.
@@ -77,7 +78,8 @@ def executable(
         if key not in _compiled:
             used: set[str] = set()
             # Runs share nothing, so each device gets a program of its own and none waits for another.
-            function, calls = jax.jit(program(method, model, data_axes, used)), []
+            advance = program(method, model, data_axes, used)
+            function, calls = jax.jit(lapack.unbatched(advance, model.program.primitives, devices[0].platform)), []
             for device in devices:
                 with jax.default_device(device):
                     calls.append(function.lower(*inputs).compile(compiler_options(device.platform)))

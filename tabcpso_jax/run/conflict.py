@@ -11,7 +11,7 @@ import numpy as np
 from ..core.ledger import BEST
 from ..problem.layout import Layout
 from ..problem.problem import Problem
-from . import hosts, setup
+from . import hosts
 from .batches import CompiledSearch
 from .calls import HostSearch
 from .driver import drive
@@ -38,9 +38,7 @@ class Conflict(list[str]):
 
 def _attempt(problem: Problem, options: Options, dropped: np.ndarray | None) -> tuple[bool, Layout]:
     """Whether some run meets all the constraints that are not `dropped`."""
-    search: Any = CompiledSearch(problem, options) if problem._jit else HostSearch(problem, options, dropped)
-    if problem._jit:
-        search.task = setup.without(search.task, dropped)
+    search = (CompiledSearch if problem._jit else HostSearch)(problem, options, dropped=dropped)
 
     def met() -> bool:
         return bool(hosts.largest(int(np.any(search.outcome().ledger.rank[:, BEST, 0] == 0)))[0])

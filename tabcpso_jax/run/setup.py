@@ -47,7 +47,7 @@ def make_task(problem: Problem, layout: Layout, dtype: np.dtype, budget: Any, ta
             )
     low, high = _inward(lower, dtype, np.inf), _inward(upper, dtype, -np.inf)
     low, high = (np.where(low > high, lower.astype(dtype), side) for side in (low, high))
-    tolerance = _inward(layout.tolerances(problem._eq_tol), dtype, -np.inf) if layout.size else np.zeros(0, dtype)
+    tolerance = _inward(layout.tolerances(problem._eq_tol), dtype, -np.inf)
     movable = (high > low) & ~space.integer
 
     def scalar(value: Any, kind: Any) -> Array:

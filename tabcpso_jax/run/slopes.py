@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..problem import tracing
+from ..problem import lapack, tracing
 from ..problem.problem import Problem
 from ..result import kkt
 from . import dialogue, setup
@@ -23,7 +23,8 @@ def _jacobians(program: tracing.Program) -> Callable[..., Any]:
 
     # It runs once, so compiling it well would only keep the user waiting.
     quick = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else None
-    return jax.jit(jax.vmap(jacobian, (None, 0)), compiler_options=quick)
+    batched = lapack.unbatched(jax.vmap(jacobian, (None, 0)), program.primitives, jax.default_backend())
+    return jax.jit(batched, compiler_options=quick)
 
 
 class Traced:
@@ -32,7 +33,7 @@ class Traced:
     def __init__(self, search: CompiledSearch, problem: Problem, case: tuple[Any, ...]) -> None:
         self._traced, self._dtype, self._space = search.traced, search.options.dtype, problem._space
         self._data = list(search.traced.data)
-        for i, value in enumerate(case, len(self._data) - search.traced.n_args):
+        for i, value in enumerate(case, len(search.traced.captured)):
             self._data[i] = np.asarray(value, self._data[i].dtype)
 
     def values(self, flat: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..core.ledger import BEST
 from ..core.settings import Hybrid, Method, Paper
 from ..core.task import Task
 from ..core.violation import overshoot
-from ..problem import tracing
+from ..problem import lapack, tracing
 from ..problem.problem import Problem
 from . import compiling, implicit, options, setup
 from .setup import Data, Model
@@ -39,7 +39,9 @@ def _search(method: Method, model: Model, outermost: bool) -> Callable[..., Any]
         return ledger.x[BEST], ledger.y[BEST], ledger.evals
 
     # Only the outermost `jit` may have compiler options.
-    return jax.jit(search, compiler_options=compiling.compiler_options(jax.default_backend()) if outermost else None)
+    platform = jax.default_backend()
+    chosen = compiling.compiler_options(platform) if outermost else None
+    return jax.jit(lapack.unbatched(search, model.program.primitives, platform), compiler_options=chosen)
 
 
 def solve(
