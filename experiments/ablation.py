@@ -6,28 +6,21 @@ import json
 from typing import Any
 
 import common
+import made
 import numpy as np
 from bundle import bundled
 
 import tabcpso_jax as tabc
 from tabcpso_jax.bench.tables import Table
+from tabcpso_jax.files import write_atomically
 
-RUNS, BUDGET = 10, 100_000
-SMOOTH = ["g03", "g05", "g07", "g08", "g10", "g13", "g14", "g17", "g18", "g21", "g23"]
-# The best values that any method has reached, where the suite gives none or one that none reaches.
-RUGGED = {
-    "C03": None,
-    "C04": 13.5728,
-    "C06": None,
-    "C08": None,
-    "C10": None,
-    "C13": None,
-    "C15": None,
-    "C16": None,
-    "C22": None,
-    "C24": None,
-    "C25": None,
-}
+RUNS, BUDGET = 30, 100_000
+SMOOTH = ["g03", "g05", "g08", "g13", "g17", "g21"]
+RUGGED = ["C04", "C06", "C12", "C13", "C15", "C18", "C22", "C23", "C24", "C25"]
+BLIND = ["g04", "g05", "g06", "g07", "g08", "g09", "g11", "g15", "g24"]
+PLANTS = [0, 1, 4, 5]
+REACHABLE = {"C04": 13.5728, "C18": 36.6}  # The best published means, where the best known point is isolated.
+Case = tuple[tabc.Problem, float]  # A problem, and the value that counts as success.
 
 
 def variant(reading: dict[str, Any] | None = None, parts: dict[str, Any] | None = None, **settings: Any) -> tabc.Hybrid:
@@ -45,6 +38,7 @@ VARIANTS = {
     "angle pruning": variant({"angles": False}),
     "the second stage": variant({"second_stage": False}),
     "the swarm": variant(parts={"swarm_share": 0.0}),
+    "exchanges": variant(parts={"exchanges": False}),
     "the scouts": variant(parts={"swarm_share": 1.0}),
     "the shrinking tolerance": variant(parts={"tolerance": False}),
     "the polish": variant(polish=False),
@@ -52,47 +46,80 @@ VARIANTS = {
 }
 
 
-def measure(method: tabc.Hybrid) -> list[int]:
-    """For each group of problems, the successes and the geometric mean of the evaluations spent."""
-    rugged = [tabc.problems.get(name) for name in RUGGED]
-    problems = [tabc.problems.get(name) for name in SMOOTH] + rugged
-    found = {}
-    for problem, padded in zip(problems, bundled(problems)):
-        goal = (RUGGED.get(problem.name) or problem.f_best) + (1e-6 if problem in rugged else 1e-4)
-        runs = tabc.minimize(padded, method=method, runs=RUNS, max_evals=BUDGET, target=goal).runs
-        found[problem.name] = (np.sum(runs.status == "target"), np.log(runs.evals.mean()))
-    groups = [np.array([found[name] for name in names]) for names in (SMOOTH, RUGGED)]
-    return [int(cell) for group in groups for cell in (group[:, 0].sum(), np.exp(group[:, 1].mean()).round())]
+def groups() -> dict[str, list[Case]]:
+    """The problems, by the kind of ground. All but g02 are padded to ten variables, to share one compile."""
+    get = tabc.problems.get
+    small: dict[str, list[Case]] = {
+        "smooth": [(get(name), get(name).f_best + 1e-4) for name in SMOOTH],
+        "rugged": [(get(name), REACHABLE.get(name, get(name).f_best) + 1e-6) for name in RUGGED],
+        "kinks": [(problem, best * (1 + 1e-6)) for problem, best in map(made.dispatch, PLANTS)],
+        "no slopes": [(made.blind(get(name)), get(name).f_best + 1e-4) for name in BLIND],
+    }
+    padded = bundled([problem for cases in small.values() for problem, _ in cases])
+    shared = {kind: [(next(padded), goal) for _, goal in cases] for kind, cases in small.items()}
+    return shared | {"g02": [(get("g02"), get("g02").f_best + 1e-4)]}
+
+
+def measure(method: tabc.Hybrid, cases: list[Case]) -> dict[str, float]:
+    """The successes, and the mean of the logarithm of the evaluations spent, with that mean's variance."""
+    found = [
+        tabc.minimize(problem, method=method, runs=RUNS, seed=500, max_evals=BUDGET, target=goal).runs
+        for problem, goal in cases
+    ]
+    spent = np.log([runs.evals for runs in found])
+    return {
+        "successes": sum(int(np.sum(runs.status == "target")) for runs in found),
+        "mean": float(spent.mean()),
+        "variance": float(spent.var(axis=1, ddof=1).mean() / spent.size),
+    }
+
+
+def tables(done: dict[str, Any], sizes: dict[str, int]) -> list[Table]:
+    """Successes, and cost beside the whole method's."""
+
+    def cost(name: str, kind: str) -> str:
+        own, whole = done[name][kind], done["nothing"][kind]
+        if name == "nothing":
+            return f"{np.exp(own['mean']):,.0f}"
+        gap = own["mean"] - whole["mean"]
+        return f"x{np.exp(gap):.2f}" + " *" * (gap**2 > 4 * (own["variance"] + whole["variance"]))
+
+    return [
+        Table(
+            "Successes",
+            ["without", *(f"{kind}, of {size}" for kind, size in sizes.items())],
+            [[name, *(done[name][kind]["successes"] for kind in sizes)] for name in VARIANTS],
+        ),
+        Table(
+            "Evaluations",
+            ["without", *sizes],
+            [[name, *(cost(name, kind) for kind in sizes)] for name in VARIANTS],
+            "The geometric mean over all runs, and below it the factor by which that changes. "
+            "A star marks a change of over two standard errors.",
+        ),
+    ]
 
 
 def main() -> None:
     """Measure each variant that has not been measured yet."""
     arguments = common.parser(__doc__).parse_args()
     common.begin(arguments)
-    kept = arguments.work / "ablation.json"
+    kept, problems = arguments.work / "ablation.json", groups()
     done = json.loads(kept.read_text()) if kept.exists() else {}
     for name, method in VARIANTS.items():
         if name not in done:
-            done[name] = measure(method)
-            kept.write_text(json.dumps(done))
-            print(name, done[name], flush=True)
-    sizes = {"CEC 2006": RUNS * len(SMOOTH), "CEC 2017": RUNS * len(RUGGED)}
-    header = [
-        "without",
-        *(cell for name, size in sizes.items() for cell in (f"{name}: successes of {size}", "evaluations")),
-    ]
-    note = (
-        f"Runs end at success or at {BUDGET:,} evaluations; "
-        f"evaluations are a geometric mean over the problems. CEC 2006: {', '.join(SMOOTH)}, "
-        f"padded to 10 variables. CEC 2017 at 10D, to 1e-6: {', '.join(RUGGED)} (C04 to 13.5728). "
-        "Without angle pruning each archive holds one point."
+            done[name] = {kind: measure(method, cases) for kind, cases in problems.items()}
+            write_atomically(kept, json.dumps(done).encode())
+            print("without", name, [own["successes"] for own in done[name].values()], flush=True)
+    text = (
+        f"{RUNS} runs a problem, which end at success or at {BUDGET:,} evaluations. Smooth: {', '.join(SMOOTH)}. "
+        f"Rugged: {', '.join(RUGGED)} at 10D, to 1e-6 (C04 to 13.5728 and C18 to 36.6). Kinks: {len(PLANTS)} "
+        f"valve-point dispatches. No slopes: {', '.join(BLIND)}, with every derivative made 0. All but g02 are padded "
+        "to 10 variables. Without angle pruning each archive holds one point. The exchanges are made by the swarm, "
+        "and go with it."
     )
-    common.write(
-        arguments.out / "ablation.md",
-        "Ablation",
-        "python experiments/ablation.py",
-        [Table("One part away at a time", header, [[name, *done[name]] for name in VARIANTS], note)],
-    )
+    sizes = {kind: RUNS * len(cases) for kind, cases in problems.items()}
+    common.write(arguments.out / "ablation.md", "Ablation", "python experiments/ablation.py", tables(done, sizes), text)
 
 
 if __name__ == "__main__":

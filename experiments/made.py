@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -80,3 +81,27 @@ def disguised(problem: Any, seed: int) -> tuple[tabc.Problem, float]:
     bounds = np.zeros((n, 2))
     bounds[order] = np.sort(np.stack([problem.lower, problem.upper], axis=1) * stretch[:, None], axis=1)
     return tabc.Problem(model, bounds, args=(order, stretch, factors), eq_tol=problem.eq_tol), float(factors[0])
+
+
+def blind(problem: Any) -> tabc.Problem:
+    """`problem` with slopes that are all 0, like those of a model made of table look-ups."""
+
+    def model(x: Any) -> tabc.Values:
+        return problem.evaluate(x if isinstance(x, np.ndarray) else jax.lax.stop_gradient(x))
+
+    return tabc.Problem(model, list(zip(problem.lower, problem.upper)), eq_tol=problem.eq_tol)
+
+
+def minimax(seed: int) -> tuple[tabc.Problem, float]:
+    """The least worst error of a linear fit of 15 variables whose sum is fixed, with `linprog`'s value of it."""
+    from scipy.optimize import linprog
+
+    rng = np.random.default_rng(seed)
+    matrix, data, ones = rng.normal(size=(45, 15)), rng.normal(size=45), np.ones((45, 1))
+    rows, cost = np.block([[matrix, -ones], [-matrix, -ones]]), np.eye(16)[-1]
+    best = linprog(cost, rows, np.concatenate([data, -data]), 1 - cost[None], [1.0], bounds=(-5, 5)).fun
+
+    def model(x: Any, matrix: Any, data: Any) -> tabc.Values:
+        return tabc.Values(abs(matrix @ x - data).max(), eq=x.sum() - 1)
+
+    return tabc.Problem(model, [(-5, 5)] * 15, args=(matrix, data)), float(best)

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from support import bowl
 
 import tabcpso_jax as tabc
-from tabcpso_jax.core import integers, loop, metric, qp, random
+from tabcpso_jax.core import cliff, escorts, integers, loop, metric, qp, random
 from tabcpso_jax.core.task import Task, sample
 from tabcpso_jax.problem import tracing
 from tabcpso_jax.run import setup
@@ -68,6 +68,32 @@ def test_integer_moves_include_flips_and_swaps():
     )
     assert np.isin(x + change, (0, 1)).all()
     assert {(1, 0), (0, 1), (1, 1), (2, 2)} <= {(int((row > 0).sum()), int((row < 0).sum())) for row in change}
+
+
+def test_an_exchange_swaps_two_places_in_their_ranges():
+    task = Task(np.float32([0, 10, 3]), np.float32([4, 18, 3]), *[None] * 8)
+    numbers = np.float32([[0.1, 0.5, 0.2], [0.5, 0.1, 0.8], [0.1, 0.9, 0.2]])
+    swapped = escorts.exchange(task, np.float32([1, 14, 3]), numbers)
+    assert swapped.tolist() == [[2, 12, 3], [2, 16, 3], [0, 14, 3]]
+
+
+@pytest.mark.parametrize("edge", [0.11, 0.3, 0.77])
+@pytest.mark.parametrize("jump", [0.0, 0.01, 50.0])
+def test_a_kink_is_crossed_and_a_jump_is_traced_to_its_variable(edge, jump):
+    def merit(x):
+        return -x[0] + (x[1] > edge) * (jump + 30 * (x[1] - edge))
+
+    with jax.enable_x64(True):
+        best, far = np.full(3, 0.1), np.ones(3)
+        search = cliff.Cliff(far, merit(far), np.int32(1), np.int32(0), np.int32(3))
+        while search.steps:
+            trial = cliff.ask(search, best)
+            best = min(best, trial, key=merit)
+            search, found, crossed = cliff.tell(search, trial, merit(trial), merit(best), -merit(best))
+        if crossed:
+            assert jump < 1 and edge < trial[1] and merit(trial) <= 0.5 * merit(best)
+        else:
+            assert jump > 0 and found.tolist() == [False, True, False] and 0 <= edge - best[1] < 1e-7
 
 
 @pytest.mark.parametrize("method", [tabc.Hybrid(), tabc.Paper()])

@@ -84,7 +84,10 @@ def test_the_swarm_flies_by_equation_6(seed):
     with jax.enable_x64(True):
         state = compiled(4)(stages.start(2, 3, np.float64), *population("mixed", 0, rng))
         flock = swarm.Swarm(x, velocity, own, np.zeros(8), np.zeros(8))
-        moved = jax.device_get(swarm.fly(flock, state, task(), Draw(r1, r2, r1), 0.6, jnp.array(False), READING))
+        leader = swarm.share_out(flock, state, READING)
+        moved = jax.device_get(
+            swarm.fly(flock, leader, state, task(), Draw(r1, r2, r1), 0.6, jnp.array(False), READING)
+        )
         leaders = np.asarray(state.archives.members.x)[np.asarray(state.now.leaders)]
     for i in range(8):
         for d in range(2):

@@ -9,13 +9,13 @@ from tabcpso_jax.bench import rules
 
 
 @pytest.mark.parametrize(
-    ("name", "most"), [("g02", 70_000), ("g17", 2_000), ("g22", 10_000), ("batch_plant", 20_000), ("C15", 60_000)]
+    ("name", "most"), [("g02", 55_000), ("g17", 2_000), ("g22", 10_000), ("batch_plant", 20_000), ("C15", 60_000)]
 )
 def test_hard_problems(name, most):
     problem = tabc.problems.get(name, generated=True)
     result = tabc.minimize(problem, runs=10, max_evals=problem.budget, target=rules.goal(problem.suite, problem.f_best))
-    # About one run in a hundred fails on g02, and which one depends on the machine's last bits.
-    assert np.sum(result.runs.status == "target") >= (8 if name == "g02" else 10) and result.runs.evals.mean() < most
+    # A rare run fails on g02, and which one depends on the machine's last bits.
+    assert np.sum(result.runs.status == "target") >= (9 if name == "g02" else 10) and result.runs.evals.mean() < most
     assert ("not official" in result.message) == (name == "C15")
 
 
@@ -40,6 +40,19 @@ def test_valve_point_dispatch():
     problem, best = made.dispatch(1)
     runs = tabc.minimize(problem, runs=10, max_evals=100_000).runs
     assert runs.feasible.all() and np.sum(runs.fun <= best * (1 + 1e-6)) > 5 and runs.fun.min() >= best * (1 - 1e-8)
+
+
+def test_the_polish_follows_kinks_to_the_optimum():
+    for seed in range(3):
+        problem, best = made.minimax(seed)
+        runs = tabc.minimize(problem, runs=10, max_evals=30_000, target=best + 1e-6).runs
+        assert set(runs.status) == {"target"} and runs.fun.min() >= best - 1e-6 and np.median(runs.evals) < 6_000
+
+
+def test_a_polish_that_cannot_reach_feasibility_leaves_the_budget_to_others():
+    problem = tabc.problems.get("C18", 30, generated=True)  # Its equality has local minima far from 0.
+    runs = tabc.minimize(problem, runs=5, max_evals=200_000, target=np.inf).runs
+    assert runs.feasible.all()
 
 
 def test_500_variables():

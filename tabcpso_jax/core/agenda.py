@@ -14,6 +14,7 @@ from .task import Array, Task, count, once
 
 AGREEMENT = 8  # Polishes from random points that must come to the best value for the ground to be easy.
 POLISH_SHARE = 0.7  # On other ground: evaluations of the polish for each one of the generations.
+OVERDRAFT = 3.0  # Past this many times its share, it loses even its one turn after each spell.
 BARREN_EPOCHS = 2
 LONGEST_SPELL = 50
 
@@ -74,12 +75,13 @@ def _easy(agenda: Agenda) -> Array:
     return (agenda.agreed >= AGREEMENT) & (6 * agenda.agreed >= agenda.differed)
 
 
-def may_polish(agenda: Agenda, task: Task, evals: Array, generations: Array, particles: int) -> Array:
-    """Whether the polish is owed another turn. On easy ground it would only repeat the answer."""
+def may_polish(agenda: Agenda, task: Task, evals: Array, generations: Array, particles: int, first: Array) -> Array:
+    """Whether the polish gets a turn. On easy ground it gets only the `first` after each spell."""
     dtype = task.lower.dtype
     searched = generations.astype(dtype) * particles
     advance = 20 * (task.lower.size + 1) * jnp.minimum(1 + generations, 5).astype(dtype)
-    return ~_easy(agenda) & jnp.any(task.movable) & (evals.astype(dtype) - searched < advance + POLISH_SHARE * searched)
+    polished, owed = evals.astype(dtype) - searched, advance + POLISH_SHARE * searched
+    return jnp.where(first, polished < OVERDRAFT * owed, ~_easy(agenda) & jnp.any(task.movable) & (polished < owed))
 
 
 def converged(agenda: Agenda, task: Task, evals: Array, epoch: Array) -> Array:

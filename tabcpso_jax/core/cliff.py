@@ -1,7 +1,9 @@
-"""Find a jump in the polish's way, and the variable that it belongs to.
+"""Get past a kink in the polish's way, or find a jump and the variable that it belongs to.
 
-A tariff's step or the edge of a model's domain stops every line search short, and no derivative shows
-it. So the polish bisects up to the edge, finds the variable that crosses it, and holds that one there.
+Either stops every line search short, and no derivative on this side shows it. So the polish bisects up to
+the edge. At a kink, as of `max` or `abs`, it steps just across, and the metric learns from the change of
+slope to move along it. At a jump, such as a tariff's step or the end of a model's domain, it finds the
+variable that crosses, and holds that one there.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ BISECTIONS = 26
 
 
 class Cliff(NamedTuple):
-    """A search between the polish's best point and one beyond the jump."""
+    """A search between the polish's best point and one beyond the edge."""
 
     beyond: Array  # (n,)
     merit: Array  # () there
@@ -43,15 +45,19 @@ def ask(cliff: Cliff, x: Array) -> Array:
     )
 
 
-def tell(cliff: Cliff, trial: Array, merit: Array, best_merit: Array) -> tuple[Cliff, Array]:
-    """Take in the merit at `trial`. Returns the search, and the mask of its variable if that is now known."""
+def tell(cliff: Cliff, trial: Array, merit: Array, best_merit: Array, gain: Array) -> tuple[Cliff, Array, Array]:
+    """Take in the merit at `trial`. `gain` is what the line search has won, of which crossing may cost half.
+
+    Returns the search, the mask of a jump's variable if that is now known, and whether `trial` is just past a kink.
+    """
     bisecting = cliff.steps <= BISECTIONS
-    over = merit - best_merit >= 0.6 * (cliff.merit - best_merit)
+    rise = merit - best_merit
+    over = (rise >= 0.6 * (cliff.merit - best_merit)) | (bisecting & (rise > 0.5 * gain))
     middle = (cliff.first + cliff.last) >> 1
     narrowed = cliff._replace(first=jnp.where(over, cliff.first, middle), last=jnp.where(over, middle, cliff.last))
-    halved = cliff._replace(beyond=jnp.where(over, trial, cliff.beyond))
+    halved = cliff._replace(beyond=jnp.where(over, trial, cliff.beyond), merit=jnp.where(over, merit, cliff.merit))
     cliff = choose(bisecting, halved, narrowed)
-    # A rise that shrinks with the distance is a slope after all.
-    slope = bisecting & ~over & (merit > best_merit)
+    # A rise that shrinks with the distance is no jump.
+    crossed = bisecting & ~over & (merit > best_merit)
     found = ~bisecting & (cliff.last - cliff.first <= 1)
-    return cliff._replace(steps=jnp.where(slope | found, 0, cliff.steps + 1)), found & _probed(cliff)
+    return cliff._replace(steps=jnp.where(crossed | found, 0, cliff.steps + 1)), found & _probed(cliff), crossed

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from . import agenda, ledger, moves, scouts, sqp, stages, starts, swarm
+from . import agenda, escorts, ledger, moves, scouts, sqp, stages, starts, swarm
 from .agenda import Agenda
 from .ledger import BEST, Ledger
 from .moves import Proposal
@@ -17,7 +17,7 @@ from .scouts import Scouts
 from .settings import Hybrid
 from .stages import Stages
 from .swarm import Swarm
-from .task import CONVERGED, DONE, GENERATION, JACOBIAN, PLAN, RUNNING, TRIAL, Array, Task, choose, count, once, snap
+from .task import CONVERGED, DONE, GENERATION, JACOBIAN, PLAN, RUNNING, TRIAL, Array, Task, choose, count, once
 from .violation import Scored, score
 
 DENSE_LIMIT = 160  # Beyond this many variables the polish keeps no n-by-n matrix.
@@ -94,7 +94,7 @@ def plan(method: Hybrid, task: Task, state: State) -> State:
     following, wants = agenda.next_spell(reviewed, generation), jnp.int32(GENERATION)
     if method.polish:
         polishing = once(
-            (state.agenda.kind < 0) | agenda.may_polish(reviewed, task, books.evals, generation, method.particles)
+            agenda.may_polish(reviewed, task, books.evals, generation, method.particles, state.agenda.kind < 0)
         )
         numbers = draw(state.stream, ~reviewed.turn, (task.lower.size + starts.SPARE_DRAWS,), task.lower.dtype)
         kind = starts.next_kind(reviewed.credit, generation == 0)
@@ -119,11 +119,10 @@ def ask(method: Hybrid, task: Task, state: State) -> tuple[Array, Any]:
     numbers = draw(state.stream, state.stages.generation, (method.particles, n + moves.SPARE_DRAWS), dtype)
     proposal = once(moves.propose(state.scouts, scouts.standing(state.scouts), task, numbers.part(slice(max(size, 1)))))
     scatter = (state.scouts.age == 0) if size else (state.stages.generation == 0)
-    moved = swarm.fly(
-        state.swarm, state.stages, task, numbers.part(slice(size, None)), reading.inertia[0], scatter, reading
+    own, moved = escorts.fly(
+        state.swarm, state.stages, task, numbers.part(slice(size, None)), scatter, reading, method._parts
     )
-    moved = once(moved)
-    x = jnp.concatenate([proposal.x[:size], once(snap(task, moved.x))])
+    x = jnp.concatenate([proposal.x[:size], own])
     # A single x0 has been evaluated already, as the start of the first polish.
     if (given := task.x0.shape[0]) > method.polish:
         x = x.at[:given].set(jnp.where(state.stages.generation == 0, task.x0, x[:given]))
@@ -149,7 +148,9 @@ def tell(method: Hybrid, task: Task, state: State, x: Array, made: tuple[Proposa
     state = state._replace(
         ledger=books,
         stages=stages.step(state.stages, points, method.regions, method._reading),
-        swarm=swarm.remember(made[1], Scored(*(field[size:-1] for field in points)), method._reading),
+        swarm=escorts.remember(
+            made[1], state.stages, Scored(*(field[size:-1] for field in points)), method._reading, method._parts
+        ),
         scouts=scouts.select(state.scouts, task, made[0], found, y[: max(size, 1), 1:], _record(books), method._parts),
     )
     return _proceed(state, task, jnp.where(state.stages.generation < state.agenda.until, jnp.int32(GENERATION), PLAN))

@@ -48,7 +48,8 @@ def ask(method: Paper, task: Task, state: State) -> tuple[Array, Any]:
     numbers = draw(state.stream, generation, (method.particles, task.lower.size + swarm.SPARE_DRAWS), dtype)
     progress = state.ledger.evals.astype(dtype) / task.budget.astype(dtype)
     inertia = optax.linear_schedule(*reading.inertia, transition_steps=1)(progress)
-    moved = swarm.fly(state.swarm, state.stages, task, numbers, inertia, generation == 0, reading)
+    leader = swarm.share_out(state.swarm, state.stages, reading)
+    moved = swarm.fly(state.swarm, leader, state.stages, task, numbers, inertia, generation == 0, reading)
     if given := task.x0.shape[0]:
         moved = moved._replace(x=moved.x.at[:given].set(jnp.where(generation == 0, task.x0, moved.x[:given])))
     moved = once(moved)

@@ -57,6 +57,7 @@ class Parts(NamedTuple):
     """What the default method is made of. `experiments/ablation.py` takes each away in turn."""
 
     swarm_share: float = 0.2
+    exchanges: bool = True
     tolerance: bool = True
     restarts: bool = True
 
@@ -74,8 +75,7 @@ class Hybrid:
     particles: int = 100
     regions: int = 4
     polish: bool = True
-    # With no budget to spread a schedule over, the swarm's coefficients are constant.
-    _reading: ClassVar[Reading] = Reading(inertia=(0.6, 0.6), learning=1.7, bounce=False, scaled_violation=False)
+    _reading: ClassVar[Reading] = Reading(learning=1.0, per_variable=False, bounce=False, scaled_violation=False)
     _parts: ClassVar[Parts] = Parts()
 
     def __post_init__(self) -> None:

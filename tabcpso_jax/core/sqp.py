@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -29,7 +30,7 @@ class Search(NamedTuple):
     """The line search along the model's step."""
 
     trial: Array  # (n,) the point asked for
-    x: Array  # (n,) the best point so far, where the next Jacobian is taken
+    x: Array  # (n,) the best point so far, or one just past a kink: where the next Jacobian is taken
     y: Array  # (1 + m,)
     merit: Array  # ()
     length: Array  # () the share of the step being tried
@@ -46,8 +47,9 @@ class Polish(NamedTuple):
     metric: Metric
     cliff: Cliff
     held: Array  # (n,) bool: variables kept at the edge of a jump
+    mark: Array  # (1 + m,) the values at the last check of progress
     radius: Array  # () the longest step to try, in box widths
-    iterations: Array  # () Jacobians so far
+    iterations: Array  # () Jacobians so far; the loose ones count as one
     age: Array  # () Jacobians since the metric was reset
     idle: Array  # () iterations in a row that promised little
     loose: Array  # () iterations left in which the constraints are ignored
@@ -59,7 +61,7 @@ def start(n: int, m: int, dtype: Any) -> Polish:
     model, zero, square = subproblem.blank(n, m, dtype), np.zeros((), dtype), np.zeros((n, n), dtype)
     search = Search(model.x, model.x, model.y, zero, zero, zero, count(), count())
     parts = model, search, Metric(square, square), cliff.start(n, dtype)
-    return Polish(*parts, np.zeros(n, bool), zero, count(), count(), count(), count(), np.False_)
+    return Polish(*parts, np.zeros(n, bool), model.y, zero, count(), count(), count(), count(), np.False_)
 
 
 def begin(polish: Polish, x: Array, loose: Array, local: Array) -> Polish:
@@ -80,6 +82,30 @@ def _learn(polish: Polish, task: Task, jacobian: Array) -> Metric:
     return once(choose(polish.age == 0, metric.diagonal(jnp.where(task.movable & ~polish.held, scale, 0.0)), learnt))
 
 
+def _review(polish: Polish, task: Task, model: Model, noise: Array, rival: Array) -> tuple[Array, Array, Array]:
+    """The new count of idle iterations, whether to end, and whether progress was checked against the mark."""
+    y, n, fresh, loose = model.y, model.x.size, polish.age == 0, polish.loose > 0
+    penalty, resolution = model.merit - y[0], noise[0] + jnp.sum(jnp.abs(model.multiplier) * noise[1:])
+    feasible = jnp.all(broken(y[1:], task.floor, task.ceiling) == 0)
+    # It ends when it promises no more than rounding, or little beside what it is behind by. Without the
+    # constraints it is the most patient, so that some polishes follow a long valley to its end.
+    patience = jnp.where(polish.local, 0.6, jnp.where(loose, 0.002, 0.05)).astype(y.dtype)
+    behind = ~fresh & (model.promise < patience * (y[0] - rival))
+    crawling = ~fresh & (
+        model.promise < jnp.maximum(float(jnp.finfo(y.dtype).eps) ** -0.19 * resolution, 1e-3 * penalty)
+    )
+    idle = jnp.where(behind | crawling, polish.idle + 1, 0)
+    ended = ~(model.promise > jnp.where(feasible, resolution, 0.0)) | (idle >= 2) | (behind & polish.local)
+
+    # Near a local minimum of the violation the model goes on promising to remove it all, so look at what it did.
+    check = loose | (jax.lax.rem(polish.iterations, jnp.int32(10 + n // 3)) == 0)
+    fall = polish.mark[0] + jnp.sum(model.weight * broken(polish.mark[1:], model.low, model.high)) - model.merit
+    stalled = check & (polish.iterations > 0) & (penalty > 0.5 * model.promise) & (fall < 0.2 * penalty)
+    leading = y[0] - model.promise <= rival + 1e-3 * jnp.abs(rival)
+    tired = polish.iterations >= jnp.where(leading, jnp.int32(20), 4) * (n + 10)
+    return idle, ended | (~loose & (stalled | tired)), check
+
+
 def tell_jacobian(
     polish: Polish, task: Task, jacobian: Array, noise: Array, rival: Array, wanted: Array
 ) -> tuple[Polish, Array]:
@@ -95,16 +121,7 @@ def tell_jacobian(
     old_weight = jnp.where(fresh | polish.model.elastic, 0.0, polish.model.weight)
     model = once(subproblem.build(task, x, y, jacobian, shape.root, limits, old_weight, wanted))
 
-    # The polish ends when it promises no more than rounding, or little beside what it is behind by.
-    resolution = noise[0] + jnp.sum(jnp.abs(model.multiplier) * noise[1:])
-    feasible = jnp.all(broken(y[1:], task.floor, task.ceiling) == 0)
-    behind = ~fresh & (model.promise < jnp.where(polish.local, 0.6, 0.05).astype(x.dtype) * (y[0] - rival))
-    crawling = ~fresh & (
-        model.promise < jnp.maximum(float(jnp.finfo(x.dtype).eps) ** -0.19 * resolution, 1e-3 * (model.merit - y[0]))
-    )
-    idle = jnp.where(behind | crawling, polish.idle + 1, 0)
-    ended = ~(model.promise > jnp.where(feasible, resolution, 0.0)) | (idle >= 2) | (behind & polish.local)
-    ended |= polish.iterations >= jnp.where(y[0] <= rival + 1e-3 * jnp.abs(rival), jnp.int32(20), 4) * (x.size + 10)
+    idle, ended, check = _review(polish, task, model, noise, rival)
     radius = jnp.where(fresh | (polish.search.backtracks > 0), polish.radius, 1.25 * polish.radius)
     length = jnp.minimum(1.0, radius / jnp.max(jnp.abs(model.step) * per_width))
     idle, ended, length = once((idle, ended, length))
@@ -118,8 +135,9 @@ def tell_jacobian(
             snap(task, x + length * model.step), x, y, model.merit, length, jnp.full_like(length, jnp.inf), zero, zero
         ),
         metric=shape,
+        mark=jnp.where(check, y, polish.mark),
         radius=jnp.minimum(radius, 1.0),
-        iterations=polish.iterations + 1,
+        iterations=jnp.where(loose, 1, polish.iterations + 1),
         age=jnp.where(tighten | restoring, 0, polish.age + 1),
         idle=idle,
         loose=jnp.where(tighten, 0, jnp.maximum(polish.loose - 1, 0)),
@@ -148,7 +166,6 @@ def tell_trial(polish: Polish, task: Task, y: Array) -> tuple[Polish, Array]:
     merit = jnp.where(opening, 0.0, y[0] + jnp.sum(model.weight * broken(y[1:], model.low, model.high)))
     merit = once(jnp.where(jnp.isfinite(y[0]) & jnp.all(y[1:] < jnp.inf) & jnp.isfinite(merit), merit, jnp.inf))
     finite, better, best_merit = merit < jnp.inf, opening | (merit < search.merit), jnp.minimum(merit, search.merit)
-    x = jnp.where(better, search.trial, search.x)
     corrected, error, worthwhile = _correction(model, search, task, y, merit)
     searching = ~opening & ~at_cliff
     correct, enough = searching & finite & worthwhile, best_merit < model.merit - 0.05 * promise
@@ -158,10 +175,13 @@ def tell_trial(polish: Polish, task: Task, y: Array) -> tuple[Polish, Array]:
     shrink = jnp.where(finite, jnp.clip(0.5 * promise / (merit - model.merit + promise), 0.1, 0.5), retreat)
     length = once(jnp.where(failed, search.length * shrink, search.length))
 
-    # A short step that gains all that it promised, after a longer one failed outright, suggests a jump.
-    suspect = accepted & (search.length < 0.35) & (search.backtracks > 0) & (best_merit < model.merit - 0.9 * promise)
-    suspect &= polish.cliff.merit > model.merit + 20 * promise
-    onward, found = cliff.tell(polish.cliff, search.trial, merit, best_merit)
+    # A step that gains all that it promised, after a longer one failed, stopped short of a kink or a jump.
+    # The small retreat from a pole is no such sign.
+    suspect = accepted & (search.backtracks > 0) & (best_merit < model.merit - 0.9 * promise)
+    suspect &= (search.length < 0.35) | (polish.cliff.merit < jnp.inf)
+    onward, found, crossed = cliff.tell(polish.cliff, search.trial, merit, best_merit, model.merit - best_merit)
+    better |= at_cliff & crossed
+    x = jnp.where(better, search.trial, search.x)
     beyond = choose(failed, (search.trial, merit), (polish.cliff.beyond, polish.cliff.merit))
     noted = Cliff(*beyond, suspect.astype(jnp.int32), jnp.int32(0), jnp.int32(x.size))
     edge, found = once((choose(at_cliff, onward, noted), at_cliff & found))

@@ -21,7 +21,8 @@ SPARE_DRAWS = 5
 # the best point. BEST: the best point. HOP: that point with a few variables moved. CROSS: that point with a few
 # variables from a good scout.
 RANDOM, LOOSE, LEAD, SCOUT, BEYOND, BEST, HOP, CROSS = range(8)
-_SHARES = (3.0, 0.7, 1.0, 0.7, 0.7, 0.2, 1.0, 6.0)  # Of the polish's evaluations, before any gain.
+_KINDS = np.arange(CROSS + 1, dtype=np.int32)
+_SHARES = (3.0, 2.0, 1.0, 0.7, 0.7, 0.2, 1.0, 6.0)  # Of the polish's evaluations, before any gain.
 
 
 class Credit(NamedTuple):
@@ -38,9 +39,11 @@ def no_credit(dtype: Any) -> Credit:
 
 def charge(credit: Credit, kind: Array, evals: Array, gained: Array) -> Credit:
     """Book a polish of this `kind` (none, if it is -1)."""
-    own = (np.arange(CROSS + 1, dtype=np.int32) == kind).astype(credit.debt.dtype)
+    own = (kind == _KINDS).astype(credit.debt.dtype)
     earned = jnp.where(gained & (kind >= 0) & (kind != BEST), 0.7 * credit.earned + own, credit.earned)
-    return Credit(earned, credit.debt + own * evals.astype(own.dtype) / (np.array(_SHARES, own.dtype) + 15.0 * earned))
+    debt = credit.debt + own * evals.astype(own.dtype) / (np.array(_SHARES, own.dtype) + 15.0 * earned)
+    # A gain that the generations made is polished at once.
+    return Credit(earned, jnp.where(gained & (kind < 0) & (_KINDS == BEST), jnp.min(debt) - 1, debt))
 
 
 def _hop(task: Task, best: Array, each: Draw, a: Array) -> Array:
@@ -97,4 +100,4 @@ def choose(
     cross = once(jnp.where(b[3] < 0.2, best, _cross(task, best, scout, each)))
     cross = jnp.where(b[3] < 0.6, _rival_value(task, cross, group, a), cross)
     x = jax.lax.select_n(kind, anywhere, anywhere, scout, scout, member, best, hop, cross)
-    return snap(task, x), jnp.where(kind == LOOSE, 1 + index(a[4] ** 2, 4 * (n + 10)), 0)
+    return snap(task, x), jnp.where(kind == LOOSE, 1 + index(a[4] ** 3, 16 * (n + 10)), 0)

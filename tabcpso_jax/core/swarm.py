@@ -32,16 +32,26 @@ def start(particles: int, n: int, dtype: Any) -> Swarm:
     return Swarm(zeros, zeros, zeros, nothing, nothing)
 
 
-def fly(
-    swarm: Swarm, stages: Stages, task: Task, numbers: Draw, inertia: Array, scatter: Array, reading: Reading
-) -> Swarm:
-    """Move every particle by Eq. 6, or to a random point if `scatter` is set or there is no leader yet."""
-    particles, n = swarm.x.shape
+def share_out(swarm: Swarm, stages: Stages, reading: Reading) -> Array:
+    """Each particle's leader."""
     leaders = take(stages.archives.members.x, stages.now.leaders)
     if reading.take_turns:
-        leader = spread(leaders[stages.generation % 2], swarm.x)
-    else:
-        leader = jnp.where((np.arange(particles) % 2 == 0)[:, None], leaders[:1], leaders[1:])
+        return spread(leaders[stages.generation % 2], swarm.x)
+    return jnp.where((np.arange(len(swarm.x)) % 2 == 0)[:, None], leaders[:1], leaders[1:])
+
+
+def fly(
+    swarm: Swarm,
+    leader: Array,
+    stages: Stages,
+    task: Task,
+    numbers: Draw,
+    inertia: Array,
+    scatter: Array,
+    reading: Reading,
+) -> Swarm:
+    """Move every particle by Eq. 6, or to a random point if `scatter` is set or there is no leader yet."""
+    n = swarm.x.shape[1]
     r = numbers.part(slice(None), slice(n if reading.per_variable else 1))
     c1, c2 = reading.learning, reading.learning
     if reading.learning is None:
