@@ -15,7 +15,6 @@ from tabcpso_jax.cli.shared import use_compile_cache
 Part = Callable[[argparse.Namespace], list[Table]]
 ROOT = Path(__file__).resolve().parents[1]
 THE_22 = [name for name in tabc.problems.names("cec2006") if name not in ("g20", "g22")]
-THE_24 = [name for name in tabc.problems.names("cec2017") if name not in ("C17", "C19", "C26", "C28")]
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

@@ -12,11 +12,10 @@ import made
 import numpy as np
 import peers
 from bundle import bundled_in_groups
-from paper import against_the_best
 from records import Job, collect
 
 import tabcpso_jax as tabc
-from tabcpso_jax.bench import entries, report
+from tabcpso_jax.bench import entries
 from tabcpso_jax.bench.tables import Table, rounded
 
 
@@ -97,13 +96,6 @@ def suites(arguments: argparse.Namespace) -> list[Table]:
             others,
         ),
     ]
-
-
-def cec2017(arguments: argparse.Namespace) -> list[Table]:
-    """The 24 problems of CEC 2017 that can be feasible, against the best of the paper's seven columns."""
-    records = collect([Job("hybrid", name, dim) for dim in (10, 30) for name in common.THE_24], arguments.work)
-    found = [*map(entries.from_record, records), *entries.read([arguments.published / "paper_cec2017.csv"])]
-    return [against_the_best(group, grid) for group, grid in report.grids(found).items()]
 
 
 def special(_: argparse.Namespace) -> list[Table]:
@@ -229,7 +221,7 @@ def untraced(_: argparse.Namespace) -> list[Table]:
 
 def main() -> None:
     """Run the parts that were named."""
-    arguments = common.parse_parts(common.parser(__doc__), (special, suites, cec2017, disguise, single, untraced))
+    arguments = common.parse_parts(common.parser(__doc__), (special, suites, disguise, single, untraced))
     common.begin(arguments)
     common.run_parts("reliability", arguments)
 
