@@ -1,5 +1,6 @@
 """The commands `solve` and `bench`."""
 
+import io
 import json
 
 import pytest
@@ -110,3 +111,9 @@ def test_bench_saves_skips_what_is_finished_and_feeds_report(run, tmp_path, monk
         "convergence-cec2006.png",
         "runtimes-cec2006.png",
     } <= written
+
+
+def test_a_name_that_the_output_cannot_encode_is_escaped(tmp_path, monkeypatch):
+    (path := tmp_path / "runs.csv").write_text("algorithm,problem,fun,violation\nε-DE,g06,-6900,0\n", encoding="utf-8")
+    monkeypatch.setattr("sys.stdout", out := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    assert main(["report", str(path)]) == 0 and rb"\u03b5-DE" in out.buffer.getvalue()
