@@ -128,7 +128,7 @@ def special(_: argparse.Namespace) -> list[Table]:
             "Ten generators with valve points, 100,000 evaluations",
             ["plant", "optimum", "within 1e-6, of 30", "worst error"],
             plants,
-            "The method was tuned on plants 0 to 3.",
+            "All eight plants were used in developing the method.",
         ),
     ]
 
