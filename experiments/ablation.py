@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import common
 import made
@@ -21,6 +21,14 @@ BLIND = ["g04", "g05", "g06", "g07", "g08", "g09", "g11", "g15", "g24"]
 PLANTS = [0, 1, 4, 5]
 REACHABLE = {"C04": 13.5728, "C18": 36.6}  # The best published means, where the best known point is isolated.
 Case = tuple[tabc.Problem, float]  # A problem, and the value that counts as success.
+
+
+class Group(NamedTuple):
+    """Problems of one kind."""
+
+    cases: list[Case]
+    runs: int = RUNS
+    budget: int = BUDGET
 
 
 def variant(reading: dict[str, Any] | None = None, parts: dict[str, Any] | None = None, **settings: Any) -> tabc.Hybrid:
@@ -46,7 +54,7 @@ VARIANTS = {
 }
 
 
-def groups() -> dict[str, list[Case]]:
+def groups() -> dict[str, Group]:
     """The problems, by the kind of ground. All but g02 are padded to ten variables, to share one compile."""
     get = tabc.problems.get
     small: dict[str, list[Case]] = {
@@ -56,15 +64,18 @@ def groups() -> dict[str, list[Case]]:
         "no slopes": [(made.blind(get(name)), get(name).f_best + 1e-4) for name in BLIND],
     }
     padded = bundled([problem for cases in small.values() for problem, _ in cases])
-    shared = {kind: [(next(padded), goal) for _, goal in cases] for kind, cases in small.items()}
-    return shared | {"g02": [(get("g02"), get("g02").f_best + 1e-4)]}
+    shared = {kind: Group([(next(padded), goal) for _, goal in cases]) for kind, cases in small.items()}
+    return shared | {
+        "g02": Group([(get("g02"), get("g02").f_best + 1e-4)], runs=150),
+        "long": Group(shared["kinks"].cases[::2], budget=4 * BUDGET),
+    }
 
 
-def measure(method: tabc.Hybrid, cases: list[Case]) -> dict[str, float]:
+def measure(method: tabc.Hybrid, group: Group) -> dict[str, float]:
     """The successes, and the mean of the logarithm of the evaluations spent, with that mean's variance."""
     found = [
-        tabc.minimize(problem, method=method, runs=RUNS, seed=500, max_evals=BUDGET, target=goal).runs
-        for problem, goal in cases
+        tabc.minimize(problem, method=method, runs=group.runs, seed=500, max_evals=group.budget, target=goal).runs
+        for problem, goal in group.cases
     ]
     spent = np.log([runs.evals for runs in found])
     return {
@@ -107,18 +118,21 @@ def main() -> None:
     kept, problems = arguments.work / "ablation.json", groups()
     done = json.loads(kept.read_text()) if kept.exists() else {}
     for name, method in VARIANTS.items():
-        if name not in done:
-            done[name] = {kind: measure(method, cases) for kind, cases in problems.items()}
-            write_atomically(kept, json.dumps(done).encode())
-            print("without", name, [own["successes"] for own in done[name].values()], flush=True)
+        for kind, group in problems.items():
+            if kind not in done.setdefault(name, {}):
+                done[name][kind] = measure(method, group)
+                write_atomically(kept, json.dumps(done).encode())
+        print("without", name, [own["successes"] for own in done[name].values()], flush=True)
     text = (
-        f"{RUNS} runs a problem, which end at success or at {BUDGET:,} evaluations. Smooth: {', '.join(SMOOTH)}. "
+        f"{RUNS} runs a problem (more on g02), which end at success or at {BUDGET:,} evaluations. "
+        f"Smooth: {', '.join(SMOOTH)}. "
         f"Rugged: {', '.join(RUGGED)} at 10D, to 1e-6 (C04 to 13.5728 and C18 to 36.6). Kinks: {len(PLANTS)} "
-        f"valve-point dispatches. No slopes: {', '.join(BLIND)}, with every derivative made 0. All but g02 are padded "
+        f"valve-point dispatches. No slopes: {', '.join(BLIND)}, with every derivative made 0. "
+        "Long: two of the dispatches, with four times the budget. All but g02 are padded "
         "to 10 variables. Without angle pruning each archive holds one point. The exchanges are made by the swarm, "
         "and go with it."
     )
-    sizes = {kind: RUNS * len(cases) for kind, cases in problems.items()}
+    sizes = {kind: group.runs * len(group.cases) for kind, group in problems.items()}
     common.write(arguments.out / "ablation.md", "Ablation", "python experiments/ablation.py", tables(done, sizes), text)
 
 
