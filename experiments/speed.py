@@ -201,12 +201,13 @@ def cores(_: argparse.Namespace) -> list[Table]:
     first, second = sorted(os.sched_getaffinity(0))[:2]
     code = """
 import os; os.sched_setaffinity(0, {cores})
-import resource, time, statistics
+import time, statistics
 {setup}call = lambda: tabc.minimize(problem, max_evals=100_000)
 call(); times = []
 for _ in range(5):
     began = time.perf_counter(); call(); times.append(time.perf_counter() - began)
-print(statistics.median(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+# Unlike getrusage, this peak leaves out that of the parent process.
+print(statistics.median(times), int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1e3)
 """
     cache = jax.config.values["jax_compilation_cache_dir"]
 
