@@ -17,7 +17,7 @@ import tabcpso_jax as tabc
 
 
 def bundled(problems: list[Any]) -> Iterator[tabc.Problem]:
-    """The same problems, in forms that share a compile: one if all or none have integer variables, and else two."""
+    """The same problems, in forms that share a compile. None may have integer variables."""
     sizes = [(p.lower.size, *(part.size for part in p.evaluate(0.3 * p.lower + 0.7 * p.upper)[1:])) for p in problems]
     n, n_ineq, n_eq = np.max(sizes, axis=0).tolist()
 
@@ -35,10 +35,8 @@ def bundled(problems: list[Any]) -> Iterator[tabc.Problem]:
         return branches[index[0]](x) if isinstance(x, np.ndarray) else switch(index[0], x)
 
     for index, problem in enumerate(problems):
-        padding = (0, n - problem.lower.size)
-        lower, upper, whole = (np.pad(row, padding) for row in (problem.lower, problem.upper, problem.integrality))
-        bounds = list(zip(lower, upper))
-        yield tabc.Problem(model, bounds, args=(np.array([index]),), eq_tol=problem.eq_tol, integrality=whole)
+        bounds = [*zip(problem.lower, problem.upper), *[(0, 0)] * (n - problem.lower.size)]
+        yield tabc.Problem(model, bounds, args=(np.array([index]),), eq_tol=problem.eq_tol)
 
 
 def bundled_in_groups(names: list[str]) -> Iterator[tuple[Any, tabc.Problem]]:

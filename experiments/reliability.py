@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import resource
 from typing import Any
 
 import common
@@ -12,6 +11,7 @@ import made
 import numpy as np
 import peers
 from bundle import bundled_in_groups
+from memory import peak_megabytes
 from records import Job, collect
 
 import tabcpso_jax as tabc
@@ -102,7 +102,7 @@ def special(_: argparse.Namespace) -> list[Table]:
     """Hundreds of variables, and kinks with an equality."""
     problem, best = made.large()
     runs = tabc.minimize(problem, runs=4).runs
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    peak = peak_megabytes()
     large = [
         [int(runs.feasible.sum()), rounded(float(runs.fun.max() - best), 2), round(runs.evals.mean()), round(peak)]
     ]

@@ -201,18 +201,20 @@ def cores(_: argparse.Namespace) -> list[Table]:
     first, second = sorted(os.sched_getaffinity(0))[:2]
     code = """
 import os; os.sched_setaffinity(0, {cores})
-import time, statistics
+import sys, time, statistics
+sys.path.insert(0, {folder!r})
+from memory import peak_megabytes
 {setup}call = lambda: tabc.minimize(problem, max_evals=100_000)
 call(); times = []
 for _ in range(5):
     began = time.perf_counter(); call(); times.append(time.perf_counter() - began)
-# Unlike getrusage, this peak leaves out that of the parent process.
-print(statistics.median(times), int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1e3)
+print(statistics.median(times), peak_megabytes())
 """
     cache = jax.config.values["jax_compilation_cache_dir"]
 
     def measure(*chosen: int) -> list[float]:
-        return list(map(float, fresh(code.format(cores=set(chosen), setup=G07), cache).split()))
+        printed = fresh(code.format(cores=set(chosen), setup=G07, folder=os.path.dirname(__file__)), cache)
+        return list(map(float, printed.split()))
 
     with peers.ThreadPoolExecutor(2) as pool:
         rounds = [

@@ -25,8 +25,8 @@ def bowl(p=2.0, **options):
 
 
 def python(code, *arguments, **options):
-    """Run code in a new process that can import this file."""
-    prelude = f"import sys; sys.path.insert(0, {str(ROOT / 'tests')!r})\n"
+    """Run code in a new process that can import this file and the experiments."""
+    prelude = f"import sys; sys.path[:0] = {[str(ROOT / 'tests'), str(ROOT / 'experiments')]!r}\n"
     return subprocess.Popen(
         [sys.executable, "-c", prelude + code, *map(str, arguments)],
         stdout=subprocess.PIPE,

@@ -195,12 +195,13 @@ def test_memory_stays_flat_over_200_calls():
 
 def test_memory_does_not_grow_with_the_generations():
     code = """
-import resource, jax.numpy as jnp, tabcpso_jax as tabc
+import jax.numpy as jnp, tabcpso_jax as tabc
+from memory import peak_megabytes
 for generations in (200, 2000):
     result = tabc.minimize(lambda x: x @ x, [(-1, 2)] * 200, method="paper", runs=4, max_evals=100 * generations)
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, result.history.fun.size)
+    print(peak_megabytes(), result.history.fun.size)
 """
-    (short, kept), (long, kept_later) = (map(int, line.split()) for line in output(python(code)).splitlines())
+    (short, kept), (long, kept_later) = (map(float, line.split()) for line in output(python(code)).splitlines())
     assert long < 1.05 * short and kept == kept_later
 
 

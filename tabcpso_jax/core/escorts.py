@@ -34,7 +34,7 @@ def exchange(task: Task, x: Array, numbers: Array) -> Array:
     the exchanges read one range backwards, so it does not matter which way a variable was defined.
     """
     width, pair = task.upper - task.lower, once(index(numbers[:, :2], x.size))
-    place = take((x - task.lower) / jnp.where(width > 0, width, 1.0), pair)
+    place = take((x - task.lower) / task.scale, pair)
     place = once(jnp.where(numbers[:, 2:3] < 0.5, place, 1 - place))
     first, second = (np.arange(x.size, dtype=np.int32)[None] == pair[:, i : i + 1] for i in (0, 1))
     return jnp.where(
@@ -47,7 +47,7 @@ def fly(
 ) -> tuple[Array, Swarm]:
     """The points to evaluate, and the moved swarm. It scatters if told to, and when it has gathered."""
     size, n = group.x.shape
-    role, leaders = _roles(size, stages)[:, None], take(stages.archives.members.x, stages.now.leaders)
+    role, leaders = _roles(size, stages)[:, None], stages.leader_points
     others = once(index(numbers.first[:, n : n + 2], size))
     velocity = once(take(group.best_x, others[:, 0]) - take(group.best_x, others[:, 1]))
     gathered = jnp.all(

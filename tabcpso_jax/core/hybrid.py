@@ -82,7 +82,7 @@ def _record(books: Ledger) -> Array:
 
 def _apart(task: Task, x: Array, books: Ledger) -> Array:
     """How far `x` is from the best point, in box widths."""
-    return jnp.max(jnp.abs(x - books.x[BEST]) / jnp.where(task.upper > task.lower, task.upper - task.lower, 1.0))
+    return jnp.max(jnp.abs(x - books.x[BEST]) / task.scale)
 
 
 def plan(method: Hybrid, task: Task, state: State) -> State:

@@ -117,8 +117,7 @@ def select(
 
     # An epoch is spent when the scouts' means have stopped moving, or they have met in one place or at
     # one value. They need not agree as closely on a value that the run has beaten already.
-    width = jnp.where(task.upper > task.lower, task.upper - task.lower, 1.0)
-    extent = jnp.max(jnp.abs(x - x[:1]) / width[None])
+    extent = jnp.max(jnp.abs(x - x[:1]) / task.scale[None])
     progress = jnp.abs(mean[:2] - scouts.mark) > 0.5 * scatter + 64 * jnp.finfo(dtype).eps * jnp.abs(mean[:2])
     moved = once(fresh | jnp.any(progress))
     marked_at = jnp.where(moved, scouts.age, scouts.marked_at)

@@ -99,7 +99,7 @@ def _review(polish: Polish, task: Task, model: Model, noise: Array, rival: Array
 
     # Near a local minimum of the violation the model goes on promising to remove it all, so look at what it did.
     check = loose | (jax.lax.rem(polish.iterations, jnp.int32(10 + n // 3)) == 0)
-    fall = polish.mark[0] + jnp.sum(model.weight * broken(polish.mark[1:], model.low, model.high)) - model.merit
+    fall = model.merit_of(polish.mark) - model.merit
     stalled = check & (polish.iterations > 0) & (penalty > 0.5 * model.promise) & (fall < 0.2 * penalty)
     leading = y[0] - model.promise <= rival + 1e-3 * jnp.abs(rival)
     tired = polish.iterations >= jnp.where(leading, jnp.int32(20), 4) * (n + 10)
@@ -163,7 +163,7 @@ def tell_trial(polish: Polish, task: Task, y: Array) -> tuple[Polish, Array]:
     """Take in the trial's values, and correct it, shorten it or accept it."""
     model, search = polish.model, polish.search
     opening, at_cliff, promise = polish.iterations == 0, polish.cliff.steps > 0, search.length * model.promise
-    merit = jnp.where(opening, 0.0, y[0] + jnp.sum(model.weight * broken(y[1:], model.low, model.high)))
+    merit = jnp.where(opening, 0.0, model.merit_of(y))
     merit = once(jnp.where(jnp.isfinite(y[0]) & jnp.all(y[1:] < jnp.inf) & jnp.isfinite(merit), merit, jnp.inf))
     finite, better, best_merit = merit < jnp.inf, opening | (merit < search.merit), jnp.minimum(merit, search.merit)
     corrected, error, worthwhile = _correction(model, search, task, y, merit)

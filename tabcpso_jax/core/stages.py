@@ -37,6 +37,11 @@ class Stages(NamedTuple):
     grown_at: Array  # () the generation in which it first had so many
     switched_at: Array  # () the last generation of stage I; 0 during it
 
+    @property
+    def leader_points(self) -> Array:
+        """(2, n) where the two leaders are."""
+        return take(self.archives.members.x, self.now.leaders)
+
 
 def start(n: int, m: int, dtype: Any) -> Stages:
     """Stage I, before any point is known."""

@@ -63,7 +63,7 @@ def _hop(task: Task, best: Array, each: Draw, a: Array) -> Array:
 
 def _cross(task: Task, base: Array, donor: Array, each: Draw) -> Array:
     """`base` with a few of the variables in which `donor` differs most from it."""
-    gap = jnp.abs(donor - base) / jnp.where(task.upper > task.lower, task.upper - task.lower, 1.0)
+    gap = jnp.abs(donor - base) / task.scale
     lot = once(jnp.where(gap > 0.3 * jnp.max(gap), each.first, -1.0))
     picked = (lot == jnp.max(lot)) | ((lot > 0) & (each.second * jnp.sum(lot > 0, dtype=lot.dtype) < 0.7))
     return jnp.where(picked, donor, base)

@@ -30,6 +30,10 @@ class Model(NamedTuple):
     promise: Array  # () the fall in merit that the full step predicts
     elastic: Array  # () bool: the linearised constraints could not all be met
 
+    def merit_of(self, y: Array) -> Array:
+        """The merit function at a point with the values `y`."""
+        return y[0] + jnp.sum(self.weight * broken(y[1:], self.low, self.high))
+
 
 def blank(n: int, m: int, dtype: Any) -> Model:
     """A model of the right shapes."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .random import Draw, take
+from .random import Draw
 from .settings import Reading
 from .stages import Stages
 from .task import Array, Task, once, sample, spread
@@ -34,7 +34,7 @@ def start(particles: int, n: int, dtype: Any) -> Swarm:
 
 def share_out(swarm: Swarm, stages: Stages, reading: Reading) -> Array:
     """Each particle's leader."""
-    leaders = take(stages.archives.members.x, stages.now.leaders)
+    leaders = stages.leader_points
     if reading.take_turns:
         return spread(leaders[stages.generation % 2], swarm.x)
     return jnp.where((np.arange(len(swarm.x)) % 2 == 0)[:, None], leaders[:1], leaders[1:])

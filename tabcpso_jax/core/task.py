@@ -43,6 +43,11 @@ class Task(NamedTuple):
         return wide if self.integer is None else wide & ~self.integer
 
     @property
+    def scale(self) -> Array:
+        """What to divide a distance by to have it in box widths: each variable's width, or 1 if it is fixed."""
+        return jnp.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+
+    @property
     def spans(self) -> tuple[Array, Array]:
         """The width of each variable that a derivative can move, and its inverse; both 0 for the others."""
         width = self.upper - self.lower

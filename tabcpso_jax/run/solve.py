@@ -38,8 +38,8 @@ def _search(method: Method, model: Model, outermost: bool) -> Callable[..., Any]
         ledger = loop.advance(method, model.oracle(set()), task, data, jax.tree.map(jnp.asarray, state), None).ledger
         return ledger.x[BEST], ledger.y[BEST], ledger.evals
 
-    # Only the outermost `jit` may have compiler options.
     platform = jax.default_backend()
+    # Only the outermost `jit` may have compiler options.
     chosen = compiling.compiler_options(platform) if outermost else None
     return jax.jit(lapack.unbatched(search, model.program.primitives, platform), compiler_options=chosen)
 
