@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import output, python
 
+import tabcpso_jax as tabc
 from tabcpso_jax.problem import fingerprint, lapack
 
 
@@ -41,6 +42,42 @@ def test_batches_become_loops_with_the_same_values(name):
         before, after = lapack_operands(batched, x), lapack_operands(safe, x)
     assert any("7" in shape for shape in before)
     assert after and all(len(shape) <= 2 and "7" not in shape for shape in after)
+
+
+WRAPPERS = {
+    "vmap": jax.vmap,
+    "vmap of jacfwd": lambda f: jax.vmap(jax.jacfwd(f)),
+    "jacrev of vmap": lambda f: jax.jacrev(jax.vmap(f)),
+    "vmap of jacrev of jacrev": lambda f: jax.vmap(jax.jacrev(jax.jacrev(f))),
+}
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_batches_that_the_caller_adds_become_loops_too(wrapper):
+    def function(x):
+        inner = lapack.unbatched(lambda i: MODELS["solve"](x)[i] + MODELS["svd"](x)[i, 0], frozenset({"lu"}), "cpu")
+        return inner(np.arange(2))  # It closes over a tracer, and takes an input that has no derivative.
+
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        x, wrap = np.random.default_rng(0).normal(size=(7, 4)), WRAPPERS[wrapper]
+        plain = jax.jit(wrap(lambda x: MODELS["solve"](x)[:2] + MODELS["svd"](x)[:2, 0]))
+        np.testing.assert_allclose(jax.jit(wrap(function))(x), plain(x), rtol=1e-9, atol=1e-11)
+        after = lapack_operands(wrap(function), x)
+    assert after and all(len(shape) <= 2 and "7" not in shape for shape in after)
+
+
+def test_an_unused_result_does_not_spoil_a_gradient():
+    both = lapack.unbatched(lambda x: (3 * x, jnp.nan * x), frozenset({"lu"}), "cpu")
+    assert jax.grad(lambda x: both(x)[0])(1.0) == 3
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU calls LAPACK")
+@pytest.mark.parametrize("model", [jnp.sin, MODELS["solve"]], ids=["plain", "factorising"])
+def test_solve_and_its_derivatives_leave_no_batch_under_vmap(model):
+    problem = tabc.Problem(lambda x, p: jnp.sum((model(x) - p) ** 2), [(-1, 1)] * 4, args=(0.1,))
+    slope = jax.jacfwd(lambda p: tabc.solve(problem, jax.random.key(0), args=(p,), method="paper").x)
+    after = lapack_operands(jax.vmap(slope), jnp.linspace(0, 0.1, 7))
+    assert after and all(len(shape) <= 2 for shape in after)
 
 
 def test_a_stiffness_matrix_does_not_hang_the_search():

@@ -1,19 +1,23 @@
-"""Keep a model's linear algebra from hanging a CPU search.
+"""Keep linear algebra from hanging a CPU search.
 
 jaxlib 0.10.2 splits a batch of matrices among the threads of a pool, and waits for them on a thread of the
 same pool. With as many batches at once as there are cores, all wait for ever. One matrix is never split, so
-each batch becomes a loop over its matrices. This is done last, after `vmap` and differentiation, so the rest
-of the model stays vectorised and the user's own batches are covered too.
+each batch becomes a loop over its matrices. This is done last, after `vmap` and differentiation, ours or the
+caller's, so the rest of the model stays vectorised and the user's own batches are covered too.
 """
 
 from __future__ import annotations
 
+import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from . import late
 
 # Each primitive that calls LAPACK, and how many axes one item of its first operand has.
 _ITEM_AXES = {
@@ -21,6 +25,8 @@ _ITEM_AXES = {
     **dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), 2),
     "tridiagonal_solve": 1,
 }
+# Outside `jit`, each new copy of an inner jaxpr would be compiled again.
+_copies: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def _looped(equation: Any, batch: tuple[int, ...]) -> Any:
@@ -41,7 +47,9 @@ def _rewritten(value: Any) -> Any:
     if isinstance(value, Jaxpr):
         return value.replace(eqns=[_rewritten_equation(equation) for equation in value.eqns])
     if isinstance(value, ClosedJaxpr):
-        return value.replace(jaxpr=_rewritten(value.jaxpr))
+        if value not in _copies:
+            _copies[value] = value.replace(jaxpr=_rewritten(value.jaxpr))
+        return _copies[value]
     if isinstance(value, tuple) and any(isinstance(item, Jaxpr | ClosedJaxpr) for item in value):
         return getattr(value, "_make", tuple)(map(_rewritten, value))
     return value
@@ -55,13 +63,7 @@ def _rewritten_equation(equation: Any) -> Any:
 
 
 def unbatched(function: Callable[..., Any], primitives: frozenset[str], platform: str) -> Callable[..., Any]:
-    """`function`, made safe if it is for a CPU and the `primitives` of the model in it call LAPACK."""
+    """`function`, made safe if it is for a CPU and the `primitives` in it call LAPACK."""
     if platform != "cpu" or primitives.isdisjoint(_ITEM_AXES):
         return function
-
-    def safe(*inputs: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
-        results = jax.core.eval_jaxpr(_rewritten(closed.jaxpr), closed.consts, *jax.tree.leaves(inputs))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return safe
+    return functools.partial(late.call, _rewritten, function)

@@ -19,6 +19,8 @@ from ..result import kkt
 from . import setup
 from .setup import Data, Model
 
+FACTORISES = frozenset({"svd", "eigh", "lu"})  # The derivatives call these, whatever the model does.
+
 
 class Conditions(NamedTuple):
     """The first-order picture, with variables in units of `scale` and each binding row of unit length."""

@@ -101,7 +101,8 @@ def solve(
         z, y, evals = _search(chosen, model, outermost)(*inputs)
         over = overshoot(inputs[0], y)
         violation = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), initial=0.0)
-        z, fun = implicit.attach(model, inputs[0], data, z, y)
+        attach = lapack.unbatched(functools.partial(implicit.attach, model), implicit.FACTORISES, jax.default_backend())
+        z, fun = attach(inputs[0], data, z, y)
         return Solution(
             problem._space.to_model(model.flat(data, z)), problem._sign * fun, violation == 0, violation, evals
         )
