@@ -58,15 +58,15 @@ def groups() -> dict[str, Group]:
     """The problems, by the kind of ground. All but g02 are padded to ten variables, to share one compile."""
     get = tabc.problems.get
     small: dict[str, list[Case]] = {
-        "smooth": [(get(name), get(name).f_best + 1e-4) for name in SMOOTH],
+        "smooth": [(get(name), common.goal(get(name))) for name in SMOOTH],
         "rugged": [(get(name), REACHABLE.get(name, get(name).f_best) + 1e-6) for name in RUGGED],
         "kinks": [(problem, best * (1 + 1e-6)) for problem, best in map(made.dispatch, PLANTS)],
-        "no slopes": [(made.blind(get(name)), get(name).f_best + 1e-4) for name in BLIND],
+        "no slopes": [(made.blind(get(name)), common.goal(get(name))) for name in BLIND],
     }
     padded = bundled([problem for cases in small.values() for problem, _ in cases])
     shared = {kind: Group([(next(padded), goal) for _, goal in cases]) for kind, cases in small.items()}
     return shared | {
-        "g02": Group([(get("g02"), get("g02").f_best + 1e-4)], runs=150),
+        "g02": Group([(get("g02"), common.goal(get("g02")))], runs=150),
         "long": Group(shared["kinks"].cases[::2], budget=4 * BUDGET),
     }
 

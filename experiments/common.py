@@ -6,15 +6,21 @@ import argparse
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, cast
 
 import tabcpso_jax as tabc
-from tabcpso_jax.bench import suite
+from tabcpso_jax.bench import rules, suite
 from tabcpso_jax.bench.tables import Table
 from tabcpso_jax.cli.shared import use_compile_cache
 
 Part = Callable[[argparse.Namespace], list[Table]]
 ROOT = Path(__file__).resolve().parents[1]
 THE_22 = [name for name in tabc.problems.names("cec2006") if name not in ("g20", "g22")]
+
+
+def goal(problem: Any) -> float:
+    """The value that counts as success on a suite's problem, which must have a best known value."""
+    return cast(float, rules.goal(problem.suite, problem.f_best))
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

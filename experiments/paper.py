@@ -99,7 +99,7 @@ def region_counts(names: list[str], options: dict[str, Any]) -> Table:
             (problem, tabc.minimize(padded, method=tabc.Paper(regions=regions), **options))
             for problem, padded in bundled_in_groups(names)
         ]
-        successes = sum(int(np.sum(r.runs.feasible & (r.runs.fun <= problem.f_best + 1e-4))) for problem, r in found)
+        successes = sum(int(np.sum(r.runs.feasible & (r.runs.fun <= common.goal(problem)))) for problem, r in found)
         switches = np.concatenate([r.diagnostics["switch_generation"] for _, r in found])
         rows.append(
             [

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +31,7 @@ class Meter:
     """A problem as `[f, g...]` with equalities as two inequalities. It counts, and ends a run by raising."""
 
     def __init__(self, problem: Any, seek: bool = True) -> None:
-        self.problem, self.goal = problem, problem.f_best + 1e-4 if seek else -np.inf
+        self.problem, self.goal = problem, common.goal(problem) if seek else -np.inf
         self.evals, self.succeeded = 0, False
 
         def vector(x: Any) -> Any:

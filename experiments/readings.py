@@ -38,7 +38,7 @@ def score(change: dict[str, Any], printed: dict[str, float]) -> list[Any]:
     for problem, padded in bundled_in_groups(common.THE_22):
         runs = tabc.minimize(padded, method=method, runs=RUNS).runs
         fun = np.where(runs.feasible, runs.fun, np.inf)
-        successes += int(np.sum(fun <= problem.f_best + 1e-4))
+        successes += int(np.sum(fun <= common.goal(problem)))
         feasible += int(runs.feasible.sum())
         shortfall = (np.median(fun) - printed[problem.name]) / max(abs(printed[problem.name]), 1)
         gaps.append(np.log10(np.clip(shortfall, 1e-6, 10)))

@@ -33,10 +33,10 @@ def suites(arguments: argparse.Namespace) -> list[Table]:
     rows = []
     for record in collect([Job("hybrid", name) for name in common.THE_22], arguments.work):
         problem = tabc.problems.get(record["problem"])
-        unseen = tabc.minimize(problem, seed=1000, runs=100, max_evals=100_000, target=problem.f_best + 1e-4).runs
+        unseen = tabc.minimize(problem, seed=1000, runs=100, max_evals=100_000, target=common.goal(problem)).runs
         default = tabc.minimize(problem).runs
         performance = round(entries.from_record(record).stats["success_performance"])
-        good = int(np.sum(default.feasible & (default.fun <= problem.f_best + 1e-4)))
+        good = int(np.sum(default.feasible & (default.fun <= common.goal(problem))))
         rows.append(
             [
                 problem.name,
@@ -142,7 +142,7 @@ def disguise(_: argparse.Namespace) -> list[Table]:
             hidden, factor = made.disguised(padded, seed)
             found.append(
                 tabc.minimize(
-                    hidden, runs=5, seed=5 * seed, max_evals=100_000, target=factor * (problem.f_best + 1e-4)
+                    hidden, runs=5, seed=5 * seed, max_evals=100_000, target=factor * common.goal(problem)
                 ).runs
             )
         rows.append(
@@ -193,7 +193,7 @@ def untraced(_: argparse.Namespace) -> list[Table]:
     rows = []
     for name in ("g01", "g05", "g06", "g07", "g13"):
         problem = tabc.problems.get(name)
-        runs = tabc.minimize(problem, jit=False, runs=10, max_evals=100_000, target=problem.f_best + 1e-4).runs
+        runs = tabc.minimize(problem, jit=False, runs=10, max_evals=100_000, target=common.goal(problem)).runs
         with jax.enable_x64(True):
             meter = peers.Meter(problem)
             theirs = [meter.run(peers.scipy_de, seed) for seed in range(10)]

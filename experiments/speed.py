@@ -137,7 +137,7 @@ def success(arguments: argparse.Namespace) -> list[Table]:
     times, rows = {}, []
     for name in common.THE_22:
         problem = tabc.problems.get(name)
-        ours = functools.partial(tabc.minimize, problem, max_evals=peers.BUDGET, target=problem.f_best + 1e-4)
+        ours = functools.partial(tabc.minimize, problem, max_evals=peers.BUDGET, target=common.goal(problem))
         runs, meter = ours().runs, peers.Meter(problem)
         times[name], evals[name] = (
             race({"ours": ours}, 5),
