@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
-import io
 import os
 import zipfile
 from pathlib import Path
 
 import numpy as np
 
-from tabcpso_jax.files import cache_folder, decode_text, write_atomically
+from tabcpso_jax.files import cache_folder, decode_text
 
 VARIABLE = "TABCPSO_CEC2017_DATA"
 URL = (
@@ -18,7 +16,6 @@ URL = (
     "CEC2017-Constr-C%2B%2BSept%202024.zip"
 )
 SHA256 = "b76a7f4ba0bcf8aedd56dd8c1843cda6d47528e190bc0b3159e83930b252c468"
-_LARGEST_DOWNLOAD = 16_000_000
 
 
 def _matrix_files(number: int, dim: int) -> list[str]:
@@ -36,22 +33,15 @@ def _missing(reason: str) -> FileNotFoundError:
 
 def _archive() -> zipfile.ZipFile:
     """The official archive from the cache, which a download fills if it is absent or damaged."""
-    path = cache_folder() / "cec2017.zip"
-    content = path.read_bytes() if path.is_file() else b""
-    if hashlib.sha256(content).hexdigest() != SHA256:
-        import http.client
-        import urllib.request
+    import pooch
 
-        try:
-            with urllib.request.urlopen(URL, timeout=20) as response:
-                content = response.read(_LARGEST_DOWNLOAD)
-        except (OSError, http.client.HTTPException) as error:
-            raise _missing(f"{VARIABLE} is not set, and the download failed ({error})") from None
-        if (found := hashlib.sha256(content).hexdigest()) != SHA256:
-            raise _missing(f"the download has the checksum {found}, not {SHA256}")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, content)
-    return zipfile.ZipFile(io.BytesIO(content))
+    try:
+        path = pooch.retrieve(URL, SHA256, "cec2017.zip", cache_folder(), downloader=pooch.HTTPDownloader(timeout=20))
+    except OSError as error:
+        raise _missing(f"{VARIABLE} is not set, and the download failed ({error})") from None
+    except ValueError as error:
+        raise _missing(f"the download has the wrong checksum ({error})") from None
+    return zipfile.ZipFile(path)
 
 
 def _read(name: str, count: int) -> np.ndarray:

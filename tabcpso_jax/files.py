@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import uuid
 from pathlib import Path
 
 
+# In order of preference. Latin-1 reads the five bytes that the Windows code page lacks, so no file is refused.
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
+
+
 def cache_folder() -> Path:
-    """Where downloads and the command line's compiled programs are kept."""
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tabcpso-jax"
+    """Where downloads and compiled programs are kept."""
+    import platformdirs
+
+    return platformdirs.user_cache_path("tabcpso-jax", appauthor=False)
 
 
 def decode_text(content: bytes) -> str:
-    """Text in UTF-8, UTF-16 or, failing those, the Windows code page."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+    """The text of a file that an editor or a spreadsheet may have saved."""
+    import charset_normalizer
+
+    readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=float("inf"))
+    return str(min(readings, key=lambda reading: _ENCODINGS.index(reading.encoding)))
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:

@@ -1,6 +1,7 @@
 """The competitions' rules on hand-sized examples, the paper's tests, and CSV files as people save them."""
 
 import csv
+import unicodedata
 
 import numpy as np
 import pytest
@@ -127,3 +128,13 @@ def test_what_cannot_be_read_is_named(tmp_path, text, words):
     (tmp_path / "runs.csv").write_text(text)
     with pytest.raises(ValueError, match=words):
         entries.read([tmp_path / "runs.csv"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["müller-DE", "mu\u0308ller-DE", "Œuvre \N{EN DASH} à", "ε-DE", "差分"])
+def test_a_name_is_read_as_it_was_written(tmp_path, name, encoding):
+    name = name.encode(encoding, "replace").decode(encoding)
+    text = f"algorithm;problem;fun;violation;time (s, wall)\n{name};g06;-6961,5;0;1,5\n"
+    (tmp_path / "runs.csv").write_bytes(text.encode(encoding))
+    (entry,) = entries.read([tmp_path / "runs.csv"])
+    assert (entry.algorithm, entry.fun.tolist()) == (unicodedata.normalize("NFC", name), [-6961.5])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import math
@@ -24,10 +25,14 @@ class Row(NamedTuple):
     cells: dict[str, str]
 
 
+def _plain(text: str) -> str:
+    # Colour codes, invisible marks and wide letters would make two names of one.
+    text = unicodedata.normalize("NFC", re.sub(r"\x1b\[[0-9;]*m|[\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", text))
+    return re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
+
+
 def _clean(cell: str) -> str:
-    # Colour codes, invisible marks and odd spaces would make two names of one.
-    cell = unicodedata.normalize("NFC", re.sub(r"\x1b\[[0-9;]*m|[\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", cell))
-    cell = " ".join(re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell).split())
+    cell = " ".join(_plain(cell).split())
     return (cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")).strip()
 
 
@@ -60,11 +65,11 @@ class Table:
     def _header(self, lines: list[str], required: set[str]) -> tuple[int, str, list[str]]:
         closest: list[str] = []
         for number, line in enumerate(lines[:200]):
-            for delimiter in _DELIMITERS:
-                names = [
-                    _column(cell)
-                    for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
-                ]
+            # The sniffer is shown only what stands beside the names, since other columns may have commas in theirs.
+            sample = "".join(re.findall(rf"\W*(?:{'|'.join(required)})\W*", _plain(line[:100_000]).lower()))
+            with contextlib.suppress(csv.Error):
+                delimiter = csv.Sniffer().sniff(sample.strip("\n"), _DELIMITERS).delimiter
+                names = list(map(_column, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))))
                 if required <= set(names):
                     return number, delimiter, names
                 closest = max(closest, names, key=lambda found: len(required & set(found)))

@@ -3,18 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..result.export import csv_bytes
-
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-    "|": "$|$",
-}
 
 
 def cell(value: Any) -> str:
@@ -35,35 +27,22 @@ class Table(NamedTuple):
     rows: list[list[Any]]
     note: str = ""
 
-    def _cells(self) -> list[list[str]]:
-        return [[" ".join(cell(value).split()) for value in row] for row in (self.header, *self.rows)]
+    def _laid_out(self, style: str, escape_fn: Callable[[str], str] = str) -> str:
+        from tabulate import tabulate
+
+        header, *rows = ([escape_fn(" ".join(cell(v).split())) for v in row] for row in (self.header, *self.rows))
+        words = [all(isinstance(v, str) and not v[:1].isdigit() for v in column) for column in zip(*self.rows)]
+        sides = ["left" if left else "right" for left in words]
+        return tabulate(rows, header, style, disable_numparse=True, colalign=sides)
 
     def text(self) -> str:
         """Aligned for a terminal."""
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells)]
-        words = [
-            all(isinstance(row[i], str) and not row[i][:1].isdigit() for row in self.rows) for i in range(len(widths))
-        ]
-        lines = [
-            "  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, words)).rstrip()
-            for row in cells
-        ]
-        return "\n".join(filter(None, [self.title, *lines, self.note]))
+        return "\n".join(filter(None, [self.title, self._laid_out("plain"), self.note]))
 
     def markdown(self) -> str:
         """With a heading."""
-        lines = ["| " + " | ".join(re.sub(r"([|<*])", r"\\\1", c) for c in row) + " |" for row in self._cells()]
-        return "\n".join(
-            [
-                f"## {self.title}",
-                "",
-                lines[0],
-                "|" + "---|" * len(self.header),
-                *lines[1:],
-                *(["", self.note] if self.note else []),
-            ]
-        )
+        table = self._laid_out("pipe", lambda text: re.sub(r"([|<*])", r"\\\1", text))
+        return "\n\n".join(filter(None, [f"## {self.title}", table, self.note]))
 
     def csv(self) -> bytes:
         """The header and the rows."""
@@ -71,13 +50,11 @@ class Table(NamedTuple):
 
     def latex(self) -> str:
         """A `longtable`, which needs the package of that name."""
+        from tabulate import LATEX_ESCAPE_RULES  # type: ignore[attr-defined]
 
         def escape(text: str) -> str:
-            return re.sub(r"[\\~^<>|&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text)
+            return text.translate(str.maketrans(LATEX_ESCAPE_RULES))
 
-        lines = [" & ".join(map(escape, row)) + r" \\" for row in self._cells()]
-        caption = rf"\caption{{{escape(self.title)}. {escape(self.note)}}} \\"
-        top = rf"\begin{{longtable}}{{l{'r' * (len(self.header) - 1)}}}"
-        return "\n".join(
-            [top, caption, r"\hline", lines[0], r"\hline", r"\endhead", *lines[1:], r"\hline", r"\end{longtable}"]
-        )
+        top, body = self._laid_out("latex_longtable").split("\n", 1)
+        table = "\n".join([top, rf"\caption{{{escape(self.title)}. {escape(self.note)}}} \\", body])
+        return table.replace("|", r"\textbar{}")

@@ -53,7 +53,6 @@ def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -
         if options.checkpoint is not None:
             checkpoint = Checkpoint(options.checkpoint, search)
             checkpoint.resume()
-        bar.say("compiling...")
         search.prepare()
         started, going = time.perf_counter(), True
         while going and reason == "running":
