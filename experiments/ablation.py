@@ -12,7 +12,7 @@ from bundle import bundled
 
 import tabcpso_jax as tabc
 from tabcpso_jax.bench.tables import Table
-from tabcpso_jax.files import write_atomically
+from tabcpso_jax.io.files import write_atomically
 
 RUNS, BUDGET = 30, 100_000
 SMOOTH = ["g03", "g05", "g08", "g13", "g17", "g21"]
@@ -34,8 +34,8 @@ class Group(NamedTuple):
 def variant(reading: dict[str, Any] | None = None, parts: dict[str, Any] | None = None, **settings: Any) -> tabc.Hybrid:
     """The default method with some of its private switches set."""
     switches = {
-        "_reading": tabc.Hybrid._reading._replace(**reading or {}),
-        "_parts": tabc.Hybrid._parts._replace(**parts or {}),
+        "_variant": tabc.Hybrid._variant._replace(**reading or {}),
+        "_ablation": tabc.Hybrid._ablation._replace(**parts or {}),
     }
     return type("Hybrid", (tabc.Hybrid,), switches)(**settings)
 
@@ -48,7 +48,7 @@ VARIANTS = {
     "the swarm": variant(parts={"swarm_share": 0.0}),
     "exchanges": variant(parts={"exchanges": False}),
     "the scouts": variant(parts={"swarm_share": 1.0}),
-    "the shrinking tolerance": variant(parts={"tolerance": False}),
+    "the shrinking tolerance": variant(parts={"epsilon": False}),
     "the polish": variant(polish=False),
     "restarts": variant(parts={"restarts": False}),
 }

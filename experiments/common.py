@@ -11,7 +11,6 @@ from typing import Any, cast
 import tabcpso_jax as tabc
 from tabcpso_jax.bench import rules, suite
 from tabcpso_jax.bench.tables import Table
-from tabcpso_jax.cli.shared import use_compile_cache
 
 Part = Callable[[argparse.Namespace], list[Table]]
 ROOT = Path(__file__).resolve().parents[1]
@@ -45,10 +44,9 @@ def begin(arguments: argparse.Namespace) -> None:
     arguments.work.mkdir(parents=True, exist_ok=True)
     if (data := arguments.published.parent / "cec2017-data").is_dir():
         os.environ.setdefault("TABCPSO_CEC2017_DATA", str(data))
-    use_compile_cache()
 
 
-def write(path: Path, title: str, command: str, tables: list[Table], text: str = "") -> None:
+def write(path: Path, title: str, command: str, tables: list[Table], text: str = "", show: bool = True) -> None:
     """Write and print a summary, with its command and hardware."""
     machine, versions = suite.hardware(), suite.versions()
     made = (
@@ -57,7 +55,8 @@ def write(path: Path, title: str, command: str, tables: list[Table], text: str =
     )
     parts = [f"# {title}", made, text, *(table.markdown() for table in tables)]
     path.write_text("\n\n".join(filter(None, parts)) + "\n", encoding="utf-8")
-    print("\n\n".join(table.text() for table in tables), flush=True)
+    if show:
+        print("\n\n".join(table.text() for table in tables), flush=True)
 
 
 def parse_parts(made: argparse.ArgumentParser, parts: Sequence[Part]) -> argparse.Namespace:

@@ -18,7 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from tabcpso_jax.run import compiling, machine
+from tabcpso_jax._compat import xla
+from tabcpso_jax.runtime import machine
 
 BUDGET, PARTICLES = 100_000, 100
 
@@ -181,18 +182,25 @@ def _penalised(meter: Meter, x: Any) -> Any:
     return y[:, 0] + 1e6 * jnp.maximum(y[:, 1:], 0).sum(axis=1)
 
 
-def _on_all_cores(run: Callable[[Any], Any], runs: int, options: dict[str, Any]) -> Callable[[], Any]:
-    shares = np.array_split(np.arange(runs), machine.cores() if jax.default_backend() == "cpu" else 1)
+def _on_all_cores(
+    run: Callable[[Any], Any], runs: int, options: dict[str, Any], device: Any = None
+) -> Callable[[], Any]:
+    device = device or jax.devices()[0]
+    shares = np.array_split(np.arange(runs), min(machine.cores(), runs) if device.platform == "cpu" else 1)
     compiled = jax.jit(jax.vmap(run), compiler_options=options)
 
     def go() -> Any:
         with ThreadPoolExecutor(len(shares)) as pool:
-            return np.concatenate(list(pool.map(lambda share: np.asarray(compiled(share)), shares)))
+            return np.concatenate(
+                list(pool.map(lambda share: np.asarray(compiled(jax.device_put(share, device))), shares))
+            )
 
     return go
 
 
-def bare_swarm(meter: Meter, runs: int, tuned: bool = False) -> Callable[[], Any]:
+def bare_swarm(
+    meter: Meter, runs: int, tuned: bool = False, device: Any = None, budget: int = BUDGET
+) -> Callable[[], Any]:
     """The floor: a JAX swarm with a penalty and no archives. If `tuned`, it gets our compiler options too."""
     lower, upper = meter.problem.lower, meter.problem.upper
 
@@ -208,11 +216,10 @@ def bare_swarm(meter: Meter, runs: int, tuned: bool = False) -> Callable[[], Any
             new = _penalised(meter, x)
             return x, velocity, jnp.where((new < cost)[:, None], x, best), jnp.minimum(new, cost)
 
-        return jax.lax.fori_loop(1, BUDGET // PARTICLES, generation, (x, jnp.zeros_like(x), x, _penalised(meter, x)))[
-            3
-        ].min()
+        first = x, jnp.zeros_like(x), x, _penalised(meter, x)
+        return jax.lax.fori_loop(1, budget // PARTICLES, generation, first)[3].min()
 
-    return _on_all_cores(run, runs, compiling.compiler_options(jax.default_backend()) if tuned else {})
+    return _on_all_cores(run, runs, xla.compiler_options(jax.default_backend()) if tuned else {}, device)
 
 
 def evosax_pso(meter: Meter, runs: int) -> Callable[[], Any]:

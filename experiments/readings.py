@@ -14,7 +14,7 @@ from tabcpso_jax.bench import entries
 from tabcpso_jax.bench.tables import Table
 
 RUNS = 10
-SHIPPED = tabc.Paper._reading
+SHIPPED = tabc.Paper._variant
 # Each choice's alternatives. Those that differ from the shipped reading are tried one at a time.
 CHOICES: dict[str, list[Any]] = {
     "inertia": [(0.9, 0.4), (0.7298, 0.7298), (0.7, 0.4), (0.9, 0.7)],
@@ -32,7 +32,7 @@ CHOICES: dict[str, list[Any]] = {
 
 def score(change: dict[str, Any], printed: dict[str, float]) -> list[Any]:
     """Successes, feasible runs, and the mean over problems of log10 of the median run's shortfall."""
-    method = type("Paper", (tabc.Paper,), {"_reading": SHIPPED._replace(**change)})()
+    method = type("Paper", (tabc.Paper,), {"_variant": SHIPPED._replace(**change)})()
     successes = feasible = 0
     gaps = []
     for problem, padded in bundled_in_groups(common.THE_22):

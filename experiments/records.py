@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import tabcpso_jax as tabc
 from tabcpso_jax.bench import suite
-from tabcpso_jax.run import machine
+from tabcpso_jax.runtime import machine
 
 TIME_LIMIT = 3_600
 
@@ -43,9 +43,6 @@ def collect(jobs: list[Job], work: Path) -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    from tabcpso_jax.cli.shared import use_compile_cache
-
-    use_compile_cache()
     one, target = Job(*json.loads(sys.argv[1])), Path(sys.argv[2])
     # On CEC 2017 an error under 1e-8 counts as none, so a run that has got there need not go on.
     problem = tabc.problems.get(one.name, one.dim)

@@ -22,10 +22,10 @@ import numpy as np
 import peers
 
 import tabcpso_jax as tabc
+from tabcpso_jax.api.arguments import prepare
 from tabcpso_jax.bench.tables import Table, rounded
 from tabcpso_jax.result.plots import figure
-from tabcpso_jax.run.batches import CompiledSearch
-from tabcpso_jax.run.minimize import prepare
+from tabcpso_jax.runtime.batches import CompiledSearch
 
 G07 = "import tabcpso_jax as tabc; problem = tabc.problems.get('g07')\n"
 
@@ -46,7 +46,7 @@ def race(functions: dict[Any, Callable[[], Any]], repeats: int) -> dict[Any, flo
 def fresh(code: str, cache: str | None = None) -> str:
     """What a new Python process prints."""
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
+    environment |= {"TABCPSO_CACHE": cache} if cache else {}
     return subprocess.run(
         [sys.executable, "-c", code], env=environment, check=True, capture_output=True, text=True
     ).stdout
@@ -65,12 +65,6 @@ def throughput(_: argparse.Namespace) -> list[Table]:
     }
     first = race(in_jax, 1)
     times, evals = race(in_jax, 7), dict.fromkeys(in_jax, 30 * peers.BUDGET)
-    if jax.default_backend() != "cpu":
-        for name, runs in (("hybrid, 1 run", 1), ("paper, 3,000 runs", 3000)):
-            call = functools.partial(
-                tabc.minimize, problem, method=name.split(",")[0], runs=runs, max_evals=peers.BUDGET
-            )
-            first[name], times[name], evals[name] = seconds(call), seconds(call), runs * peers.BUDGET
     for name, search in (
         ("SciPy DE", peers.scipy_de),
         ("pymoo ISRES", peers.pymoo_isres),
@@ -94,7 +88,7 @@ def throughput(_: argparse.Namespace) -> list[Table]:
     ]
     note = (
         "The JAX programs make 30 runs on all cores, the others one run in one process. "
-        "A first call includes compiling, or loading from JAX's cache."
+        "A first call includes compiling, or loading from the cache."
     )
     return [
         Table(
@@ -106,28 +100,74 @@ def throughput(_: argparse.Namespace) -> list[Table]:
     ]
 
 
+EDITED = """
+def edited(weight):
+    def model(x):
+        fun, ineq, _ = problem.evaluate(x)
+        return tabc.Values(fun + weight * x[0], [ineq, x[0] + x[1] - 20 * weight - 10])
+    return tabc.Problem(model, list(zip(problem.lower, problem.upper)))
+"""
+
+
 def cold(_: argparse.Namespace) -> list[Table]:
-    """A new process, from start to printed result."""
-    script = G07 + "print(tabc.minimize(problem))"
-    with tempfile.TemporaryDirectory() as cache:
-        fresh(script, cache)
-        times = race(
-            {
-                "T: import JAX and compile x + 1": lambda: fresh("import jax; jax.jit(lambda x: x + 1)(1.0)"),
-                "default call on g07, no cache": lambda: fresh(script),
-                "the same with JAX_COMPILATION_CACHE_DIR": lambda: fresh(script, cache),
-            },
-            3,
-        )
-    unit = next(iter(times.values()))
-    return [
-        Table(
-            "Cold start",
-            ["", "seconds", "in T"],
-            [[name, round(t, 2), round(t / unit, 2)] for name, t in times.items()],
-            "Medians of three.",
-        )
+    """From the start of a process, or from an edit, to the printed result."""
+    within = "str(tabc.minimize(problem)); import time; began = time.perf_counter(); str(tabc.minimize(edited(0.2)))"
+    rounds = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            first = functools.partial(fresh, G07 + "print(tabc.minimize(problem))", cache)
+            rounds.append(
+                [
+                    seconds(lambda: fresh("import jax; jax.jit(lambda x: x + 1)(1.0)")),
+                    seconds(first),
+                    seconds(functools.partial(fresh, G07 + EDITED + "print(tabc.minimize(edited(0.1)))", cache)),
+                    float(fresh(G07 + EDITED + within + "; print(time.perf_counter() - began)", cache)),
+                    seconds(first),
+                ]
+            )
+    names = [
+        "T: import JAX and compile x + 1",
+        "the first call ever on g07",
+        "a new process, with the objective edited and a ninth constraint",
+        "such an edit within a process",
+        "a new process, with nothing changed",
     ]
+    times = np.median(rounds, axis=0)
+    rows = [[name, round(t, 2), round(t / times[0], 2)] for name, t in zip(names, times)]
+    return [Table("Cold start", ["", "seconds", "in T"], rows, "Default calls. Medians of three.")]
+
+
+def _look_up(x: Any, table: Any) -> tabc.Values:
+    entry = jnp.take(table, (x[0] * 999).astype(np.int32))
+    return tabc.Values(jnp.sum((x - 0.7) ** 2) + 1e-3 * entry, x.sum() - 1)
+
+
+def host(_: argparse.Namespace) -> list[Table]:
+    """What large data and many runs cost outside the search."""
+    large = np.random.default_rng(0).random(25_000_000)
+    calls = {
+        "small": functools.partial(tabc.minimize, _look_up, [(0, 1)] * 4, args=(large[:1000],), max_evals=20_000),
+        "large": functools.partial(tabc.minimize, _look_up, [(0, 1)] * 4, args=(large,), max_evals=20_000),
+    }
+    race(calls, 1)
+    times = race(calls | {"upload": lambda: jax.device_put(large).block_until_ready()}, 9)
+    ratio = times["large"] / (times["small"] + times["upload"])
+    data = Table(
+        "200 MB in args, one look-up a point",
+        ["8 kB s", "200 MB s", "one upload s", "200 MB over 8 kB and one upload"],
+        [[rounded(value, 3) for value in (*times.values(), ratio)]],
+        "30 runs of 20,000 evaluations, warm. Medians of nine.",
+    )
+    rows = []
+    for method, budget in (("hybrid", 2_000), ("paper", 10_000)):
+        began = time.perf_counter()
+        spent = tabc.minimize(tabc.problems.get("g07"), runs=10_000, method=method, max_evals=budget).diagnostics[
+            "seconds"
+        ]
+        rest = time.perf_counter() - began - sum(spent.values())
+        rows.append([method, budget, *(rounded(value, 3) for value in (spent["search"], rest, rest / spent["search"]))])
+    header = ["method", "evaluations", "search s", "Python before and after s", "share"]
+    return [data, Table("10,000 runs on g07", header, rows)]
 
 
 def success(arguments: argparse.Namespace) -> list[Table]:
@@ -210,10 +250,9 @@ for _ in range(5):
     began = time.perf_counter(); call(); times.append(time.perf_counter() - began)
 print(statistics.median(times), peak_megabytes())
 """
-    cache = jax.config.values["jax_compilation_cache_dir"]
 
     def measure(*chosen: int) -> list[float]:
-        printed = fresh(code.format(cores=set(chosen), setup=G07, folder=os.path.dirname(__file__)), cache)
+        printed = fresh(code.format(cores=set(chosen), setup=G07, folder=os.path.dirname(__file__)))
         return list(map(float, printed.split()))
 
     with peers.ThreadPoolExecutor(2) as pool:
@@ -258,7 +297,7 @@ def scaling(arguments: argparse.Namespace) -> list[Table]:
         search = CompiledSearch(*prepare(problem, None, options))
         search.prepare()
         search.close()
-        state = sum(leaf.nbytes for leaf in jax.tree.leaves(search._blank)) + search.executable.scratch_bytes
+        state = sum(leaf.nbytes for leaf in jax.tree.leaves(search._blank)) + search.scratch_bytes
         generation = (
             np.median([tabc.minimize(problem, **options).diagnostics["seconds"]["search"] for _ in range(3)]) / 200
         )
@@ -266,7 +305,7 @@ def scaling(arguments: argparse.Namespace) -> list[Table]:
         if (runs, particles) == (30, 100):  # The opening of a run is all polish.
             results = [tabc.minimize(problem, max_evals=20 * variables) for _ in range(4)][1:]
             polish = np.median([r.diagnostics["seconds"]["search"] / r.njev * 30 for r in results])
-        return np.array([generation, state / search._width * runs, polish])
+        return np.array([generation, state / search.width * runs, polish])
 
     made, panels = figure(2, 1)
     for size in base:
@@ -333,15 +372,11 @@ def main() -> None:
     parser.add_argument(
         "--patience", type=float, default=1.0, help="seconds after which a peer makes no more runs of a problem"
     )
-    parser.add_argument("--gpu", action="store_true", help="first run the tests that are marked for a GPU")
-    arguments = common.parse_parts(parser, (throughput, cold, success, cores, scaling, sweep))
-    if arguments.gpu:
-        subprocess.run([sys.executable, "-m", "pytest", "-m", "gpu"], cwd=common.ROOT, check=True)
-        if jax.default_backend() != "gpu":
-            parser.error("JAX sees no GPU. Install the extra `cuda`.")
+    parser.add_argument("--per-version", action="store_true", help="name the summaries by JAX's version")
+    arguments = common.parse_parts(parser, (throughput, cold, host, success, cores, scaling, sweep))
     common.begin(arguments)
     jax.config.update("jax_enable_x64", True)  # For the peers' models.
-    common.run_parts("speed", arguments, "" if jax.default_backend() == "cpu" else f"-{jax.default_backend()}")
+    common.run_parts("speed", arguments, f"-jax-{jax.__version__.rpartition('.')[0]}" if arguments.per_version else "")
 
 
 if __name__ == "__main__":

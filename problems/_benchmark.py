@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -38,7 +39,8 @@ class Benchmark(Problem):
         super().__init__(model, bounds, eq_tol=SUITE_EQ_TOL, **options)
         self.name, self.suite, self.budget, self.official = name, suite, budget, official
         self.f_best: Any = f_best
-        self._note = "" if official else f"{name} is a generated instance, not official."
+        if not official:
+            self._spec = replace(self._spec, note=f"{name} is a generated instance, not official.")
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, {self.lower.size} variables{'' if self.official else ', not official'})"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tabcpso_jax.files import cache_folder, decode_text
+from tabcpso_jax.io.files import cache_folder, decode_text
 
 VARIABLE = "TABCPSO_CEC2017_DATA"
 URL = (

@@ -1,24 +1,29 @@
 """Constrained global optimisation in JAX: thirty independent, compiled runs in one call."""
 
 import os as _os
+import sys as _sys
+from importlib import util as _util
 
-# In a checkout problems/ lies beside this package, and in an installed copy inside it.
-if not _os.path.isdir(_os.path.join(__path__[0], "problems")):
-    __path__.append(_os.path.dirname(__path__[0]))
-
-from . import problems
+from ._version import __version__ as __version__
+from .api.ask_tell import AskTell
+from .api.conflict import find_conflict
+from .api.minimize import minimize, sweep
+from .api.solve import solve
 from .core.settings import Hybrid, Paper
 from .problem.layout import Values
 from .problem.problem import Problem
 from .problem.variables import Choice, Integer, Real
-from .result.result import Result
-from .result.storage import load
-from .run.ask_tell import AskTell
-from .run.conflict import find_conflict
-from .run.minimize import minimize, sweep
-from .run.solve import solve
+from .result.result import Result, load
 
-__version__ = "0.1.0"
+# In an installed copy problems/ lies inside this package, and in a checkout beside it.
+if not _os.path.isdir(_os.path.join(__path__[0], "problems")):
+    _beside = _os.path.join(_os.path.dirname(__path__[0]), "problems", "__init__.py")
+    if (_spec := _util.spec_from_file_location(f"{__name__}.problems", _beside)) and _spec.loader:
+        _sys.modules[_spec.name] = _util.module_from_spec(_spec)
+        _spec.loader.exec_module(_sys.modules[_spec.name])
+
+from . import problems
+
 __all__ = [
     "AskTell",
     "Choice",

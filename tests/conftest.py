@@ -11,9 +11,14 @@ def _scratch_caches(tmp_path_factory):
     """One compile cache for all test processes and their children, and none of the user's."""
     base = tmp_path_factory.getbasetemp()
     base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(base / "compiled"))
+    os.environ["TABCPSO_CACHE"] = os.environ.get("TABCPSO_TEST_CACHE", str(base / "programs"))
     os.environ["XDG_CACHE_HOME"] = str(base / "cache")
-    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
 
 
 @pytest.fixture

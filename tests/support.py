@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import tabcpso_jax as tabc
-from tabcpso_jax.run import compiling
+from tabcpso_jax.core.task import Task
+from tabcpso_jax.runtime import programs
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -22,6 +23,13 @@ def bowl_model(x, p):
 def bowl(p=2.0, **options):
     """Its least value is 2 max(p - 0.5, 0)^2."""
     return tabc.Problem(bowl_model, [(-3, 3)] * 2, args=(p,), **options)
+
+
+def task(lower, upper, c_lower=(), c_upper=(), integer=None, dtype=np.float64, budget=10**6, target=-np.inf):
+    """A task for one part of the core."""
+    limits = [np.array(side, dtype) for side in (lower, upper, c_lower, c_upper)]
+    scalars = np.int32(budget), np.array(target, dtype), np.True_, np.int32(len(lower))
+    return Task(*limits[:2], integer, *limits[2:], np.int32(len(c_lower)), np.zeros((0, len(lower)), dtype), *scalars)
 
 
 def python(code, *arguments, **options):
@@ -47,13 +55,21 @@ def output(process, timeout=400):
 
 @contextlib.contextmanager
 def compiles():
-    """A list that gains an entry whenever a search's program is built."""
-    seen, original = [], compiling.program
-    compiling.program = lambda *inputs: seen.append(inputs) or original(*inputs)
+    """A list that gains an entry whenever a program with a model in it is traced."""
+    seen, original = [], programs.executable
+
+    def watched(key, recipe, device, model_primitives=None, run_once=False):
+        def noting(notes):
+            seen.extend([key] if model_primitives is not None else [])
+            return recipe(notes)
+
+        return original(key, noting, device, model_primitives, run_once)
+
+    programs.executable = watched
     try:
         yield seen
     finally:
-        compiling.program = original
+        programs.executable = original
 
 
 def tree(value):

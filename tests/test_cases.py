@@ -158,7 +158,7 @@ def test_very_tight_bounds_give_answers_that_stay_feasible(name, method):
     result = tabc.minimize(problem, bounds=np.stack([0.999 * best, 1.001 * best], axis=1), method=method)
     assert result.runs.feasible.all() and np.all(problem.evaluate(result.runs.x).ineq <= 0)
     for x in result.runs.x:  # In another precision, too.
-        assert max(problem._fun(x.astype(np.longdouble)).ineq) <= 0
+        assert max(problem._spec.fun(x.astype(np.longdouble)).ineq) <= 0
 
 
 def test_a_large_constant():

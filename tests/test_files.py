@@ -3,7 +3,6 @@
 import csv
 import json
 import pickle
-import shutil
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from support import ROOT, assert_same, bowl, tree
 
 import tabcpso_jax as tabc
 from tabcpso_jax.bench import entries
-from tabcpso_jax.result import storage
+from tabcpso_jax.io import storage
 
 SAMPLES = ROOT / "tests" / "samples"
 
@@ -28,7 +27,7 @@ def test_a_file_keeps_everything_and_numpy_alone_reads_it(result, tmp_path):
     np.testing.assert_equal(tree(loaded.sensitivity), tree(result.sensitivity))
     assert str(loaded) == str(result)
     with np.load(path, allow_pickle=False) as arrays:
-        assert json.loads(str(arrays["header"]))["version"] == 1 and np.array_equal(
+        assert json.loads(str(arrays["header"]))["version"] == 2 and np.array_equal(
             arrays["result/runs/fun"], result.runs.fun
         )
 
@@ -71,29 +70,6 @@ def test_version_1_results_open():
         )
     (entry,) = entries.read([SAMPLES / "bench-v1.json"])
     assert (entry.case.name, entry.stats["successes"]) == ("g06", 3)
-
-
-@pytest.mark.parametrize(
-    ("name", "options"), [("hybrid", {}), ("paper", {"method": "paper"}), ("numpy", {"jit": False})]
-)
-def test_version_1_checkpoints_resume(name, options, tmp_path):
-    path = shutil.copy(SAMPLES / f"checkpoint-v1-{name}.npz", tmp_path)
-    before, seen = tabc.load(path), []
-    after = tabc.minimize(bowl(), runs=1, max_evals=5000, checkpoint=path, callback=seen.append, **options)
-    assert (
-        0 < before.nfev < seen[0].nfev
-        and after.runs.evals.tolist() == [5000]
-        and after.fun == pytest.approx(4.5, abs=0.01)
-    )
-
-
-def test_a_version_1_ask_and_tell_goes_on():
-    search = pickle.loads((SAMPLES / "ask-tell-v1.pickle").read_bytes())
-    assert search.result().nfev > 0
-    while not search.done:
-        x = search.ask()
-        search.tell(((x - 2) ** 2).sum(axis=1), x.sum(axis=1) - 1)
-    assert search.result().fun == pytest.approx(4.5)
 
 
 def test_exports_keep_names_as_text(tmp_path):

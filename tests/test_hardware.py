@@ -6,65 +6,100 @@ import socket
 import jax
 import numpy as np
 import pytest
-from support import bowl, output, python
+from support import bowl, bowl_model, output, python
 
 import tabcpso_jax as tabc
+from tabcpso_jax._compat import xla
+from tabcpso_jax.api import options
 from tabcpso_jax.problem import tracing
-from tabcpso_jax.run import compiling, options, setup
+from tabcpso_jax.runtime import engines, programs
+from tabcpso_jax.runtime.model import Data, Model
+from tabcpso_jax.runtime.task import first_states, make_task
+
+
+def fused(problem, method, dtype, platform):
+    """The program of a search for this platform, and its inputs. The caller has entered the scope."""
+    traced = tracing.trace(problem._spec, dtype)
+    task = make_task(problem._spec, traced.layout, dtype, 1000, None, False)
+    function = engines.fused_function(method, Model.of(problem._spec, traced, task), set())
+    inputs = task, Data.of(problem._spec, traced, task), first_states(method, task, list(range(30))), np.int32(9)
+    return xla.adapted(function, traced.program.primitives, platform), inputs
 
 
 @pytest.mark.parametrize("method", [tabc.Hybrid(), tabc.Paper()], ids=["hybrid", "paper"])
-@pytest.mark.parametrize(
-    ("platform", "dtype"), [("cuda", "float64"), ("cuda", "float32"), ("rocm", "float64"), ("tpu", "float32")]
-)
+@pytest.mark.parametrize(("platform", "dtype"), [("rocm", "float64"), ("tpu", "float32")])
 def test_it_lowers_for_accelerators(method, platform, dtype):
+    """CI also compiles it for an H100: see .ci/h100.py."""
     dtype = np.dtype(dtype)
     for problem in [
         tabc.problems.get("process_design"),
         tabc.Problem(lambda x: x @ x, [(0, 1)] * 200, eq=lambda x: x.sum() - 1),
     ][: 1 + (platform == "tpu")]:
-        with setup.precision(dtype):
-            traced = tracing.trace(problem, dtype)
-            task = setup.make_task(problem, traced.layout, dtype, 1000, None, False)
-            inputs = (
-                task,
-                setup.make_data(problem, traced, task),
-                setup.first_states(method, task, list(range(30))),
-                np.int32(9),
-            )
-            program = compiling.program(method, setup.Model.of(problem, traced), None, set())
-            text = jax.export.export(jax.jit(program), platforms=[platform])(*inputs).mlir_module()
-        assert "stablehlo.while" in text and "stablehlo.scatter" in text
+        with programs.scope(dtype, jax.devices()[0]):
+            function, inputs = fused(problem, method, dtype, platform)
+            text = jax.export.export(jax.jit(function), platforms=[platform])(*inputs).mlir_module()
+        assert "stablehlo.while" in text and "stablehlo.scatter" in text and "optimization_barrier" not in text
         assert "custom_call" not in text and "stablehlo.send" not in text  # So no callback either.
         assert ("f64>" in text) == (dtype == np.float64)
-        assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert all("HIGHEST" in line for line in products) and (products or method == tabc.Paper())
+
+
+@pytest.mark.parametrize("method", [tabc.Hybrid(), tabc.Paper()], ids=["hybrid", "paper"])
+@pytest.mark.parametrize(("whole", "n"), [(True, 2), (False, 200)])
+def test_a_user_may_forbid_implicit_promotion(method, whole, n):
+    problem, dtype = (
+        tabc.Problem(bowl_model, [(-3, 3)] * n, args=(2.0,), integrality=[whole] + [False] * (n - 1)),
+        np.dtype(float),
+    )
+    with (
+        programs.scope(dtype, jax.devices()[0]),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
+        function, inputs = fused(problem, method, dtype, "cpu")
+        after = jax.eval_shape(function, *inputs)
+    assert [leaf.dtype for leaf in jax.tree.leaves(after)] == [leaf.dtype for leaf in jax.tree.leaves(inputs[2])]
 
 
 def test_float32_is_the_default_on_a_tpu():
-    assert [options._dtype(None, platform).name for platform in ("tpu", "gpu", "cpu")] == [
-        "float32",
-        "float64",
-        "float64",
-    ]
+    assert [options.default_dtype(kind).name for kind in ("tpu", "gpu", "cpu")] == ["float32", "float64", "float64"]
 
 
-def test_four_devices():
+def test_the_work_lands_on_the_devices_that_were_asked_for():
     code = """
 from support import *
-import jax
-assert jax.device_count() == 4
-print(tabc.minimize(bowl(), runs=23, max_evals=600).runs.fun.tolist())
-print(tabc.minimize(bowl(), runs=23, max_evals=600, method="paper", devices=jax.devices()[1:]).runs.fun.tolist())
-print(tabc.minimize(bowl(), runs=23, max_evals=600, method="paper", devices=jax.devices()[2]).runs.fun.tolist())
-problem = tabc.Problem(bowl_model, [(-3, 3)] * 2)
-swept = tabc.sweep(problem, (np.array([1.0, 2.0]),), runs=23, max_evals=600, method="paper")
-print(swept[1].runs.fun.tolist())
+import jax, jax.numpy as jnp
+devices, used, original = jax.devices(), set(), programs.executable
+
+def watched(key, recipe, device, *rest):
+    found = original(key, recipe, device, *rest)
+    used.update(one.id for sharding in jax.tree.leaves(found.call.output_shardings) for one in sharding.device_set)
+    return found
+
+def model(x, p):
+    if isinstance(x, np.ndarray):  # The recheck.
+        used.update(one.id for one in jnp.zeros(1).devices())
+    return bowl_model(x, p)
+
+def report(result):
+    str(result)  # It takes the multipliers.
+    print((sorted(used), result.runs.fun.tolist()))
+    used.clear()
+
+programs.executable = watched
+problem, options = tabc.Problem(model, [(-3, 3)] * 2), dict(runs=23, max_evals=600, method="paper")
+report(tabc.minimize(problem, args=(2.0,), **options))
+report(tabc.minimize(problem, args=(2.0,), devices=devices[1:], **options))
+report(tabc.sweep(problem, (np.array([1.0, 2.0]),), devices=devices[2], **options)[1])
+with jax.default_device(devices[3]):
+    report(tabc.minimize(problem, args=(2.0,), **options))
+report(tabc.minimize(bowl(jit=False), devices=devices[1], **options))
 """
     lines = output(python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})).splitlines()
-    for line, method in zip(lines, ["hybrid", "paper", "paper", "paper"], strict=True):
-        assert eval(line) == pytest.approx(
-            tabc.minimize(bowl(), runs=23, max_evals=600, method=method).runs.fun, rel=1e-9
-        )
+    wanted = tabc.minimize(bowl(), runs=23, max_evals=600, method="paper").runs.fun
+    for line, devices in zip(lines, [[0, 1, 2, 3], [1, 2, 3], [2], [3], [1]], strict=True):
+        assert eval(line) == (devices, pytest.approx(wanted, rel=1e-9))
 
 
 def test_two_hosts_each_get_the_whole_result(tmp_path):

@@ -7,7 +7,9 @@ import pytest
 from support import output, python
 
 import tabcpso_jax as tabc
-from tabcpso_jax.problem import fingerprint, lapack
+from tabcpso_jax._compat import fingerprint, lapack
+
+guarded = pytest.mark.skipif(not lapack.NEEDED, reason="this jaxlib needs no guard")
 
 
 def spd(x):
@@ -33,6 +35,7 @@ def lapack_operands(function, x):
     return [line.split(" : (tensor<")[1].split(">")[0].split("x")[:-1] for line in lines if "@lapack_" in line]
 
 
+@guarded
 @pytest.mark.parametrize("name", MODELS)
 def test_batches_become_loops_with_the_same_values(name):
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
@@ -52,6 +55,7 @@ WRAPPERS = {
 }
 
 
+@guarded
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_batches_that_the_caller_adds_become_loops_too(wrapper):
     def function(x):
@@ -71,6 +75,7 @@ def test_an_unused_result_does_not_spoil_a_gradient():
     assert jax.grad(lambda x: both(x)[0])(1.0) == 3
 
 
+@guarded
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU calls LAPACK")
 @pytest.mark.parametrize("model", [jnp.sin, MODELS["solve"]], ids=["plain", "factorising"])
 def test_solve_and_its_derivatives_leave_no_batch_under_vmap(model):

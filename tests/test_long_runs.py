@@ -11,7 +11,7 @@ import pytest
 from support import assert_same, bowl, output, python
 
 import tabcpso_jax as tabc
-from tabcpso_jax.run import checkpoint
+from tabcpso_jax.runtime import checkpoint
 
 
 def stop_iteration():
@@ -66,7 +66,7 @@ def test_killed_20_times_it_ends_with_the_same_bits(tmp_path):
     # Short calls and constant saving put many of the kills inside a save or a polish.
     code = """
 from support import *
-from tabcpso_jax.run import batches, checkpoint, driver
+from tabcpso_jax.runtime import batches, checkpoint, driver
 batches.CALL_SECONDS, driver.TICK_SECONDS = 0.0005, 0.001
 save = checkpoint.Checkpoint.save
 checkpoint.Checkpoint.save = lambda self, result_fn, now=False: save(self, result_fn, True)
@@ -101,7 +101,7 @@ def test_resuming_gives_the_same_bits_and_another_search_is_refused(jit, method,
     stored = options["checkpoint"].read_bytes()
     for change, words in [
         ({"seed": 1}, r"seed was \[0"),
-        ({"max_evals": 4000}, "max_evals was 3000 and is now 4000"),
+        ({"max_evals": 2000}, "max_evals was 3000 and is now 2000"),
         ({"bounds": [(-3, 4)] * 2}, "bounds was"),
         ({"args": (2.5,)}, "args differ" if jit else "functions"),
         ({"ineq": lambda x, p: x[0]}, "constraints"),

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_same, bowl, compiles, output, python
+from support import assert_same, bowl, bowl_model, compiles, output, python
 
 import tabcpso_jax as tabc
 from tabcpso_jax.problem import tracing
-from tabcpso_jax.run import batches
+from tabcpso_jax.runtime import batches
 
 METHODS = pytest.mark.parametrize("method", ["hybrid", "paper"])
 
@@ -130,7 +130,7 @@ def test_closures_and_globals_are_never_stale(monkeypatch):
 def test_programs_differ_exactly_when_their_functions_do():
     def program(fun):
         with jax.enable_x64(True):
-            return tracing.trace(tabc.Problem(fun, [(0, 1)] * 2), np.dtype(float)).program
+            return tracing.trace(tabc.Problem(fun, [(0, 1)] * 2)._spec, np.dtype(float)).program
 
     def with_rule(slope):
         inner = jax.custom_jvp(lambda x: x.sum())
@@ -188,7 +188,7 @@ def test_memory_stays_flat_over_200_calls():
         if i == 30:
             memory, threads = resident(), threading.active_count()
         p = 1 + i / 200
-        result = tabc.minimize(lambda x, p: bowl()._fun(x, p), [(-3, 3)] * 2, args=(p,), max_evals=200)
+        result = tabc.minimize(lambda x, p: bowl_model(x, p), [(-3, 3)] * 2, args=(p,), max_evals=200)
         assert result.fun == pytest.approx(2 * (p - 0.5) ** 2)
     assert resident() - memory < 30e6 and threading.active_count() <= threads
 

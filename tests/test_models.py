@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from support import assert_same, bowl
+from support import assert_same, bowl, bowl_model
 
 import tabcpso_jax as tabc
 
@@ -56,7 +56,7 @@ def test_named_variables(method, jit, tmp_path):
 
 class Counted:
     def __init__(self, fun=None):
-        self.points, self.fun = [], fun or (lambda x: bowl()._fun(x, 2.0))
+        self.points, self.fun = [], fun or (lambda x: bowl_model(x, 2.0))
 
     def __call__(self, x):
         assert type(x) is np.ndarray and np.all(np.abs(x) <= 3)
@@ -143,7 +143,7 @@ def test_workers_change_nothing_but_where_the_calls_run():
 def fragile(x):
     if np.abs(x - 0.4).max() > 0.67:  # It runs on 5% of the box.
         raise ArithmeticError("diverged")
-    return bowl()._fun(x, 2.0)
+    return bowl_model(x, 2.0)
 
 
 def test_caught_exceptions_are_failed_points():
@@ -159,7 +159,7 @@ def test_any_other_exception_carries_the_point_and_the_best_so_far():
     def fails_late(x):
         if len(model.points) == 130:
             raise KeyError("licence")
-        return bowl()._fun(x, 2.0)
+        return bowl_model(x, 2.0)
 
     model = Counted(fails_late)
     with pytest.raises(KeyError, match="licence") as caught:

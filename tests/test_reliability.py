@@ -33,7 +33,7 @@ def test_runs_refined_to_the_last_bit_stay_feasible_where_terms_cancel(name):
     problem = tabc.problems.get(name)
     runs = tabc.minimize(problem, runs=15, max_evals=100_000).runs
     assert runs.feasible.all() and runs.fun.max() <= problem.f_best + 1e-4
-    assert all(max(np.ravel(problem._fun(x.astype(np.longdouble)).ineq)) <= 0 for x in runs.x)
+    assert all(max(np.ravel(problem._spec.fun(x.astype(np.longdouble)).ineq)) <= 0 for x in runs.x)
 
 
 def test_valve_point_dispatch():

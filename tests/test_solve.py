@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import bowl, compiles
+from support import bowl, bowl_model, compiles
 
 import tabcpso_jax as tabc
 
@@ -70,7 +70,7 @@ def test_a_sweep_solves_every_case_with_one_compile():
     with compiles() as seen:
         results = tabc.sweep(
             tabc.Problem(
-                lambda x, p, w: w * bowl()._fun(x, p).fun, [(-3, 3)] * 2, ineq=lambda x, p, w: x.sum() - 1, args=(3.0,)
+                lambda x, p, w: w * bowl_model(x, p).fun, [(-3, 3)] * 2, ineq=lambda x, p, w: x.sum() - 1, args=(3.0,)
             ),
             (p,),
             runs=2,

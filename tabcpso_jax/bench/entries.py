@@ -89,6 +89,10 @@ class Entry:
     flagged: set[str] = field(default_factory=set)  # statistics that cannot be true as printed
 
 
+Grid = dict[Case, dict[str, Entry]]
+FORMATS = ("md", "csv", "tex", "png")
+
+
 def from_runs(
     algorithm: str, case: Case, fun: Any, violation: Any, evals_to_success: Any = None, evals: Any = None
 ) -> Entry:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..result.plots import figure, literal
-from .report import Grid
+from .entries import Grid
 
 
 def convergence(grid: Grid, group: str, path: Path) -> None:

@@ -9,13 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..files import write_atomically
+from ..io.files import write_atomically
 from . import rules, statistics
-from .entries import Case, Entry
+from .entries import Entry, Grid
 from .tables import Table, rounded
-
-Grid = dict[Case, dict[str, Entry]]
-FORMATS = ("md", "csv", "tex", "png")
 
 
 def grids(entries: list[Entry]) -> dict[str, Grid]:

@@ -12,11 +12,12 @@ import jax
 import numpy as np
 
 from .. import __version__, problems
-from ..files import decode_text, write_atomically
+from ..api.arguments import prepare
+from ..api.minimize import minimize
+from ..io.files import decode_text, write_atomically
+from ..io.formats import plain
 from ..problems._benchmark import Benchmark
-from ..result.export import plain
-from ..run import machine
-from ..run.minimize import minimize, prepare
+from ..runtime import machine
 from . import rules
 
 FORMAT, VERSION = "tabcpso-jax bench", 1

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..result.export import csv_bytes
+from ..io.formats import csv_bytes
 
 
 def cell(value: Any) -> str:

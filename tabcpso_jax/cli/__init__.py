@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .. import __version__
+from .._version import __version__
 from . import bench, report, solve
 from .shared import BAD_INPUT, INTERRUPTED
 

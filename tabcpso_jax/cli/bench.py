@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..bench import suite
-from ..files import check_writable
+from ..io.files import check_writable
 from . import shared
 
 _COLUMNS = {
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "names", nargs="+", metavar="NAME", help="cec2006, cec2017, engineering, or a problem such as g06"
     )
-    shared.add_search_flags(parser, "the suite's budget")
+    shared.add_search_flags(parser, "bench", "the suite's budget")
     parser.add_argument("--dim", type=shared.count, help="CEC 2017's variables: 10 (the default), 30, 50 or 100")
     parser.add_argument(
         "--generated", action="store_true", help="use generated CEC 2017 instances, which are not official"
@@ -64,7 +64,7 @@ def _cells(record: dict[str, Any]) -> list[str]:
 
 def run(arguments: argparse.Namespace) -> int:
     """Run each problem, printing and saving as it ends."""
-    options, label = shared.search_options(arguments), arguments.label or arguments.method.lower()
+    options, label = shared.search_options(arguments), arguments.label or (arguments.method or "hybrid").lower()
     problems = suite.resolve(arguments.names, arguments.dim, arguments.generated)
     used = [suite.settings(problem, options, arguments.stop_at_success) for problem in problems]
     paths = [arguments.out and suite.path_of(arguments.out, problem, label) for problem in problems]
@@ -72,7 +72,6 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.out.mkdir(parents=True, exist_ok=True)
         check_writable(paths[0], "--out")
     records: list[Any] = [path and suite.finished(path, own) for path, own in zip(paths, used)]
-    shared.use_compile_cache()
 
     names = [
         p.name + (f" {p.lower.size}D" if p.suite == "cec2017" else "") + ("" if p.official else " (not official)")

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import jax
 
-from ..files import check_writable
+from ..api.minimize import minimize
+from ..io.files import check_writable
 from ..problem.problem import Problem
 from ..result import plots
 from ..result.result import Result
-from ..run.minimize import minimize
 from . import shared
 
 _LIBRARIES = (Path(__file__).parents[1], Path(jax.__file__).parents[1], Path(contextlib.__file__).parent)
@@ -24,10 +24,7 @@ _LIBRARIES = (Path(__file__).parents[1], Path(jax.__file__).parents[1], Path(con
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's flags."""
     parser.add_argument("file", type=Path, metavar="FILE.py", help="a file that sets `problem = tabc.Problem(...)`")
-    shared.add_search_flags(parser, "the search stops by itself")
-    parser.add_argument("--target", type=float, metavar="F", help="end a run once it is feasible and this good")
-    parser.add_argument("--max-time", type=float, metavar="SECONDS", help="stop the search after so long")
-    parser.add_argument("--checkpoint", metavar="FILE", help="save to this file, and resume from it")
+    shared.add_search_flags(parser, "minimize", "the search stops by itself")
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="save the result: as .csv or .json, or else whole, for tabc.load"
     )
@@ -87,7 +84,6 @@ def run(arguments: argparse.Namespace) -> int:
         and arguments.plot.suffix[1:].lower() not in plots.figure(1, 1)[0].canvas.get_supported_filetypes()
     ):
         raise ValueError(f"--plot is {arguments.plot}. End it with .png, .svg or .pdf.")
-    shared.use_compile_cache()
     try:
         # What the user's file prints must not get into the JSON.
         with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):

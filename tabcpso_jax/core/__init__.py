@@ -1,1 +1,1 @@
-"""One run as pure functions of arrays. Nothing here knows of names, files or devices."""
+"""One run, as pure functions of arrays. Nothing here imports another part of the package."""

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
 
-from .task import Array, once
+from .arrays import barrier
 
 
 class Draw(NamedTuple):
@@ -22,11 +24,10 @@ class Draw(NamedTuple):
         return Draw(*(numbers[index] for numbers in self))
 
 
-def draw(stream: Array, step: Array, shape: tuple[int, ...], dtype: Any) -> Draw:
+def draw(stream: Array, step: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Draw:
     """The numbers of one step of the run whose seed gave the two words of `stream`."""
-    words = once(stream + jnp.array([0, 1], jnp.uint32) * step.astype(jnp.uint32))
-    bits = jax.random.bits(jax.random.wrap_key_data(words, impl="philox4x32"), shape, jnp.uint32)
-    bits = once(bits)
+    words = barrier(stream + jnp.array([0, 1], jnp.uint32) * step.astype(jnp.uint32))
+    bits = barrier(jax.random.bits(jax.random.wrap_key_data(words, impl="philox4x32"), shape, jnp.uint32))
     first = ((bits >> 16).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-16
     second = ((bits & 0xFFFF).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-16
     return Draw(first, second, first + (second - 0.5) * 2.0**-16)
@@ -35,9 +36,3 @@ def draw(stream: Array, step: Array, shape: tuple[int, ...], dtype: Any) -> Draw
 def index(uniform: Array, size: int) -> Array:
     """An index under `size` from a number in (0, 1)."""
     return (uniform * size).astype(jnp.int32)
-
-
-def take(rows: Array, where: Array) -> Array:
-    """`rows[where]` for indices known to be in range, which spares the code that checks them."""
-    numbers = jax.lax.GatherDimensionNumbers(tuple(range(where.ndim, where.ndim + rows.ndim - 1)), (0,), (0,))
-    return jax.lax.gather(rows, where[..., None], numbers, (1, *rows.shape[1:]), mode="promise_in_bounds")

@@ -1,4 +1,7 @@
-"""The two methods and their tuning. They are frozen, and static in the compiled program."""
+"""The two methods and their tuning. They are frozen, and static in the compiled program.
+
+Pickles of `AskTell` name this module, so the two classes must stay importable from it.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from typing import ClassVar, NamedTuple
 MAX_PARTICLES = 20_000
 
 
-class Reading(NamedTuple):
+class PaperVariant(NamedTuple):
     """How the paper's open points are read. `experiments/readings.py` measures the alternatives."""
 
     inertia: tuple[float, float] = (0.9, 0.4)  # at the start and at the end of the budget
@@ -46,28 +49,29 @@ class Paper:
 
     particles: int = 100
     regions: int = 4
-    _reading: ClassVar[Reading] = Reading()
+    _variant: ClassVar[PaperVariant] = PaperVariant()
+    _ablation: ClassVar[None] = None
 
     def __post_init__(self) -> None:
         _check_count("particles", self.particles, 2, MAX_PARTICLES)
         _check_count("regions", self.regions, 1, 100)
 
 
-class Parts(NamedTuple):
+class Ablation(NamedTuple):
     """What the default method is made of. `experiments/ablation.py` takes each away in turn."""
 
     swarm_share: float = 0.2
     exchanges: bool = True
-    tolerance: bool = True
+    epsilon: bool = True
     restarts: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hybrid:
-    """The default: the paper's stages, archives and swarm, with scouts, a polish and restarts.
+    """The default: the paper's stages, archives and swarm, with differential evolution, SQP and restarts.
 
     Attributes:
-        particles: The points of one generation: a fifth are the swarm, and the rest are scouts.
+        particles: The points of one generation: a fifth are the swarm, and the rest differential evolution.
         regions: The number of angle regions at the start.
         polish: Whether to use derivatives. Turn it off only where they mean nothing, as with noise.
     """
@@ -75,8 +79,10 @@ class Hybrid:
     particles: int = 100
     regions: int = 4
     polish: bool = True
-    _reading: ClassVar[Reading] = Reading(learning=1.0, per_variable=False, bounce=False, scaled_violation=False)
-    _parts: ClassVar[Parts] = Parts()
+    _variant: ClassVar[PaperVariant] = PaperVariant(
+        learning=1.0, per_variable=False, bounce=False, scaled_violation=False
+    )
+    _ablation: ClassVar[Ablation] = Ablation()
 
     def __post_init__(self) -> None:
         _check_count("particles", self.particles, 5, MAX_PARTICLES)
@@ -85,4 +91,4 @@ class Hybrid:
             raise TypeError(f"polish is {self.polish!r}; give True or False.")
 
 
-Method = Paper | Hybrid
+Settings = Paper | Hybrid

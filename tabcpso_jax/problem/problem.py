@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import copy
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,14 +11,40 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import scipy_constraints, tracing
-from .layout import DEFAULT_EQ_TOL, Layout, Values, assemble, check_eq_tol, leaves
+from .layout import DEFAULT_EQ_TOL, Layout, Values, check_eq_tol
 from .space import Space
+from .spec import Spec
 
 
 def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} is {value!r}; give True or False.")
     return bool(value)
+
+
+def _check_host_options(spec: Spec) -> None:
+    workers, step = spec.workers, spec.diff_step
+    if not callable(workers) and not (isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1)):
+        raise ValueError(f"workers is {workers!r}. Give a positive count, -1 for all cores, or a map function.")
+    if step is not None and not (isinstance(step, numbers.Real) and 0 < float(step) < 1):
+        raise ValueError(f"diff_step is {step!r}. Give a relative step between 0 and 1, such as 1e-4.")
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in spec.catch):
+        raise TypeError(f"catch is {spec.catch!r}. Give exception types, such as (ValueError, RuntimeError).")
+    given = {"vectorized": spec.vectorized, "workers": workers != 1, "diff_step": step, "catch": spec.catch}
+    for name, value in given.items():
+        if value and spec.jit:
+            raise ValueError(f"{name} applies only to functions that JAX does not trace. Add jit=False, or drop it.")
+
+
+def _at_rows(spec: Spec, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
+    if spec.vectorized:
+        return spec.call(flat)
+    if spec.jit:
+        with jax.enable_x64(True):
+            traced = tracing.trace(spec, flat.dtype)
+            return np.array(tracing.evaluate_rows(traced.program, traced.data, flat)), traced.layout
+    rows = [spec.call(point) for point in flat]
+    return np.stack([y for y, _ in rows]), rows[0][1]
 
 
 class Problem:
@@ -77,58 +101,47 @@ class Problem:
                 raise TypeError(f"{name} is {function!r}, but it must be a function of x.{hint}")
         bounds = list(bounds) if hasattr(bounds, "__next__") else bounds
         self._arguments = given | {"bounds": bounds}  # From which `minimize` makes a changed copy.
-        self._fun, self._ineq, self._eq = fun, ineq, eq
-        self._space = Space(bounds, integrality)
-        self._eq_tol = check_eq_tol(eq_tol)
-        self._args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-        self._x0 = self._space.starting_points(x0)
-        self._sign = -1.0 if _flag("maximize", maximize) else 1.0
-        self._limits = scipy_constraints.read(constraints, self._space.size)
-        self._jit, self._vectorized = _flag("jit", jit), _flag("vectorized", vectorized)
-        self._workers, self._diff_step = workers, diff_step
-        self._catch = tuple(catch) if isinstance(catch, list | tuple | set) else (catch,)
-        self._note = ""  # Shown with every result.
-        self._check_host_options()
-
-    def _check_host_options(self) -> None:
-        workers, step = self._workers, self._diff_step
-        if not callable(workers) and not (
-            isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1)
-        ):
-            raise ValueError(f"workers is {workers!r}. Give a positive count, -1 for all cores, or a map function.")
-        if step is not None and not (isinstance(step, numbers.Real) and 0 < float(step) < 1):
-            raise ValueError(f"diff_step is {step!r}. Give a relative step between 0 and 1, such as 1e-4.")
-        if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in self._catch):
-            raise TypeError(f"catch is {self._catch!r}. Give exception types, such as (ValueError, RuntimeError).")
-        given = {"vectorized": self._vectorized, "workers": workers != 1, "diff_step": step, "catch": self._catch}
-        for name, value in given.items():
-            if value and self._jit:
-                raise ValueError(
-                    f"{name} applies only to functions that JAX does not trace. Add jit=False, or drop it."
-                )
+        space = Space(bounds, integrality)
+        self._spec = Spec(
+            fun=fun,
+            ineq=ineq,
+            eq=eq,
+            limits=scipy_constraints.read(constraints, space.size),
+            space=space,
+            eq_tol=check_eq_tol(eq_tol),
+            args=args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,),
+            x0=space.starting_points(x0),
+            sign=-1.0 if _flag("maximize", maximize) else 1.0,
+            jit=_flag("jit", jit),
+            vectorized=_flag("vectorized", vectorized),
+            workers=workers,
+            diff_step=diff_step,
+            catch=tuple(catch) if isinstance(catch, list | tuple | set) else (catch,),
+        )
+        _check_host_options(self._spec)
 
     @property
     def lower(self) -> np.ndarray:
         """The lower bounds, flat. A `Choice` counts as the index of its option."""
-        return self._space.lower
+        return self._spec.space.lower
 
     @property
     def upper(self) -> np.ndarray:
         """The upper bounds, flat."""
-        return self._space.upper
+        return self._spec.space.upper
 
     @property
     def integrality(self) -> np.ndarray:
         """Which variables are whole numbers."""
-        return self._space.integer
+        return self._spec.space.integer
 
     @property
     def eq_tol(self) -> Any:
         """The equalities' tolerance: a number, or one for each. With `jit=False` a dict stays a dict."""
-        if isinstance(self._eq_tol, dict) and self._jit:
+        if isinstance(self._spec.eq_tol, dict) and self._spec.jit:
             with jax.enable_x64(True):
-                return tracing.trace(self, np.dtype(np.float64)).layout.tolerances(self._eq_tol)
-        return self._eq_tol
+                return tracing.trace(self._spec, np.dtype(np.float64)).layout.tolerances(self._spec.eq_tol)
+        return self._spec.eq_tol
 
     def evaluate(self, x: Any) -> Values:
         """The values at one point, or at one a row, with flat `ineq` and `eq`.
@@ -136,66 +149,16 @@ class Problem:
         Concrete input is computed in float64 and gives NumPy. Traced input keeps its own precision.
         """
         if isinstance(x, jax.core.Tracer):
-            if not self._jit:
+            if not self._spec.jit:
                 raise TypeError("A problem with jit=False cannot be evaluated on traced values. Pass NumPy.")
-            traced = tracing.trace(self, np.dtype(x.dtype))
+            traced = tracing.trace(self._spec, np.dtype(x.dtype))
             y, layout = jnp.vectorize(traced.at, signature="(n)->(m)")(x), traced.layout
         else:
-            flat = self._space.flatten(x, "x")
+            flat = self._spec.space.flatten(x, "x")
             if len(flat) == 0:
                 raise ValueError("x holds no point. Give at least one.")
-            y, layout = self._at_rows(flat) if flat.ndim == 2 else self._at(flat)
+            y, layout = _at_rows(self._spec, flat) if flat.ndim == 2 else self._spec.at(flat)
         return Values(y[..., 0][()], y[..., 1 : 1 + layout.n_ineq], y[..., 1 + layout.n_ineq :])
 
-    def _values(self, flat: Any, args: tuple[Any, ...], xp: Any, x: Any = None) -> tuple[Any, Layout]:
-        """Call each of the user's functions once. The objective keeps the user's sign."""
-        lead = flat.shape[:-1]
-
-        def point() -> Any:
-            return self._space.to_model(flat if x is None else x)  # Afresh, since a function may alter it.
-
-        fun = self._fun(point(), *args)
-        fun, own_ineq, own_eq = fun if isinstance(fun, Values) else (fun, None, None)
-        parts: list[tuple[str | None, Any, bool]] = []
-        for what, own, function in (("ineq", own_ineq, self._ineq), ("eq", own_eq, self._eq)):
-            returned = ([] if own is None else [own]) + ([] if function is None else [function(point(), *args)])
-            parts += [(name, array, what == "eq") for name, array in leaves(returned, what, xp, lead)]
-        for limits in self._limits:
-            parts += limits.parts(point(), flat, xp)
-        return assemble(fun, parts, xp, flat.dtype, lead)
-
-    def _call(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
-        """The user's functions as the user would call them: uncompiled, on NumPy, in float64."""
-        # NaN is an answer that the search expects, so NumPy need not warn of it. It may still raise.
-        quiet: Any = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
-        with jax.enable_x64(True), np.errstate(**quiet):
-            if self._jit:
-                # A function written for JAX may need its arrays, as `x.at` does.
-                with contextlib.suppress(Exception):
-                    return self._values(flat, tracing.concrete(self._args, np.array), np)
-                return self._values(flat, tracing.concrete(self._args, jnp.asarray), np, jnp.asarray(flat))
-            return self._values(flat, self._args, np)
-
-    def _at(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
-        if not self._vectorized:
-            return self._call(flat)
-        y, layout = self._call(flat[None])
-        return y[0], layout
-
-    def _at_rows(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
-        if self._vectorized:
-            return self._call(flat)
-        if self._jit:
-            with jax.enable_x64(True):
-                traced = tracing.trace(self, flat.dtype)
-                return tracing.evaluate_rows(traced.program, traced.data, flat), traced.layout
-        rows = [self._call(point) for point in flat]
-        return np.stack([y for y, _ in rows]), rows[0][1]
-
-    def _with(self, **fields: Any) -> Problem:
-        changed = copy.copy(self)
-        vars(changed).update(fields)
-        return changed
-
     def __repr__(self) -> str:
-        return f"Problem({self._space.size} variables, {int(self.integrality.sum())} of them whole)"
+        return f"Problem({self._spec.space.size} variables, {int(self.integrality.sum())} of them whole)"

@@ -2,43 +2,18 @@
 
 from __future__ import annotations
 
-import csv
 import dataclasses
-import io
 import json
-import math
 import os
-import re
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from ..files import write_atomically
+from ..io.files import write_atomically
+from ..io.formats import csv_bytes, plain
 from ..problem.space import entry_names
-
-if TYPE_CHECKING:
-    from .result import Result
-
-# Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
-_NOT_LEFT_ALONE = re.compile(
-    r"\s*([=+\-@\t\r'#]|[\d\s.,:/%$€£()eE+-]*\d[\d\s.,:/%$€£()eE+-]*$|(true|false)\s*$"
-    r"|(\d+[\s/-]*)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s/-]*\d*$(?<=\d))",
-    re.IGNORECASE,
-)
-
-
-def as_text(cell: Any) -> Any:
-    """A CSV cell. Text that a spreadsheet would not leave alone gets the apostrophe that marks text there."""
-    return f"'{cell}" if isinstance(cell, str) and _NOT_LEFT_ALONE.match(cell) else cell
-
-
-def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
-    """A CSV file. It has a byte-order mark only if Excel needs one, to read letters beyond ASCII."""
-    csv.writer(text := io.StringIO(), lineterminator="\n", quoting=csv.QUOTE_MINIMAL).writerows(
-        map(as_text, row) for row in rows
-    )
-    return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+from .records import Answer
 
 
 def _columns(name: str, values: Any) -> Iterator[tuple[str, list[Any]]]:
@@ -49,7 +24,7 @@ def _columns(name: str, values: Any) -> Iterator[tuple[str, list[Any]]]:
         yield from zip(entry_names(name, values.shape[1:]), values.reshape(len(values), -1).T.tolist())
 
 
-def write_csv(result: Result, path: str | os.PathLike[str]) -> None:
+def write_csv(result: Answer, path: str | os.PathLike[str]) -> None:
     """One row a run. A user's names stand behind "x." or "constraint.", so they clash with nothing and stay text."""
     runs, values = result.runs, np.concatenate([result.runs.ineq, result.runs.eq], axis=1)
     columns = [
@@ -60,20 +35,7 @@ def write_csv(result: Result, path: str | os.PathLike[str]) -> None:
     write_atomically(path, csv_bytes([[name for name, _ in columns], *zip(*(cells for _, cells in columns))]))
 
 
-def plain(value: Any) -> Any:
-    """`value` in the types of JSON, where a number that is not finite is null."""
-    if dataclasses.is_dataclass(value):
-        value = {entry.name: getattr(value, entry.name) for entry in dataclasses.fields(value)}
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {name: plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def write_json(result: Result, path: str | os.PathLike[str] | None) -> str:
+def write_json(result: Answer, path: str | os.PathLike[str] | None) -> str:
     """Every field but the history and the diagnostics."""
     names = [
         entry.name

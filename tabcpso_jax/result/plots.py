@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..core.archives import CAPACITY
-
-if TYPE_CHECKING:
-    from .result import Result
+from .records import Answer
 
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#9a9a9a"
 
@@ -32,7 +29,7 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def convergence(axes: Any, result: Result) -> None:
+def convergence(axes: Any, result: Answer) -> None:
     """Every run's distance from the best value while it is feasible, and its violation before that."""
     history = result.history
     gap = np.where(history.violation == 0, np.abs(history.fun - result.fun), np.nan)
@@ -78,8 +75,8 @@ def plane(axes: Any, view: dict[str, np.ndarray], second_stage: bool) -> None:
         rays((own + np.arange(3) + 0.5) / regions, color=RED, lw=0.7, ls="--")
         axes.plot([], [], color=RED, lw=0.7, ls="--", label="halved regions")
     for members, colour, label in (
-        (points[:CAPACITY], BLUE, "arc_p (feasible)"),
-        (points[CAPACITY:], ORANGE, "arc_s (infeasible)"),
+        (points[: len(points) // 2], BLUE, "arc_p (feasible)"),
+        (points[len(points) // 2 :], ORANGE, "arc_s (infeasible)"),
     ):
         axes.scatter(*members[members[:, 0] >= 0].T, s=16, color=colour, label=label, clip_on=False)
     for slot, marker, label in ((first, "o", "first leader"), (second, "s", "second leader"))[: 1 + (first != second)]:
@@ -92,7 +89,7 @@ def plane(axes: Any, view: dict[str, np.ndarray], second_stage: bool) -> None:
     axes.legend(loc="lower right", fontsize="small", framealpha=0.9)
 
 
-def landscape(axes: Any, result: Result) -> None:
+def landscape(axes: Any, result: Answer) -> None:
     """A two-variable problem: the objective's contours, the feasible set, and where the runs ended."""
     grid, names, flat = result._landscape.get(), result._about["variables"], result._about["flat"]
     if grid is not None:
@@ -132,9 +129,9 @@ def landscape(axes: Any, result: Result) -> None:
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, fontsize="small", frameon=False)
 
 
-def draw(result: Result, path: str | os.PathLike[str] | None) -> Any:
+def draw(result: Answer, path: str | os.PathLike[str] | None) -> Any:
     """All the pictures that apply, in one figure."""
-    views = {name: view for name, view in result.diagnostics["planes"].items() if view["regions"] > 0}
+    views = {name: view for name, view in result.diagnostics.get("planes", {}).items() if view["regions"] > 0}
     two = len(result._about["variables"]) == 2
     count = 1 + two + len(views)
     made, panels = figure(*((2, 2) if count == 4 else (count, 1)), managed=path is None)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .result import Result
+from .records import Answer
 
 _SHOWN = 12  # Entries of a list, before the rest are only counted.
 
@@ -27,7 +26,7 @@ def show(value: Any, digits: int = 7, most: int = _SHOWN, nested: bool = False) 
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
-def _explanation(result: Result) -> list[tuple[str, str]]:
+def _explanation(result: Answer) -> list[tuple[str, str]]:
     if not result.success:
         broken = [(name, result._about["broken"][place]) for name, place in result._about["rows"].items()]
         items = [f"{name} by {amount:.3g}" for name, amount in sorted(broken, key=lambda pair: -pair[1]) if amount > 0]
@@ -50,7 +49,7 @@ def _explanation(result: Result) -> list[tuple[str, str]]:
     return lines
 
 
-def describe(result: Result) -> str:
+def describe(result: Answer) -> str:
     """What `print(result)` shows."""
     runs, feasible = len(result.runs), int(result.runs.feasible.sum())
     if result.success:

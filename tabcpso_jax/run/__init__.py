@@ -1,1 +1,1 @@
-"""The host's side: precision, compiling, batches over cores and devices, progress and checkpoints."""
+"""The module that pickles of format version 1 name. Nothing else uses it."""

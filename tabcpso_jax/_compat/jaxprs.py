@@ -1,0 +1,121 @@
+"""Reading and rewriting jaxprs, whose classes, primitive names and parameters JAX does not promise to keep.
+
+Before JAX 0.11 a jaxpr and its constants are two classes, and from then on one. The branches that tell them
+apart end with our support for 0.10. The rest has no public replacement yet.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr
+
+LOOPS = frozenset({"while", "scan", "cond"})  # An uncompiled call of these compiles them anew each time.
+_LOOK_UPS = frozenset({"gather", "slice", "dynamic_slice"})
+Rule = Callable[[Any], list[Any]]  # From one equation to those that replace it.
+
+# Outside `jit`, each new copy of an inner jaxpr would be compiled again.
+_copies: dict[Rule, weakref.WeakKeyDictionary[Any, Any]] = {}
+
+
+def under_transformation(*values: Any) -> bool:
+    """Whether this code, or any of `values`, is being traced by `jit`, `vmap` or `grad`."""
+    return any(isinstance(value, jax.core.Tracer) for value in (jax.device_put(np.int32(0)), *values))
+
+
+def has_derivative_rule(primitive: str) -> bool:
+    """Whether a primitive holds a `custom_jvp` or `custom_vjp` rule."""
+    return primitive.startswith("custom_") and "_call" in primitive
+
+
+def opened(closed: Any) -> Jaxpr:
+    """The same jaxpr, taking its constants as its first operands, and no longer holding on to them."""
+    jaxpr = closed.jaxpr
+    invars, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    return Jaxpr([], invars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+
+
+def evaluate(jaxpr: Jaxpr, *operands: Any) -> list[Any]:
+    """The results of an `opened` jaxpr."""
+    return jax.core.eval_jaxpr(jaxpr, [], *operands)
+
+
+def operations(jaxpr: Any) -> float:
+    """Roughly how many numbers a jaxpr computes with; infinite if it loops or calls out."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, [value for value in equation.params.values() if hasattr(value, "eqns")]
+        if name in LOOPS or name.endswith(("callback", "ffi_call")):
+            return math.inf
+        atoms = equation.outvars if name in _LOOK_UPS else (*equation.invars, *equation.outvars)
+        total += sum(map(operations, inner)) if inner else max((atom.aval.size for atom in atoms), default=0)
+    return total
+
+
+def rewritten(rule: Rule, value: Any) -> Any:
+    """A jaxpr, or a parameter that may hold some, with `rule` applied to every equation at every depth."""
+    if isinstance(value, tuple) and any(hasattr(item, "eqns") for item in value):
+        return getattr(value, "_make", tuple)(rewritten(rule, item) for item in value)
+    if not hasattr(value, "eqns"):
+        return value
+    copies = _copies.setdefault(rule, weakref.WeakKeyDictionary())
+    if value not in copies and isinstance(value, Jaxpr):
+        deep = (e.replace(params={name: rewritten(rule, item) for name, item in e.params.items()}) for e in value.eqns)
+        copies[value] = value.replace(eqns=[new for equation in deep for new in rule(equation)])
+    elif value not in copies:
+        copies[value] = value.replace(jaxpr=rewritten(rule, value.jaxpr))
+    return copies[value]
+
+
+def equations_of(function: Callable[..., Any], invars: list[Any], outvars: list[Any]) -> list[Any]:
+    """An equation that computes `outvars` as `function(*invars)`."""
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in invars]
+    (call,) = jax.make_jaxpr(lambda *operands: jax.jit(function)(*operands))(*shapes).eqns
+    return [call.replace(invars=invars, outvars=outvars)]
+
+
+def _drop_barrier(equation: Any) -> list[Any]:
+    if equation.primitive.name != "optimization_barrier":
+        return [equation]
+    # A copy is lowered to nothing.
+    (copy,) = jax.make_jaxpr(jax.lax.copy_p.bind)(0).eqns
+    return [copy.replace(invars=[old], outvars=[new]) for old, new in zip(equation.invars, equation.outvars)]
+
+
+def without_barriers(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` with its optimization barriers left out."""
+
+    def call(*inputs: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+        results = evaluate(rewritten(_drop_barrier, opened(closed)), *closed.consts, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
+
+
+def fixed_indices(jaxpr: Jaxpr) -> list[int]:
+    """Each whole number `i` for which the jaxpr reads `x[i]` by a slice that JAX would clamp, of its last operand."""
+    makers, found = {equation.outvars[0]: equation for equation in jaxpr.eqns if equation.outvars}, []
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dynamic_slice" and equation.invars[0] is jaxpr.invars[-1]:
+            # JAX wraps a negative index by selecting between it and its sum with the length.
+            index = equation.invars[1]
+            if not hasattr(index, "val") and index in makers and makers[index].primitive.name == "select_n":
+                index = makers[index].invars[1]
+            found += [int(index.val)] if hasattr(index, "val") else []
+    return found
+
+
+def is_view_of_held_array(constant: Any) -> bool:
+    """Whether a constant of a trace is surely an array that the user holds, and not JAX's converted copy of one.
+
+    Nothing but the constant holds such a copy, so it has no more references than a temporary array gets.
+    """
+    (temporary,) = jax.make_jaxpr(lambda: jax.lax.neg(np.ones(2, np.float32)))().consts
+    return constant.base is not None and sys.getrefcount(constant.base) > sys.getrefcount(temporary.base)

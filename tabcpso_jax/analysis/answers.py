@@ -1,0 +1,108 @@
+"""The result of a search as it stands."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.incumbent import BEST
+from ..core.settings import Paper
+from ..core.steps import DONE
+from ..problem.layout import Layout
+from ..problem.spec import Spec
+from ..result.result import Result
+from ..runtime.batches import CompiledSearch
+from ..runtime.calls import HostSearch
+from ..runtime.driver import Ending
+from ..runtime.host_loop import HostLoop
+from ..runtime.options import Options
+from ..runtime.search import Outcome, Search
+from . import derivatives, diagnostics
+from .build import Findings, build
+from .recheck import Points, recheck
+
+_STATUS = np.array(["running", "max_evals", "target", "converged"], "U11")
+
+
+def _result(
+    spec: Spec, options: Options, layout: Layout, outcome: Outcome, points: Points, ending: Ending, **rest: Any
+) -> Result:
+    def diagnose(best: int) -> dict[str, Any]:
+        return {
+            "method": "paper" if isinstance(options.method, Paper) else "hybrid",
+            "settings": dict(vars(options.method)),
+            "dtype": options.dtype.name,
+            "seconds": {"compile": ending.compile_seconds, "search": ending.search_seconds},
+            "best_run": best,
+        } | diagnostics.of_stages(spec, outcome.stages, best)
+
+    found = Findings(
+        spec=spec,
+        layout=layout,
+        tolerance=points.tolerance,
+        dtype=options.dtype,
+        seeds=np.array(options.seeds),
+        flat=points.flat,
+        y=points.y,
+        status=np.where(outcome.phase == DONE, _STATUS[outcome.status], ending.reason),
+        reason=ending.reason,
+        incumbent=outcome.incumbent,
+        diagnostics_fn=diagnose,
+        **rest,
+    )
+    return build(found)
+
+
+def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, case: tuple[Any, ...] = ()) -> Result:
+    """The result of a compiled search, or of one `case` of a sweep."""
+    spec, snapshot = search.spec.for_case(case), derivatives.Snapshot(search, case)
+    with jax.default_device(search.options.devices[0]):
+        points = recheck(spec, search, snapshot, outcome.incumbent)
+    rest = {"autodiff": not search.by_differences, "derivatives_fn": snapshot.near, "values_fn": snapshot.values}
+    return _result(spec, search.options, search.layout, outcome, points, ending, **rest)
+
+
+def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None) -> Result:
+    """The result of a search on the host, with any calls of a request that was cut short."""
+    outcome, spec, layout = loop.outcome(), loop.spec, loop.layout
+    y, unfinished = outcome.incumbent.y[:, BEST], search.unfinished if search else []
+    if search and search.partial_layout and not loop.known:
+        layout, y = search.partial_layout, np.full((len(y), 1 + search.partial_layout.size), np.nan)
+    points = Points(spec, layout, loop.flat(outcome.incumbent.x[:, BEST]), y)
+    evals, failed = outcome.incumbent.evals.copy(), outcome.incumbent.failed.copy()
+    for run, flat, values in unfinished:
+        evals[run] += 1
+        failed[run] += values is None or points.standing(values)[0] == np.inf
+        if values is not None:
+            points.offer(np.array([run]), flat, values)
+    for flat, values in loop.given if loop.known else ():
+        points.offer(np.arange(len(y)), flat, values)
+    outcome = outcome._replace(incumbent=outcome.incumbent._replace(evals=evals, failed=failed))
+    kept = functools.partial(derivatives.kept, spec, jax.tree.map(np.copy, loop.jacobians))
+    return _result(
+        spec, loop.options, layout, outcome, points, ending, autodiff=False, derivatives_fn=kept, values_fn=None
+    )
+
+
+def warn_if_too_fine(search: Search, outcome: Outcome, result: Result) -> None:
+    """Warn of an equality whose tolerance is under what the precision resolves at the answer."""
+    layout, dtype = search.layout, search.options.dtype
+    if (dtype == np.float64 and result.feasible) or layout.size == layout.n_ineq:
+        return
+    run = int(np.argmin(outcome.incumbent.rank[:, BEST, 0]))
+    # The incumbent's noise is four roundings of the size of the terms; a number's spacing is under one.
+    resolution = (outcome.incumbent.noise[run, 1:] / 6)[layout.n_ineq :]
+    tolerance = search.task.c_upper[layout.n_ineq : layout.size]
+    names = {place: name for name, place in layout.rows.items()}
+    for i in np.flatnonzero((tolerance < 0.5 * resolution) & (result.violation <= 100 * resolution.max()))[:1]:
+        other = " or use dtype='float64'" if dtype == np.float32 else " or rescale it"
+        warnings.warn(
+            f"{dtype.name} resolves {names[layout.n_ineq + int(i)]} only to about {resolution[i]:.0e} here, "
+            "but eq_tol is "
+            f"{tolerance[i]:.3g}. Raise eq_tol to {10 * resolution[i]:.0e}{other}.",
+            stacklevel=3,
+        )

@@ -1,0 +1,87 @@
+"""The derivatives from which an answer is explained. None of this starts a search."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..problem.spec import Spec
+from ..problem.tracing import Program
+from ..runtime import programs
+from ..runtime.batches import CompiledSearch
+from ..runtime.host_loop import Jacobians
+from ..runtime.model import NotDifferentiable, autodiff
+from . import kkt
+from .sensitivity import Derivatives, scales
+
+# Our own choices.
+BEND = 1e3  # With differences, the gradient "nearby" is that this many steps away.
+STEEPEST_SHARE = 1e-2  # Without even those, it is this share of the steepest that the search met.
+NEAR_ENOUGH, NEAR_STEPS = 1e-4, 10  # In scales, or in steps: how near the answer a kept Jacobian must have been taken.
+
+
+def _values(program: Program, data: list[Any], flat: Any) -> Any:
+    return program(data, flat)
+
+
+def _jacobian(program: Program, data: list[Any], flat: Any) -> Any:
+    return autodiff(functools.partial(program, data), flat)
+
+
+class Snapshot:
+    """A compiled problem as it stood during the search, whatever has happened to its globals since."""
+
+    def __init__(self, search: CompiledSearch, case: tuple[Any, ...]) -> None:
+        self._program, self._space, self._dtype = search.traced.program, search.spec.space, search.options.dtype
+        self._device, self.data = search.options.devices[0], list(search.data[0].leaves)
+        for i, value in enumerate(case, len(search.traced.captured)):
+            self.data[i] = np.array(value, self.data[i].dtype)
+
+    def _at_rows(self, function: Callable[..., Any], flat: np.ndarray) -> np.ndarray:
+        program, inputs = self._program, (self.data, flat.astype(self._dtype))
+        key, batched = (
+            (function, program, programs.signature(inputs)),
+            jax.vmap(functools.partial(function, program), (None, 0)),
+        )
+        with programs.scope(self._dtype, self._device):
+            found = programs.executable(
+                key, lambda _: (batched, inputs), self._device, program.primitives, len(flat) < 10
+            )
+            return np.array(found.call(*inputs))
+
+    def values(self, flat: np.ndarray) -> np.ndarray:
+        """The values at one flat point a row."""
+        return self._at_rows(_values, flat)
+
+    def near(self, x: np.ndarray) -> Derivatives:
+        """The Jacobians at `x` and at the points around it that would show a kink."""
+        space = self._space
+        scale = scales(space, x) * ~space.integer
+        points = np.clip(x + kkt.offsets(x.size, self._dtype) * scale, space.lower, space.upper)
+        try:
+            return Derivatives(self._at_rows(_jacobian, points).astype(np.float64), None, njev=len(points), nfev=0)
+        except NotDifferentiable:
+            step = np.finfo(self._dtype).eps ** (1 / 3) * scale
+            ends = [np.clip(x + sign * np.diag(step), space.lower, space.upper) for sign in (1, -1)]
+            with np.errstate(all="ignore"):
+                y = np.split(self.values(np.concatenate([*ends, x[None]])), [x.size, 2 * x.size])
+                jacobian = (y[0] - y[1]).T / np.diag(ends[0] - ends[1])
+                bend = np.abs(y[0] + y[1] - 2 * y[2])[:, 0] / step * BEND
+            return Derivatives(jacobian[None], np.nan_to_num(bend), njev=0, nfev=2 * x.size + 1)
+
+
+def kept(spec: Spec, taken: Jacobians, x: np.ndarray) -> Derivatives | str:
+    """The differences that a local search took at `x`, or why there are none. The model is not called again."""
+    space = spec.space
+    at = np.where(np.isfinite(taken.at), space.from_search(np.nan_to_num(taken.at, posinf=0.0)), np.inf)
+    distance = np.max(np.abs(at - x) / scales(space, x), axis=1)
+    if not distance[run := int(np.argmin(distance))] <= max(NEAR_ENOUGH, NEAR_STEPS * (spec.diff_step or 0)):
+        return "no derivatives were taken at this point. With jit=False they come from the default method's polish"
+    per_unit = np.where(space.log, 1 / np.where(space.log, x, 1.0), 1.0)
+    jacobian = np.where((space.upper > space.lower) & ~space.integer, taken.jacobian[run] * per_unit, np.nan)
+    jacobian[0] *= spec.sign
+    return Derivatives(jacobian[None], STEEPEST_SHARE * taken.steepest[run] * per_unit, njev=0, nfev=0)

@@ -1,0 +1,36 @@
+"""What a result tells of the method that found it. Nothing else in a result depends on the method."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..core.tabc.archives import CAPACITY
+from ..core.tabc.stages import Stages
+from ..problem.spec import Spec
+
+
+def of_stages(spec: Spec, stages: Stages, best: int) -> dict[str, Any]:
+    """Every run's generations, and the `best` run's archives and planes."""
+    members = stages.archives.members
+
+    def archive(slots: slice) -> dict[str, Any]:
+        live = np.arange(2 * CAPACITY)[slots][members.f[best, slots] < np.inf]
+        return {
+            "x": spec.space.from_search(np.asarray(members.x[best, live])),
+            "fun": spec.sign * members.f[best, live],
+            "violation": members.v[best, live],
+        }
+
+    reached_second = 0 < stages.switched_at[best] < stages.generation[best]
+    views = {"stage_1": stages.first_stage} | ({"stage_2": stages.now} if reached_second else {})
+    return {
+        "generations": stages.generation.copy(),
+        "switch_generation": stages.switched_at.copy(),
+        "arc_p": archive(slice(CAPACITY)),
+        "arc_s": archive(slice(CAPACITY, None)),
+        "planes": {
+            name: {key: np.array(value[best]) for key, value in view._asdict().items()} for name, view in views.items()
+        },
+    }

@@ -1,0 +1,120 @@
+"""Each run's point as the user's own functions see it: uncompiled, and in float64."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from .._compat import jaxprs
+from ..core.incumbent import BEST, CLEAR, FAR_CLEAR, ROUNDINGS, Incumbent
+from ..problem.data import concrete, data_leaves, with_data
+from ..problem.layout import Layout
+from ..problem.spec import Spec
+from ..runtime.batches import CompiledSearch
+from .derivatives import Snapshot
+
+ALWAYS_CHECKED = 100  # So many runs are each rechecked. Past them, only those that another rounding could change.
+SAFETY = 1e3  # A margin is safe if it is this many times the largest disagreement that those runs showed.
+MARGIN_COST = 1e-8  # The share of the objective that a point with a margin may cost.
+
+
+def excess(y: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """The amount by which each constraint is broken. NaN is broken without limit."""
+    first_eq = y.shape[-1] - tolerance.size
+    over = np.concatenate([y[..., 1:first_eq], np.abs(y[..., first_eq:]) - tolerance], axis=-1)
+    return np.where(np.isnan(over), np.inf, np.maximum(over, 0.0))
+
+
+class Points:
+    """Each run's answer so far, flat and in the user's sign. An offer replaces it only if it is better."""
+
+    def __init__(self, spec: Spec, layout: Layout, flat: np.ndarray, y: np.ndarray) -> None:
+        self.flat, self.y, self._sign = flat.copy(), y.astype(np.float64), spec.sign
+        self.y[:, 0] *= spec.sign
+        self.tolerance = layout.tolerances(spec.eq_tol)
+
+    def standing(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What orders points, lowest first: violation, then objective. No finite objective comes last."""
+        finite, violation = np.isfinite(y[..., 0]), excess(y, self.tolerance).max(axis=-1, initial=0.0)
+        return np.where(finite, violation, np.inf), np.where(finite, self._sign * y[..., 0], np.inf)
+
+    def offer(self, runs: np.ndarray, flat: np.ndarray, y: np.ndarray) -> None:
+        """Offer one point to each of these `runs`."""
+        (violation, f), (old_violation, old_f) = self.standing(y), self.standing(self.y[runs])
+        better = runs[(violation < old_violation) | ((violation == old_violation) & (f < old_f))]
+        self.flat[better], self.y[better] = flat, y
+
+
+def _preferred(incumbent: Incumbent, target: float) -> np.ndarray:
+    """For each run, the point with a margin if it is as good to eight digits, and else the best."""
+    best, clear = incumbent.y[:, BEST, 0], incumbent.y[:, CLEAR, 0]
+    with np.errstate(all="ignore"):
+        # A large constant in the objective buys no slack: what counts is how much it varies.
+        varies = incumbent.noise[:, 0] / (ROUNDINGS * np.finfo(best.dtype).eps) - np.abs(best)
+        close = clear - best <= MARGIN_COST * np.clip(varies, 0, np.abs(best))
+    return np.where((incumbent.rank[:, CLEAR, 0] == 0) & close & ((clear <= target) | (best > target)), CLEAR, BEST)
+
+
+def _plain_calls(spec: Spec, search: CompiledSearch, snapshot: Snapshot) -> Callable[[np.ndarray], np.ndarray]:
+    """The user's functions at one point, each point once. Large data is not sent to the device again."""
+    seen: dict[bytes, np.ndarray] = {}
+    leaves = snapshot.data[len(search.traced.captured) :] if search.options.dtype == np.float64 else None
+    with jax.enable_x64(True):
+        spec = replace(spec, args=concrete(with_data(spec.args, leaves or data_leaves(spec.args)), np.array))
+
+    def values(flat: np.ndarray) -> np.ndarray:
+        if (key := flat.tobytes()) not in seen:
+            seen[key] = spec.at(flat)[0]
+        return seen[key]
+
+    return values
+
+
+def _in_doubt(points: Points, disagreement: np.ndarray) -> np.ndarray:
+    """The runs whose verdict a `disagreement` in each value, many times over, could change."""
+    rows, first_eq = points.y[:, 1:], points.y.shape[1] - 1 - points.tolerance.size
+    over = np.concatenate([rows[:, :first_eq], np.abs(rows[:, first_eq:]) - points.tolerance], axis=1)
+    doubt = SAFETY * disagreement[1:]
+    return ~np.isfinite(disagreement[0]) | ~(np.all(over <= -doubt, axis=1) | np.any(over > doubt, axis=1))
+
+
+def recheck(spec: Spec, search: CompiledSearch, snapshot: Snapshot, incumbent: Incumbent) -> Points:
+    """The points to report. They have been counted already.
+
+    Where compiled and plain arithmetic disagree on whether one is feasible, the run falls back on its point
+    with a margin. The best run is always rechecked, and so is every run that is feasible without a margin.
+    """
+    flat, first = spec.space.from_search(np.asarray(incumbent.x)), _preferred(incumbent, float(search.task.target))
+    runs, begun = np.arange(len(first)), np.asarray(incumbent.evals > 0)
+    points = Points(spec, search.layout, flat[runs, first], np.asarray(incumbent.y)[runs, first])
+    compiled, checked, values = points.y.copy(), np.zeros(len(runs), bool), _plain_calls(spec, search, snapshot)
+    disagreement = np.zeros(points.y.shape[1])
+
+    def check(due: np.ndarray) -> None:
+        if not len(due := runs[due & begun & ~checked]):
+            return
+        points.y[due], checked[due] = [values(x) for x in points.flat[due]], True
+        with np.errstate(invalid="ignore"):
+            gaps = np.where(points.y[due] == compiled[due], 0.0, np.abs(points.y[due] - compiled[due]))
+        np.maximum(disagreement, gaps[np.isfinite(compiled[due, 0])].max(axis=0, initial=0.0), out=disagreement)
+        for fallback in (CLEAR, FAR_CLEAR):
+            for run in due[(points.standing(points.y[due])[0] > 0) & (incumbent.rank[due, fallback, 0] == 0)]:
+                points.offer(run[None], flat[run, fallback], values(flat[run, fallback]))
+
+    on_edge = (incumbent.rank[:, BEST, 0] == 0) & (first == BEST)
+    if search.options.dtype != np.float64:
+        check(begun)
+    elif jaxprs.LOOPS & search.traced.program.primitives:  # A plain call compiles such a model anew each time.
+        check(on_edge)
+    else:
+        check((runs < ALWAYS_CHECKED) | on_edge)
+    while not checked[best := np.lexsort((*points.standing(points.y)[::-1], ~begun))[0]] and begun[best]:
+        check(runs == best)
+        check(_in_doubt(points, disagreement))
+    check(_in_doubt(points, disagreement))
+    for start in spec.x0:
+        points.offer(runs[begun], start, values(start))
+    return points

@@ -1,0 +1,115 @@
+"""`solve`: one run as a pure function."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._compat import jaxprs, lapack, xla
+from ..analysis import implicit
+from ..core import loop
+from ..core.incumbent import BEST
+from ..core.methods import method_of
+from ..core.settings import Hybrid, Paper, Settings
+from ..core.task import Task
+from ..core.violation import overshoot
+from ..problem import tracing
+from ..problem.problem import Problem
+from ..runtime import programs
+from ..runtime.model import Data, Model
+from ..runtime.task import make_task
+from . import options
+
+
+class Solution(NamedTuple):
+    """What `solve` returns: a pytree of JAX arrays, with the meanings that they have in `Result`."""
+
+    x: Any
+    fun: jax.Array
+    feasible: jax.Array
+    violation: jax.Array
+    evals: jax.Array
+
+
+def _platform() -> str:
+    """Where JAX runs what is not placed anywhere."""
+    chosen = jax.default_device.value or jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
+
+
+def _search(settings: Settings, model: Model, platform: str, outermost: bool) -> Callable[..., Any]:
+    def search(task: Task, data: Data, key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        method = method_of(settings)
+        run = jax.tree.map(jnp.asarray, method.start(settings, task, jax.random.bits(key, (2,), jnp.uint32)))
+        best = loop.advance(method.steps(settings, task.n), model.oracle(set()), task, data, run, None).incumbent
+        return best.x[BEST], best.y[BEST], best.evals
+
+    # Only the outermost `jit` may have compiler options.
+    chosen = xla.compiler_options(platform) if outermost else None
+    return jax.jit(xla.adapted(search, model.program.primitives, platform), compiler_options=chosen)
+
+
+def solve(
+    problem: Problem,
+    key: jax.Array,
+    *,
+    args: Any = None,
+    method: str | Hybrid | Paper = "hybrid",
+    max_evals: Any = None,
+    target: Any = None,
+) -> Solution:
+    """One run as a pure function, in the caller's precision, for use under `jit`, `vmap` and `grad`.
+
+    `fun` and `x` have derivatives with respect to `args`, by implicit differentiation at the solution.
+    They are NaN where none exists: at an infeasible or unconverged point or a kink, and for `x` also where
+    a constraint is just starting to bind or the optimum is not isolated.
+
+    Args:
+        problem: What to solve. Its functions must be traceable.
+        key: A JAX random key.
+        args: Data in place of the problem's own `args`.
+        method: As for `minimize`.
+        max_evals: As for `minimize`. It may be traced.
+        target: Likewise.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem is {problem!r}. Give a tabc.Problem.")
+    if not (spec := problem._spec).jit:
+        raise ValueError("solve needs functions that JAX can trace, but the problem has jit=False. Use minimize.")
+    key_type, shape = getattr(key, "dtype", None), np.shape(key)
+    if key_type is None or shape != (() if jax.dtypes.issubdtype(key_type, jax.dtypes.prng_key) else (2,)):
+        raise TypeError(f"key is {key!r}. Give one key, such as jax.random.key(0); for several, use jax.vmap.")
+    if args is not None:
+        spec = replace(spec, args=args if type(args) is tuple else (args,))
+    chosen, budget = options.read_method(method), max_evals
+    if not isinstance(max_evals, jax.core.Tracer):
+        budget = (
+            options.default_budget(chosen, problem.lower.size)
+            if max_evals is None
+            else options.whole("max_evals", max_evals, 1, options.MAX_EVALS)
+        )
+        options.check_x0(spec, chosen, budget)
+    if target is not None and not isinstance(target, jax.core.Tracer):
+        target = options.real("target", target)
+
+    dtype = np.dtype(jnp.result_type(float))
+    with jax.default_matmul_precision("highest"):
+        traced = tracing.trace(spec, dtype)
+        task = make_task(spec, traced.layout, dtype, budget, target, max_evals is None)
+        model, data = Model.of(spec, traced, task), Data.of(spec, traced, task)
+        inputs = jax.tree.map(
+            lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key)
+        )
+        kind = chosen, model, _platform(), not jaxprs.under_transformation(*jax.tree.leaves(inputs))
+        z, y, evals = programs.remembered(kind, lambda: _search(*kind))(*inputs)
+        over = overshoot(inputs[0], y)
+        violation = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), initial=0.0)
+        attach = lapack.unbatched(functools.partial(implicit.attach, model), lapack.FACTORISES, _platform())
+        z, fun = attach(inputs[0], data, z, y)
+        return Solution(spec.space.to_model(model.flat(data, z)), spec.sign * fun, violation == 0, violation, evals)

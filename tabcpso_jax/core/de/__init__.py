@@ -1,0 +1,1 @@
+"""Differential evolution under epsilon-constrained selection."""

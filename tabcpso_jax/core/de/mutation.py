@@ -1,0 +1,143 @@
+"""Trial vectors: five strategies, whose parameters and probabilities follow their success.
+
+    v = x + K (guide - x) + F (x_r1 - x~_r2)        u_i = v_i with probability CR, else x_i
+
+x~ is a member or an entry of the external archive, and mean F and CR move towards the values that succeeded,
+both as in JADE (Zhang and Sanderson, 2009). A tournament finds the guide, so nothing is sorted.
+
+    strategy    guide          K          CR
+    LOW_CR      a good member  F          adapts under 0.3      current-to-best, for separable problems
+    HIGH_CR     a good member  F          adapts over 0.7       current-to-best
+    TO_RAND     any member     uniform    1                     current-to-rand, which rotation does not affect
+    REPAIRED    a good member  F, 0 or 1  1.5 / n               and then `repair`
+    INTEGER     unit steps of `discrete.moves`, and then `repair`
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import barrier, constant, indices, take
+from ..discrete.moves import unit_steps
+from ..random import Draw, index
+from ..task import Task, project, sample
+from .population import Population, fitness
+from .repair import repair
+
+LOW_CR, HIGH_CR, TO_RAND, REPAIRED, INTEGER = range(5)
+F, CR, SUCCESS = range(3)  # The columns of `Population.parameters`.
+
+FIRST_F, LEARNING_RATE = 0.5, 0.1  # JADE's.
+# Tuned by trial.
+FIRST_CR, FIRST_SUCCESS = (0.1, 0.9, 1.0, 0.1, 0.0), 0.3
+LEAST_F, MOST_LOW_CR, LEAST_HIGH_CR = 0.4, 0.3, 0.7  # The two rates stay apart, so that both remain on offer.
+F_SPREAD, CR_SPREAD = 0.07, 0.25
+PROBABILITY_FLOOR = 0.1  # Added to each strategy's success, as a share of all.
+TOURNAMENT = 6
+REPAIRED_VARIABLES = 1.5  # How many a REPAIRED move changes, besides the one that every crossover does.
+COPY_GUIDE, WHOLE_STEP = 0.3, 0.5  # Where on the unit interval its (K, F) = (1, 0) and (0, 1) end.
+ONTO_BOUND = 0.2  # How often a move that leaves the box lands on the bound, not half way to it.
+KEEP_SLACK = 0.7  # How often a repair prefers the variables that took up the slack before.
+UNUSED_SLACK = 0.1  # The least lot of a variable that did not.
+
+SPARE_DRAWS = 3 + TOURNAMENT  # Random numbers a member, besides one a variable.
+
+
+class Recipe(NamedTuple):
+    """How each trial vector was made."""
+
+    strategy: Array  # (members,)
+    scale: Array  # (members,) F
+    rate: Array  # (members,) CR
+    slack: Array  # (members, n) the trial's order of preference for slack variables
+
+
+class _Lots(NamedTuple):
+    """What each of a member's spare random numbers decides."""
+
+    strategy: Array
+    scale: Array
+    rate_up: Array
+    rate_down: Array
+    attraction: Array
+    bound: Array
+    crossed: Array
+    integer_move: Array
+    slack: Array
+
+
+def first_parameters(task: Task) -> Array:
+    """Each strategy's parameters after a restart."""
+    rates = FIRST_CR[: INTEGER + (task.integer is not None)]
+    return constant([[FIRST_F, rate, FIRST_SUCCESS] for rate in rates], task.dtype)
+
+
+def adapt(parameters: Array, recipe: Recipe, won: Array) -> Array:
+    """Shift each strategy's parameters towards the Lehmer mean of F, and the mean CR, of its trials that `won`."""
+    scale, used = recipe.scale, recipe.strategy == indices(len(parameters))[:, None]
+    terms = jnp.stack([won * scale * scale, won * recipe.rate, won, won * scale, won, jnp.ones_like(won)], axis=1)
+    sums = used.astype(won.dtype) @ terms
+    seen = sums[:, :3] / sums[:, 3:]
+    least, most = np.zeros(parameters.shape, parameters.dtype), np.ones(parameters.shape, parameters.dtype)
+    least[:, F], least[HIGH_CR, CR], most[LOW_CR, CR] = LEAST_F, LEAST_HIGH_CR, MOST_LOW_CR
+    learnt = jnp.where(jnp.isfinite(seen), parameters + LEARNING_RATE * (seen - parameters), parameters)
+    return jnp.clip(learnt, least, most)
+
+
+def _draw_parameters(parameters: Array, lots: _Lots, n: int) -> tuple[Array, Array, Array, Array]:
+    """Each member's strategy, F, CR and K."""
+    odds = parameters[:, SUCCESS] + PROBABILITY_FLOOR * jnp.sum(parameters[:, SUCCESS]) + 1e-9
+    edges = barrier(jnp.sum(np.tri(odds.size, dtype=odds.dtype) * odds, axis=1))
+    strategy = jnp.sum(lots.strategy[:, None] * edges[-1] > edges[:-1], axis=1, dtype=jnp.int32)
+    mean = take(parameters, strategy)
+    # A heavy-tailed spread about the F that has been working: like Cauchy's, without a tangent.
+    scale = jnp.minimum(jnp.abs(mean[:, F] + F_SPREAD * (lots.scale - 0.5) / (lots.scale * (1 - lots.scale))), 1.0)
+    rate = jnp.clip(mean[:, CR] + CR_SPREAD * (lots.rate_up - lots.rate_down), 0.0, 1.0)
+    rate = jnp.where(strategy == TO_RAND, 1.0, jnp.where(strategy == REPAIRED, REPAIRED_VARIABLES / n, rate))
+    # Copying the guide's values, or adding a whole difference, keeps a variable on the kinks or the lattice
+    # that the population has found.
+    exact = (strategy == REPAIRED) & (lots.attraction < WHOLE_STEP)
+    attraction = jnp.where(strategy == TO_RAND, lots.attraction, scale)
+    attraction = jnp.where(exact, (lots.attraction < COPY_GUIDE).astype(scale.dtype), attraction)
+    return strategy, *barrier((jnp.where(exact, 1 - attraction, scale), rate, attraction))
+
+
+def propose(population: Population, task: Task, numbers: Draw) -> tuple[Array, Recipe]:
+    """One trial vector for each member, or after a restart a random point."""
+    x, (size, n) = population.x, population.x.shape
+    each, spare = numbers.part(slice(None), slice(n)), numbers.part(slice(None), slice(n, None))
+    picks, columns = barrier((index(spare.first, size), spare.second))
+    lots = _Lots(*(columns[:, i] for i in range(SPARE_DRAWS)))
+    strategy, scale, rate, attraction = _draw_parameters(population.parameters, lots, n)
+
+    r1, r2, from_members, entrants = picks[:, 0], picks[:, 1], spare.first[:, 2:3] < 0.5, picks[:, 3:]
+    places = barrier(take(fitness(population), entrants))
+    winner = jnp.max(jnp.where(places == jnp.min(places, axis=1, keepdims=True), entrants, 0), axis=1)
+    guide = take(x, barrier(jnp.where(strategy == TO_RAND, entrants[:, 0], winner)))
+    other = jnp.where(from_members, take(x, r2), take(population.archive, r2))
+    mutant = x + attraction[:, None] * (guide - x) + scale[:, None] * (take(x, r1) - other)
+    if task.integer is not None:
+        mutant = jnp.where(task.integer, jnp.floor(mutant + each.second), mutant)  # Unbiased, so small steps count.
+
+    inside = jnp.clip(mutant := barrier(mutant), task.lower, task.upper)
+    mutant = jnp.where((inside == mutant) | (lots.bound[:, None] < ONTO_BOUND), inside, 0.5 * x + 0.5 * inside)
+    crossed = (each.first < rate[:, None]) | (indices(n) == index(lots.crossed, n)[:, None])
+    trial, to_repair, slack = jnp.where(crossed, mutant, x), (strategy >= REPAIRED)[:, None], population.slack
+    if task.integer is not None:
+        stepped = unit_steps(task, x, each, lots.integer_move)
+        trial = project(task, jnp.where((strategy == INTEGER)[:, None], stepped, trial))
+        # No small step can repair a whole number.
+        to_repair |= lots.rate_up[:, None] < jnp.mean(task.integer, dtype=x.dtype)
+    if task.m:
+        # The same few variables mostly take up the slack, so that the others can stay on their kinks.
+        trial, order = barrier((trial, jnp.where(lots.slack[:, None] < KEEP_SLACK, slack, each.second)))
+        repaired = repair(task, population.jacobian, population.weight, x, population.c, trial, order)
+        to_repair = barrier(to_repair & jnp.any(repaired != trial, axis=1, keepdims=True))
+        new_slack = jnp.where(repaired != trial, 0.0, UNUSED_SLACK + (1 - UNUSED_SLACK) * each.second)
+        slack, trial = jnp.where(to_repair, new_slack, slack), jnp.where(to_repair, repaired, trial)
+    trial = project(task, jnp.where(population.age == 0, sample(task, each.fine), trial))
+    return trial, Recipe(strategy, scale, rate, slack)

@@ -1,0 +1,56 @@
+"""Put a trial vector back on the constraints by moving one slack variable, at no cost in evaluations.
+
+Changing a few variables nearly always breaks an equality, so without this such moves are wasted. The
+constraints are modelled as c(u) = c(x) + A (u - x). One matrix A serves the whole population, and is fitted
+to its own steps. It needs no derivative, covers integers, and is exact for a linear constraint.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..arrays import argmin, barrier, indices, take
+from ..task import Task, project
+
+# Tuned by trial.
+ROUNDS = 2  # Constraints repaired, one after the other.
+MOST_LEFT = 0.999  # A variable is of use if moving it leaves less than this share of the violation.
+PREFERENCE = 1e-3  # The weight of a variable's lot beside that share, which makes it a tie-break.
+
+
+def fit(jacobian: Array, task: Task, steps: Array, changes: Array) -> Array:
+    """One exact descent step of the least-squares fit of `changes` (points, m) to `steps` (points, n)."""
+    per_width = jnp.where(task.upper > task.lower, 1 / (task.upper - task.lower), 0.0)
+    unit = steps * per_width
+    length = jnp.sqrt(jnp.sum(unit * unit, axis=1, keepdims=True))
+    per_length = barrier(jnp.where(length > 0, 1 / jnp.maximum(length, jnp.mean(length)), 0.0))
+    residual = (changes - steps @ jacobian.T) * per_length
+    unit, residual = barrier((unit * per_length, jnp.where(jnp.isfinite(residual), residual, 0.0)))
+    descent = residual.T @ unit
+    size = jnp.sum(descent**2, axis=1, keepdims=True) / jnp.sum((descent @ unit.T) ** 2, axis=1, keepdims=True)
+    return jacobian + jnp.where(size < jnp.inf, size * descent * per_width, 0.0)
+
+
+def repair(task: Task, jacobian: Array, weight: Array, x: Array, c: Array, trial: Array, lots: Array) -> Array:
+    """`trial` with its worst constraints repaired, as predicted from their values `c` at `x`.
+
+    Of the variables that can repair a constraint, the one with the lowest of `lots` is moved. One that the
+    trial has changed already is left alone, or the repair would only undo the move.
+    """
+
+    def repair_one(_: Array, trial: Array) -> Array:
+        predicted = c + (trial - x) @ jacobian.T
+        # Aim at the middle of an equality's band.
+        need = barrier(jnp.where((predicted < task.c_lower) | (predicted > task.c_upper), predicted, 0.0))
+        worst = jax.lax.argmax(jnp.abs(need) * weight, 1, jnp.int32)
+        need = jnp.take_along_axis(need, worst[:, None], axis=1, mode="promise_in_bounds")
+        need, slope = barrier((need, take(jacobian, worst)))
+        moved = barrier(project(task, trial - jnp.where(slope != 0, need / slope, 0.0)))
+        left = jnp.abs(1 + slope * (moved - trial) / need)
+        merit = barrier(jnp.where((trial == x) & (left < MOST_LEFT), left + PREFERENCE * lots, jnp.inf))
+        slack = barrier(argmin(merit, 1))
+        return jnp.where((indices(task.n) == slack[:, None]) & (merit < jnp.inf), moved, trial)
+
+    return jax.lax.fori_loop(0, ROUNDS, repair_one, trial)

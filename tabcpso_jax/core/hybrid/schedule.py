@@ -1,0 +1,137 @@
+"""How global phases alternate with local searches, and when a run with no budget stops.
+
+Whether multistart suffices is judged from how many searches from random points came to the best value, in
+the spirit of the stopping rules of Boender and Rinnooy Kan (1987), but by plain counts.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from ..arrays import barrier, counter, epsilon, full
+from ..de.population import Population
+from ..incumbent import BEST, ROUNDINGS, Incumbent
+from ..task import Task
+from . import starts
+
+# Tuned by trial.
+HITS, MISSES_PER_HIT = 8, 6  # Multistart suffices once this many random starts agree, and few enough did not.
+LOCAL_SHARE = 0.7  # Otherwise: evaluations of local search for each one of the generations,
+ADVANCE, ADVANCE_GROWTH = 20, 5  # plus this many times n + 1 for each of the first few generations.
+OVERDRAFT = 3.0  # Past this many times its share, local search loses even its one turn after a global phase.
+TURN_JACOBIANS = 3  # What even an empty local search is booked as.
+LONGEST_PHASE = 50  # Generations.
+QUIET_EVALS, QUIET_OFFSET = 300, 10  # Where multistart suffices, stop after 300 (n + 10) without a gain.
+BARREN_RESTARTS, LEAST_WAIT = 2, 500  # Elsewhere, after so many whole restarts and evaluations without one.
+VIOLATION_GAIN = 0.99  # A real gain cuts the violation to this share, or the objective by the largest of:
+VARIATION_DIGITS = 0.5  # eps to this power, times how much the objective varies;
+NOISE_DIGITS = 0.19  # its noise over eps to this power;
+SIZE_DIGITS = 0.75  # eps to this power, times its size in the population, for an optimum of 0.
+AGREEMENT_DIGITS = 0.13  # Two values agree within that over eps to this power.
+
+
+class Schedule(NamedTuple):
+    """Global phases of some generations alternate with one or more local searches."""
+
+    searches: Array  # () local searches begun
+    kind: Array  # () of the last one's start; NONE once it has been reviewed
+    phases: Array  # () global phases begun
+    until: Array  # () the generation at which this one ends
+    hits: Array  # () searches from random points that came to the best value
+    misses: Array  # () and those that did not
+    mark: Array  # (2,) the best violation and objective at the last real gain
+    gained_at: Array  # () evaluations at that time
+    gained_in: Array  # () and the population's restarts
+    reviewed_at: Array  # () evaluations at the last review
+    size: Array  # () the largest size of the objective that the population has shown, up to 1
+    operators: starts.Operators
+    distance: Array  # () how far from the incumbent the last local search began, in box widths
+
+
+def start(dtype: DTypeLike, local_first: bool) -> Schedule:
+    """The schedule of a run that opens with a local search, or else with one generation."""
+    begun, zero = counter(not local_first), full((), 0, dtype)
+    return Schedule(
+        searches=begun,
+        kind=counter(starts.NONE),
+        phases=counter(),
+        until=begun,
+        hits=counter(),
+        misses=counter(),
+        mark=full(2, np.inf, dtype),
+        gained_at=counter(),
+        gained_in=counter(),
+        reviewed_at=counter(),
+        size=zero,
+        operators=starts.start(dtype),
+        distance=zero,
+    )
+
+
+def review(schedule: Schedule, task: Task, incumbent: Incumbent, population: Population, local_f: Array) -> Schedule:
+    """Note any real gain, and whether a local search that has just ended, at `local_f`, agrees with the best."""
+    violation, f, noise = incumbent.rank[BEST, 0], incumbent.y[BEST, 0], incumbent.noise[0]
+    eps = epsilon(f)
+    size = jnp.clip(jnp.max(jnp.where(population.f < jnp.inf, jnp.abs(population.f), 0.0)), schedule.size, 1.0)
+    # The noise less its share of |f| measures how much f varies, to which a large constant adds nothing.
+    varies = jnp.minimum(jnp.abs(f), noise / eps - ROUNDINGS * jnp.abs(f))
+    close = jnp.maximum(
+        jnp.maximum(eps**VARIATION_DIGITS * varies, eps**-NOISE_DIGITS * noise), eps**SIZE_DIGITS * size
+    )
+    marked_violation, marked_f = schedule.mark[0], schedule.mark[1]
+    gained = jnp.where(marked_violation > 0, violation < VIOLATION_GAIN * marked_violation, f < marked_f - close)
+    gained, same = barrier((gained, (violation == 0) & (jnp.abs(local_f - f) <= eps**-AGREEMENT_DIGITS * close)))
+    from_anywhere = (schedule.kind == starts.RANDOM) | (schedule.kind == starts.RELAXED)
+    spent = incumbent.evals - schedule.reviewed_at + TURN_JACOBIANS * task.jacobian_cost
+    return schedule._replace(
+        kind=jnp.int32(starts.NONE),
+        hits=jnp.where(gained, 0, schedule.hits) + (from_anywhere & same).astype(jnp.int32),
+        misses=schedule.misses + (from_anywhere & ~same).astype(jnp.int32),
+        mark=jnp.where(gained, jnp.stack([violation, f]), schedule.mark),
+        gained_at=jnp.where(gained, incumbent.evals, schedule.gained_at),
+        gained_in=jnp.where(gained, population.restarts, schedule.gained_in),
+        reviewed_at=incumbent.evals,
+        size=size,
+        operators=starts.charge(schedule.operators, schedule.kind, spent, gained),
+    )
+
+
+def least_evals(n: int) -> int:
+    """What a run that stops by itself spends at the least."""
+    return QUIET_EVALS * (n + QUIET_OFFSET)
+
+
+def _multistart_suffices(schedule: Schedule) -> Array:
+    return (schedule.hits >= HITS) & (MISSES_PER_HIT * schedule.hits >= schedule.misses)
+
+
+def may_search(schedule: Schedule, task: Task, evals: Array, generations: Array, particles: int, first: Array) -> Array:
+    """Whether local search gets a turn. Where multistart suffices it gets only the `first` after a global phase."""
+    globally = generations.astype(task.dtype) * particles
+    advance = ADVANCE * (task.n + 1) * jnp.minimum(1 + generations, ADVANCE_GROWTH).astype(task.dtype)
+    locally, owed = evals.astype(task.dtype) - globally, advance + LOCAL_SHARE * globally
+    again = ~_multistart_suffices(schedule) & jnp.any(task.movable) & (locally < owed)
+    return jnp.where(first, locally < OVERDRAFT * owed, again)
+
+
+def converged(schedule: Schedule, task: Task, evals: Array, restarts: Array) -> Array:
+    """The rule by which a run with no budget stops.
+
+    Where multistart suffices the population gets a short while to prove otherwise. Elsewhere whole restarts
+    must pass without a gain, and at least half as long as it took to make the last one.
+    """
+    waited = evals - schedule.gained_at
+    easy = _multistart_suffices(schedule) & (waited >= least_evals(task.n))
+    barren = restarts > schedule.gained_in + BARREN_RESTARTS
+    return task.self_stop & (easy | (barren & (waited >= jnp.maximum(schedule.gained_at >> 1, LEAST_WAIT))))
+
+
+def next_phase(schedule: Schedule, generations: Array) -> Schedule:
+    """Global phases lengthen by a rule that all runs share, so the runs of a batch search locally together."""
+    length = jnp.minimum(1 + schedule.phases, LONGEST_PHASE)
+    return schedule._replace(phases=schedule.phases + 1, until=generations + length)

@@ -1,0 +1,144 @@
+"""The best points that a run has seen, and what it has spent, held apart from the search.
+
+Two evaluations of one formula can differ in their last bits, so a point on a constraint's very edge may
+be infeasible when the user recomputes it. The incumbent therefore prefers, at a negligible cost in the
+objective, points that keep clear of the edge. It cannot simply demand a margin: some optima need `g == 0`.
+It also holds two points to fall back on: one clear of every edge, and one far clear, for a formula whose
+terms cancel so well that its noise is underestimated.
+
+    noise_j = ROUNDINGS * eps * (|y_j| + sum_i |x_i dy_j/dx_i|)
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from .arrays import argmin, barrier, counter, epsilon, full, indices, take
+from .task import Task
+from .violation import overshoot
+
+BEST, CLEAR, FAR_CLEAR = range(3)
+RUNNING, BUDGET, TARGET, CONVERGED = range(4)  # Why a run ended.
+ENTRIES_PER_DOUBLING = 4  # Of the evaluations, in the history.
+HISTORY = ENTRIES_PER_DOUBLING * 31
+
+# Our own choices, wide enough for the ill-conditioned formulas of tests/test_cases.py.
+ROUNDINGS = 4.0  # A value is trusted to this many roundings of the size of its terms.
+HANDICAP = 256.0  # What lying on one edge adds to the objective, in units of the objective's noise.
+FLOAT64_CAUTION = 64.0  # Margins exceed the noise by this: derivatives hide terms that cancel.
+FAR = 30.0  # A far margin is this many times the caution wider again.
+WIDEST_MARGIN = 0.25  # Of an equality's band.
+SECANT_SAFETY = 8.0  # A secant sees one direction, and may miss the steepest by this much.
+NOISE_DECAY = 0.9  # It may also run along a constraint and see no slope, so its estimate falls only slowly.
+
+
+class Incumbent(NamedTuple):
+    """Rows BEST, CLEAR and FAR_CLEAR hold the very points that were evaluated."""
+
+    x: Array  # (3, n)
+    y: Array  # (3, 1 + m)
+    rank: Array  # (3, 2) the largest violation, then the objective with its handicap
+    noise: Array  # (1 + m,) how far rounding may move each value
+    history: Array  # (HISTORY, 2) the best objective and violation
+    history_evals: Array  # (HISTORY,) 0 where nothing was recorded
+    evals: Array  # () what the budget has been charged
+    jacobians: Array  # ()
+    failed: Array  # ()
+
+    @property
+    def f_best(self) -> Array:
+        """The best feasible objective so far, or infinity."""
+        return jnp.where(self.rank[BEST, 0] == 0, self.y[BEST, 0], jnp.inf)
+
+
+def caution(dtype: DTypeLike) -> float:
+    """By how much margins exceed the noise. Only float64 has digits to spare."""
+    return FLOAT64_CAUTION if dtype == np.float64 else 1.0
+
+
+def start(task: Task) -> Incumbent:
+    """Before any point is known."""
+    return Incumbent(
+        x=full((3, task.n), 0, task.dtype),
+        y=full((3, 1 + task.m), np.nan, task.dtype),
+        rank=full((3, 2), np.inf, task.dtype),
+        noise=full(1 + task.m, 0, task.dtype),
+        history=full((HISTORY, 2), 0, task.dtype),
+        history_evals=full(HISTORY, 0, np.int32),
+        evals=counter(),
+        jacobians=counter(),
+        failed=counter(),
+    )
+
+
+def affordable(incumbent: Incumbent, task: Task, points: int) -> Array:
+    """The mask of those of the next `points` that the budget still covers."""
+    return indices(points) < task.budget - incumbent.evals
+
+
+def margins(incumbent: Incumbent, task: Task) -> Array:
+    """(2, m) how far inside each limit a value must be to count as clear of the edge, and as far clear."""
+    factor = caution(task.dtype)
+    wanted = np.array([[factor], [FAR * factor**2]], task.dtype) * incumbent.noise[1:]
+    return barrier(jnp.minimum(wanted, WIDEST_MARGIN * (task.c_upper - task.c_lower)))
+
+
+def record(incumbent: Incumbent, task: Task, x: Array, y: Array, live: Array) -> Incumbent:
+    """Charge for the `live` rows of `x`, and keep the best of them."""
+    over = overshoot(task, y)
+    worst = jnp.max(over, axis=1, initial=0.0)
+    usable = live & jnp.isfinite(y[:, 0]) & ~jnp.any(jnp.isnan(over), axis=1) & (worst < jnp.inf)
+    room = margins(incumbent, task)
+    edges = jnp.sum(over > -room[0], axis=1, dtype=y.dtype)
+    allowed = jnp.stack([usable, usable & (edges == 0), usable & jnp.all(over <= -room[1], axis=1)])
+    violation = barrier(jnp.where(allowed, worst, jnp.inf))
+    least = jnp.min(violation, axis=1, keepdims=True)
+    cost = y[:, 0] + jnp.where(worst == 0, edges * (HANDICAP * caution(y.dtype)) * incumbent.noise[0], 0.0)
+    cost = barrier(jnp.where((violation == least) & (least < jnp.inf), cost, jnp.inf))
+    pick = argmin(cost, 1)
+    new, old = jnp.concatenate([least, jnp.min(cost, axis=1, keepdims=True)], axis=1), incumbent.rank
+    better = (new[:, :1] < old[:, :1]) | ((new[:, :1] == old[:, :1]) & (new[:, 1:] < old[:, 1:]))
+    better = barrier(better | (incumbent.evals == 0))  # Even a run with no finite value returns a point it tried.
+    rank, values = jnp.where(better, new, old), jnp.where(better, take(y, pick), incumbent.y)
+
+    evals = incumbent.evals + jnp.sum(live, dtype=jnp.int32)
+    now = indices(HISTORY) == barrier((ENTRIES_PER_DOUBLING * jnp.log2(evals.astype(jnp.float32))).astype(jnp.int32))
+    return incumbent._replace(
+        x=jnp.where(better, take(x, pick), incumbent.x),
+        y=values,
+        rank=rank,
+        history=jnp.where(now[:, None], jnp.stack([values[BEST, 0], rank[BEST, 0]]), incumbent.history),
+        history_evals=jnp.where(now, evals, incumbent.history_evals),
+        evals=evals,
+        failed=incumbent.failed + jnp.sum(live & ~usable, dtype=jnp.int32),
+    )
+
+
+def noise_from_jacobian(x: Array, y: Array, jacobian: Array) -> Array:
+    """Each value's rounding noise."""
+    terms = jnp.sum(jnp.abs(jacobian * x), axis=1) + jnp.abs(y)
+    return jnp.where(terms < jnp.inf, ROUNDINGS * epsilon(x) * terms, 0.0)
+
+
+def noise_from_secant(incumbent: Incumbent, task: Task, x: Array, y: Array) -> Array:
+    """The same without derivatives, from the secant between one point and the best."""
+    width, best_x, best_y = (
+        jnp.where(task.upper > task.lower, task.upper - task.lower, jnp.inf),
+        incumbent.x[BEST],
+        incumbent.y[BEST],
+    )
+    size, distance = jnp.sum(jnp.abs(best_x) / width), jnp.sum(jnp.abs(x - best_x) / width)
+    noise = ROUNDINGS * epsilon(x) * (SECANT_SAFETY * jnp.abs(y - best_y) * (size / distance) + jnp.abs(best_y))
+    return jnp.where(noise < jnp.inf, jnp.maximum(noise, NOISE_DECAY * incumbent.noise), incumbent.noise)
+
+
+def status(incumbent: Incumbent, task: Task, settled: Array | bool = True) -> Array:
+    """Whether the target or the budget ends the run. A point on an edge counts once `settled`."""
+    reached = (incumbent.rank[:, 0] == 0) & (incumbent.y[:, 0] <= task.target)
+    ended = jnp.where(incumbent.evals >= task.budget, jnp.int32(BUDGET), jnp.int32(RUNNING))
+    return jnp.where(reached[CLEAR] | (reached[BEST] & (settled | (ended == BUDGET))), TARGET, ended)

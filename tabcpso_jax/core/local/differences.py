@@ -1,0 +1,43 @@
+"""Where to take derivatives, so that no function is called outside the box.
+
+dy/dx_i = (y(x + h_i e_i) - y(x)) / h_i        h_i = +-sqrt(eps) * the size of x_i
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..arrays import epsilon
+from ..task import Task
+
+# Our own choices.
+HAIR_DIGITS = 0.75  # Automatic derivatives are taken eps to this power, in box widths, inside a bound.
+WIDTH_POWER = 0.25  # A variable near 0 has the size of its range, or of this power of a wide one.
+
+
+def off_the_bounds(task: Task, x: Array) -> Array:
+    """`x`, a hair inside any bound that it lies on. Derivatives are often infinite on the bound itself."""
+    hair = jnp.where(task.movable, epsilon(x) ** HAIR_DIGITS * (task.upper - task.lower), 0.0)
+    return jnp.where(x == task.lower, x + hair, jnp.where(x == task.upper, x - hair, x))
+
+
+def probes(task: Task, x: Any, relative_step: float | None, xp: Any) -> tuple[Any, Any]:
+    """The n points of a one-sided difference, and their steps. `xp` is NumPy or `jax.numpy`.
+
+    The step is 0 for a variable that cannot move.
+    """
+    width = task.upper - task.lower
+    relative_step = relative_step or epsilon(x) ** 0.5
+    # Near 0 a variable's size says nothing of its scale, and nor does a box that is far too wide.
+    size = xp.minimum(relative_step * xp.maximum(xp.abs(x), xp.minimum(width, width**WIDTH_POWER)), 0.5 * width)
+    moved = xp.where(x + size <= task.upper, x + size, xp.maximum(x - size, task.lower))
+    moved = xp.where(task.movable, moved, x)
+    return xp.where(xp.eye(x.size, dtype=bool), moved[None], x[None]), moved - x
+
+
+def jacobian(y: Any, probed: Any, steps: Any, xp: Any) -> Array:
+    """The Jacobian from the values at x and, one a row, at its probes. All are arrays of `xp`."""
+    return xp.where(steps[None] != 0, (probed - y[None]).T / xp.where(steps != 0, steps, 1)[None], 0.0)

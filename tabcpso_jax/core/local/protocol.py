@@ -1,0 +1,48 @@
+"""What a local solver is, and the limits that every one aims at."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..incumbent import caution
+from ..task import Task
+
+# Tuned by trial: a search aims this far inside the incumbent's margin, as a share of it and in units of noise.
+INSET_SHARE, INSET_NOISE = 1.25, 2.0
+DEEPEST_INSET = 0.4  # Of an equality's band.
+
+
+class LocalSolver(Protocol):
+    """A local search by reverse communication: each `tell` returns its state and the phase that it wants next.
+
+    The state is a pytree with `search.trial`, the point whose values it wants in the phase TRIAL, and
+    `search.x` and `search.y`, where it wants a Jacobian. It asks for PLAN when it has ended. A state from
+    `start` with only those three set goes on from there, which is how a checkpoint of another layout resumes.
+    """
+
+    def start(self, task: Task) -> Any:
+        """A search that has not begun. Its points are in the box, since a batch evaluates those of idle runs."""
+
+    def begin(self, state: Any, x: Array, relaxed: Array, in_basin: Array) -> Any:
+        """Start again from `x`, ignoring the constraints for `relaxed` iterations, and staying `in_basin` or not."""
+
+    def tell_trial(self, state: Any, task: Task, y: Array) -> tuple[Any, Array]:
+        """Take in the values at the trial point."""
+
+    def tell_jacobian(
+        self, state: Any, task: Task, jacobian: Array, noise: Array, f_best: Array, wanted: Array
+    ) -> tuple[Any, Array]:
+        """Take in a Jacobian. It may give up if it is settling above `f_best`, and idle unless it is `wanted`."""
+
+
+def inner_limits(task: Task, y: Array, noise: Array) -> tuple[Array, Array]:
+    """The limits to aim at: further in than the incumbent demands, so that a search ends clear of the edges.
+
+    A constraint that is met exactly is left so, since a bound may leave it no room.
+    """
+    inset = (INSET_NOISE + INSET_SHARE * caution(y.dtype)) * noise[1:]
+    inset = jnp.where(y[1:] == task.c_upper, 0.0, jnp.minimum(inset, DEEPEST_INSET * (task.c_upper - task.c_lower)))
+    return task.c_lower + inset, task.c_upper - inset

@@ -1,0 +1,112 @@
+"""The table of steps: all that a driver needs to know of a method.
+
+A run is a state machine. Its `phase` names the step that it wants next, and each step has three parts:
+`ask_fn` says which points, the model `answer`s, and `tell_fn` takes the answer in.
+
+    phase        the model gives                     the budget is charged
+    TRIAL        the values at one point             1
+    JACOBIAN     the Jacobian at one point           n
+    PLAN         nothing                             0
+    GENERATION   the values at each particle         1 each
+
+A batch of runs takes the step of its lowest phase. A run that wants another waits unchanged, so neither its
+neighbours nor the length of a call can alter its result.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+from jax import Array
+
+from .arrays import barrier
+from .incumbent import Incumbent
+from .task import Task
+
+TRIAL, JACOBIAN, PLAN, GENERATION, DONE = range(5)
+
+
+class Run(Protocol):
+    """What every method's state has. It is a pytree: of one run, or of a batch along the first axis."""
+
+    @property
+    def stream(self) -> Array:
+        """(2,) uint32, from the seed."""
+
+    @property
+    def phase(self) -> Array:
+        """The step that it wants."""
+
+    @property
+    def status(self) -> Array:
+        """Why it ended: see `incumbent`."""
+
+    @property
+    def incumbent(self) -> Incumbent:
+        """Its best points and its counters."""
+
+    def _replace(self, **fields: Any) -> Self: ...
+
+
+class Query(NamedTuple):
+    """What a step asks of the model."""
+
+    x: Array  # (particles, n) for a generation, else (n,)
+    y: Array | None = None  # (1 + m,) for a Jacobian: the values at x, which differences need
+    memo: Any = None  # how the points were made, for `tell_fn`
+
+
+class Oracle(NamedTuple):
+    """The problem's functions. `data` is whatever else they depend on."""
+
+    values_fn: Callable[[Any, Array], Array]  # (data, x) -> (1 + m,)
+    generation_fn: Callable[[Any, Array], Array]  # (data, points) -> (points, 1 + m)
+    jacobian_fn: Callable[[Any, Task, Array, Array], Array]  # (data, task, x, y) -> (1 + m, n)
+
+
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """The scope in which to trace the core: it broadcasts and promotes, which a user may have forbidden."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+class Step(NamedTuple):
+    """One row of a method's table. Only a generation's `ask_fn` computes; the others pick fields of the state."""
+
+    phase: int
+    ask_fn: Callable[[Task, Any], Query] | None
+    tell_fn: Callable[[Task, Any, Any, Any], Any]  # (task, run, query, answer) -> run
+    work: int  # roughly how long it takes, in evaluations
+
+    def ask(self, task: Task, run: Run) -> Query | None:
+        """The points that the run wants."""
+        with numpy_rules():
+            return self.ask_fn(task, run) if self.ask_fn else None
+
+    def answer(self, oracle: Oracle, task: Task, data: Any, query: Query | None) -> Array | None:
+        """What the model says. The barriers make its bits the same whether or not it is compiled apart."""
+        if query is None:
+            return None
+        x = barrier(query.x)
+        if query.y is not None:
+            return barrier(oracle.jacobian_fn(data, task, x, query.y))
+        return barrier((oracle.generation_fn if self.phase == GENERATION else oracle.values_fn)(data, x))
+
+    def tell(self, task: Task, run: Run, query: Query | None, answer: Array | None) -> Run:
+        """The run after this step. A driver keeps it only if the run was in this phase."""
+        with numpy_rules():
+            return self.tell_fn(task, run, query, answer)
+
+
+class Method(Protocol):
+    """An optimiser of one run. `settings` is its frozen tuning, which is static in a compiled program."""
+
+    def start(self, settings: Any, task: Task, stream: Array) -> Run:
+        """The run before its first evaluation. It computes nothing on a device."""
+
+    def steps(self, settings: Any, n: int) -> list[Step]:
+        """Its table for n variables, lowest phase first."""

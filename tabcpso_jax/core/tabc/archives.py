@@ -1,0 +1,64 @@
+"""The two archives, pruned to one point a region: the paper's section III.A."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import full, indices, take
+from ..task import Task
+from ..violation import Scored
+from .regions import MOST_REGIONS
+
+CAPACITY = 50  # Of each archive, as in the paper.
+
+
+class Archives(NamedTuple):
+    """`arc_p`, the feasible points, in the first 50 slots, and `arc_s`, the infeasible, in the rest."""
+
+    members: Scored  # (100, ...) `f` is infinite in an empty slot
+
+    @property
+    def live(self) -> Array:
+        """The mask of slots that hold a point."""
+        return self.members.f < np.inf
+
+
+def empty(task: Task) -> Archives:
+    """Archives with no members."""
+    slots = 2 * CAPACITY
+    nothing = full(slots, np.inf, task.dtype)
+    return Archives(
+        Scored(full((slots, task.n), 0, task.dtype), nothing, full((slots, task.m), 0, task.dtype), nothing)
+    )
+
+
+def prune(cost: Array, region: Array, feasible: Array) -> Array:
+    """For each of the 100 slots, the index of the candidate that fills it, or their number if none does.
+
+    Each region keeps its feasible and its infeasible candidate of least finite `cost`; ties go to the
+    lowest index. If more than 50 regions are held, `arc_p` gives up the shallowest, whose objective is
+    highest, and `arc_s` the steepest, which lie furthest from the feasible axis.
+    """
+    size = cost.shape[0]
+    cell = jnp.where(feasible, MOST_REGIONS - 1 - region, MOST_REGIONS + region)
+    least = jax.ops.segment_min(cost, cell, 2 * MOST_REGIONS, mode="promise_in_bounds")
+    # A second minimum breaks ties, so the order of a GPU's scatter cannot change the winner.
+    tied = jnp.where((cost == take(least, cell)) & (cost < jnp.inf), indices(size), size)
+    winner = jax.ops.segment_min(tied, cell, 2 * MOST_REGIONS, mode="promise_in_bounds").reshape(2, -1)
+    held = winner < size
+    place = jnp.cumsum(held, axis=1, dtype=jnp.int32) - 1
+    slot = jnp.where(held & (place < CAPACITY), place + np.array([[0], [CAPACITY]], np.int32), 2 * CAPACITY)
+    source = jnp.full(2 * CAPACITY + 1, size, jnp.int32)
+    return source.at[slot.ravel()].min(winner.ravel(), mode="promise_in_bounds")[:-1]
+
+
+def gather(candidates: Scored, source: Array) -> Archives:
+    """The archives whose slots hold the candidates that `prune` chose."""
+    size = candidates.f.shape[0]
+    members = Scored(*(take(field, jnp.minimum(source, size - 1)) for field in candidates))
+    return Archives(members._replace(f=jnp.where(source < size, members.f, jnp.inf)))

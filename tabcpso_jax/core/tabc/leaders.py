@@ -1,0 +1,39 @@
+"""Which archive members lead the swarm: the paper's section III.B."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..arrays import argmin
+from .archives import CAPACITY
+from .regions import DIAGONAL, MOST_REGIONS
+
+
+def sparse(region: Array, counted: Array) -> Array:
+    """For each region, whether it has no more of the `counted` points than the mean occupied region."""
+    crowd = jax.ops.segment_sum(counted.astype(jnp.int32), region, MOST_REGIONS, mode="promise_in_bounds")
+    return crowd * jnp.sum(crowd > 0, dtype=jnp.int32) <= jnp.sum(crowd, dtype=jnp.int32)
+
+
+def select(f: Array, v: Array, angles: Array, in_sparse: Array, near: Array, second_stage: Array) -> Array:
+    """The archive slots of the two leaders. Where there is no second leader, the first is both.
+
+    Args:
+        f: (100,) each slot's objective, infinite if it is empty. The best of `arc_p` is in slot 0.
+        v: (100,) its violation.
+        angles: (100,) its angle.
+        in_sparse: (100,) whether its region is sparse.
+        near: (100,) whether it is in the first leader's region of stage II or the next two.
+        second_stage: Whether the run is in stage II.
+    """
+    has_feasible = f[0] < jnp.inf
+    beside_leader = jnp.where(second_stage, near & (f < f[0]), angles <= angles[0])
+    eligible = jnp.where(has_feasible, beside_leader, in_sparse & (angles <= DIAGONAL))
+    violation = jnp.where(f < jnp.inf, v, jnp.inf)[CAPACITY:]
+    eligible = eligible[CAPACITY:] & (violation < jnp.inf)
+    any_eligible = jnp.any(eligible)
+    least = CAPACITY + argmin(jnp.where(eligible | ~any_eligible, violation, jnp.inf))
+    use_best = has_feasible & (jnp.array([True, False]) | ~any_eligible)
+    return jnp.where(use_best, 0, least)

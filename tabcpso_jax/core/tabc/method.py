@@ -1,0 +1,75 @@
+"""TABC-PSO as published: every step is a generation of the swarm."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import incumbent
+from ..arrays import barrier, counter, take
+from ..incumbent import RUNNING, Incumbent
+from ..random import draw
+from ..settings import Paper
+from ..steps import DONE, GENERATION, Query, Step
+from ..task import Task, project
+from ..violation import score
+from . import stages, swarm
+from .stages import Stages
+from .swarm import Swarm
+
+
+class State(NamedTuple):
+    """All of one run."""
+
+    stream: Array
+    phase: Array
+    status: Array
+    incumbent: Incumbent
+    stages: Stages
+    swarm: Swarm
+
+
+def start(settings: Paper, task: Task, stream: Array) -> State:
+    """The run before its first evaluation."""
+    parts = incumbent.start(task), stages.start(task), swarm.start(settings.particles, task)
+    return State(stream, counter(GENERATION), counter(RUNNING), *parts)
+
+
+def steps(settings: Paper, n: int) -> list[Step]:
+    """The method's table."""
+    return [Step(GENERATION, partial(ask, settings), partial(tell, settings), settings.particles)]
+
+
+def ask(settings: Paper, task: Task, run: State) -> Query:
+    """The next generation's points, with the moved swarm."""
+    variant, generation = settings._variant, run.stages.generation
+    numbers = draw(run.stream, generation, (settings.particles, task.n + swarm.SPARE_DRAWS), task.dtype)
+    first, last = variant.inertia
+    inertia = (first - last) * (1 - run.incumbent.evals.astype(task.dtype) / task.budget.astype(task.dtype)) + last
+    blank = jnp.all(run.swarm.best_f == jnp.inf)  # At the start, or if a checkpoint did not keep the swarm.
+    leader = swarm.assign_leaders(run.swarm, run.stages, variant)
+    moved = swarm.move(run.swarm, leader, run.stages, task, numbers, inertia, blank, variant)
+    if given := len(task.x0):
+        moved = moved._replace(x=moved.x.at[:given].set(jnp.where(generation == 0, task.x0, moved.x[:given])))
+    moved = barrier(moved)
+    return Query(moved.x if task.integer is None else barrier(project(task, moved.x)), memo=moved)
+
+
+def tell(settings: Paper, task: Task, run: State, query: Query, y: Array) -> State:
+    """Take in the values `y` at the points that `ask` gave."""
+    x, live = query.x, incumbent.affordable(run.incumbent, task, settings.particles)
+    points = barrier(score(task, x, y, live))
+    best = incumbent.record(run.incumbent, task, x, y, live)
+    witness = run.stages.generation % settings.particles
+    best = best._replace(noise=incumbent.noise_from_secant(best, task, take(x, witness), take(y, witness)))
+    status = incumbent.status(best, task)
+    return run._replace(
+        phase=jnp.where(status == RUNNING, run.phase, DONE),
+        status=status,
+        incumbent=best,
+        stages=stages.step(run.stages, task, points, settings.regions, settings._variant),
+        swarm=swarm.update_pbest(query.memo, points, settings._variant),
+    )

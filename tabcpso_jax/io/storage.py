@@ -1,0 +1,86 @@
+"""The file format of results and checkpoints: a NumPy `.npz` with no pickled object in it.
+
+The entry "header" is JSON text: the format's name and version, and a tree of plain values in which each
+array is `{"array": entry}` and each dict `{"dict": {...}}`. Zip's checksums show any damage.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from .files import write_atomically
+
+FORMAT, VERSION = "tabcpso-jax", 2  # Versions 1 and 2 differ only in a search's state: see `version1`.
+
+
+def _pack(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
+    def below(name: Any, number: int) -> str:
+        plain = isinstance(name, str) and name.isascii() and name.replace(".", "_").isidentifier()
+        return f"{path}/{name if plain else number}".lstrip("/")
+
+    if isinstance(value, np.ndarray):
+        arrays[path] = value
+        return {"array": path}
+    if isinstance(value, dict):
+        return {"dict": {name: _pack(item, below(name, i), arrays) for i, (name, item) in enumerate(value.items())}}
+    if isinstance(value, list | tuple):
+        return [_pack(item, below(None, i), arrays) for i, item in enumerate(value)]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _unpack(value: Any, arrays: Any) -> Any:
+    if isinstance(value, list):
+        return [_unpack(item, arrays) for item in value]
+    if isinstance(value, dict):
+        return (
+            arrays[value["array"]]
+            if "array" in value
+            else {name: _unpack(item, arrays) for name, item in value["dict"].items()}
+        )
+    return value
+
+
+def write(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
+    """Write a tree of dicts, lists, arrays and plain values."""
+    arrays: dict[str, Any] = {}
+    header = {"format": FORMAT, "version": VERSION, "written_by": __version__, "contents": _pack(tree, "", arrays)}
+    np.savez_compressed(buffer := io.BytesIO(), header=np.array(json.dumps(header)), **arrays)
+    write_atomically(path, buffer.getvalue())
+
+
+def check_version(version: int, what: str) -> None:
+    """Refuse what a later release wrote."""
+    if version > VERSION:
+        raise ValueError(
+            f"{what} has format version {version}, from a newer tabcpso-jax; this one reads up to {VERSION}. "
+            "Upgrade it."
+        )
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The tree in a file, or an error that says what is wrong with the file."""
+    content = Path(path).read_bytes()
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            # Reading each entry to its end is what checks its checksum.
+            entries = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+        header = json.loads(str(np.load(io.BytesIO(entries["header"]), allow_pickle=False)))
+        version = int(header["version"])
+        if header["format"] != FORMAT:
+            raise ValueError(f"its format is {header['format']!r}")
+        if version <= VERSION:
+            arrays = {name: np.load(io.BytesIO(entry), allow_pickle=False) for name, entry in entries.items()}
+            tree = dict(_unpack(header["contents"], arrays))
+    except Exception as error:  # Damage can surface as nearly any exception of zipfile, zlib, json or NumPy.
+        cause = "it is empty" if not content else f"{type(error).__name__}: {error}"
+        raise ValueError(f"{os.fspath(path)} is damaged, cut short, or not a tabcpso-jax file ({cause}).") from None
+    check_version(version, os.fspath(path))
+    return tree

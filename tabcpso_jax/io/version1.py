@@ -1,0 +1,49 @@
+"""The state of a search in format version 1, as the lasting layer of today's (see `runtime.snapshot`).
+
+Version 1 stored every array of a run under its path. Whatever is not named here belonged to a local search
+under way, which begins again from the point that it had reached.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+_PHASES = np.array([3, 0, 1, 2, 4], np.int32)  # Its codes were for a generation, a trial, a Jacobian, a plan, the end.
+_PARTS = {"ledger": "incumbent", "scouts": "population", "agenda": "schedule", "polish": "local"}
+_FIELDS = {
+    "population.former": "population.archive",
+    "population.rows": "population.c",
+    "population.slopes": "population.jacobian",
+    "population.tuning": "population.parameters",
+    "population.level": "population.epsilon",
+    "population.epoch": "population.restarts",
+    "schedule.turn": "schedule.searches",
+    "schedule.spells": "schedule.phases",
+    "schedule.agreed": "schedule.hits",
+    "schedule.differed": "schedule.misses",
+    "schedule.credit.earned": "schedule.operators.reward",
+    "schedule.credit.debt": "schedule.operators.cost",
+    "schedule.apart": "schedule.distance",
+}
+
+
+def _snapshot(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    lasting = {}
+    for old, array in arrays.items():
+        part, dot, rest = old.partition(".")
+        name = _PARTS.get(part, part) + dot + rest
+        lasting[_FIELDS.get(name, name)] = _PHASES[array] if name == "phase" else array
+    return {"lasting": lasting, "layout": None, "exact": []}
+
+
+def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
+    """What a search exported, in today's form. That of a later version is left as it is."""
+    if "outcome" in saved:  # A compiled search kept every run's outcome, and the whole state of those under way.
+        everyone = {"lanes": None, "runs": _snapshot(saved["outcome"])}
+        return {"parts": [everyone, {"lanes": saved["lanes"], "runs": _snapshot(saved["state"])}]}
+    if "state" in saved:
+        same = {name: saved[name] for name in ("layout", "known", "failed_rounds", "given")}
+        return same | {"runs": _snapshot(saved["state"]), "jacobians": saved["slopes"], "asked": None}
+    return saved

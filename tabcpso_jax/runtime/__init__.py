@@ -1,0 +1,1 @@
+"""Running the core: compiled programs and their cache, batches, devices, hosts, workers and checkpoints."""

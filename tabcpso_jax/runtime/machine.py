@@ -1,0 +1,79 @@
+"""What fits this machine: how many runs go in a batch, how many batches at once, and what to refuse."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
+
+from ..core.local.solvers import DENSE_LIMIT
+from ..core.settings import Hybrid, Settings
+
+# A CPU batch is this wide whatever the number of runs or cores, because the width changes the last bits.
+CPU_WIDTH = 5
+STEPWISE_WIDTH, _SMALL = 15, 4_000  # Up to this many numbers in a generation, calling a step costs more than taking it.
+_CACHE_SIZED = 16_000  # Past this many numbers in a generation, a batch of one is as fast.
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory(device: Any = None) -> int:
+    """The bytes that a device has, or else the host or its container."""
+    if device is not None and device.platform != "cpu" and (limit := (device.memory_stats() or {}).get("bytes_limit")):
+        return int(limit)
+    total = 16 * 2**30
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(ValueError, OSError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+def working_bytes(method: Settings, n: int, m: int) -> int:
+    """A generous estimate of what one run needs while it is going, apart from the user's model."""
+    numbers = method.particles * (24 * n + 12 * m + 100) + 800 * (n + m)
+    if isinstance(method, Hybrid):
+        numbers += 12 * (m + 1) * n + (10 * n * n if n <= DENSE_LIMIT else 60 * n)
+    return 8 * numbers
+
+
+def kept_bytes(n: int, m: int) -> int:
+    """What one finished run needs, with the copies that are made to build the result."""
+    return 8 * 3 * (105 * (n + m) + 1_000)
+
+
+def check_size(method: Settings, n: int, m: int, runs: int, at_once: int, device: Any) -> None:
+    """Refuse a search that cannot fit, and say what would."""
+    room, need = memory(device) // 2, at_once * working_bytes(method, n, m)
+    if need > room:
+        fixed = at_once * working_bytes(
+            Hybrid(particles=5) if isinstance(method, Hybrid) else type(method)(particles=5), n, m
+        )
+        particles = int(method.particles * (room - fixed) / max(need - fixed, 1))
+        advice = f"{particles:,} particles" if particles >= 5 else f"{int(n * room / need):,} variables"
+        raise MemoryError(
+            f"{method.particles:,} particles of {n:,} variables and {m:,} constraints need about "
+            f"{need / 2**30:.1f} GB, "
+            f"and {room / 2**30:.1f} GB can be spared. About {advice} would fit."
+        )
+    if runs > (most := memory() // 2 // kept_bytes(n, m)):
+        raise MemoryError(
+            f"The results of {runs:,} runs need about {runs * kept_bytes(n, m) / 2**30:.1f} GB, and "
+            f"{memory() / 2**31:.1f} GB can be spared. At most {most:,} runs would fit: "
+            "use several calls with different seeds."
+        )
+
+
+def width(method: Settings, n: int, m: int, runs: int, devices: tuple[Any, ...], light: bool) -> int:
+    """How many runs one device advances together. A `light` search has short runs of a cheap model."""
+    if light and method.particles * (n + m) <= _SMALL:
+        return STEPWISE_WIDTH
+    if devices[0].platform == "cpu":
+        return CPU_WIDTH if method.particles * (n + m) <= _CACHE_SIZED else 1
+    fits = max(1, memory(devices[0]) // 8 // working_bytes(method, n, m))
+    share = -(-runs // len(devices))
+    return -(-share // -(-share // fits))

@@ -1,0 +1,112 @@
+"""A traced problem as the core sees it: an oracle of values and Jacobians, and the data that it reads."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.local import differences
+from ..core.steps import Oracle, numpy_rules
+from ..core.task import Task
+from ..problem.spec import Spec
+from ..problem.tracing import Program, Traced
+from .task import inward
+
+FORWARD_UP_TO = 32  # Forward mode is the less prone to NaN, so it is preferred while it is cheap.
+BY_DIFFERENCES = "differences"
+
+
+class NotDifferentiable(Exception):
+    """JAX has no derivative of the function."""
+
+
+def autodiff(function: Callable[[Array], Array], x: Array) -> Array:
+    """The Jacobian, by whichever mode works: a `while_loop` allows only forward, a `custom_vjp` only reverse."""
+    for mode in (jax.jacfwd, jax.jacrev) if x.size <= FORWARD_UP_TO else (jax.jacrev, jax.jacfwd):
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            return mode(function)(x)
+    raise NotDifferentiable
+
+
+class Data(NamedTuple):
+    """What a compiled model reads besides the point."""
+
+    leaves: list[Any]
+    limits: Any  # (4, n) the box in the flat and in the search form; None unless a variable is log-scaled
+
+    @staticmethod
+    def of(spec: Spec, traced: Traced, task: Task) -> Data:
+        """The data of a traced problem."""
+        if not spec.space.log.any():
+            return Data(traced.data, None)
+        flat = [inward(spec.space.lower, task.dtype, np.inf), inward(spec.space.upper, task.dtype, -np.inf)]
+        return Data(traced.data, np.stack([*flat, task.lower, task.upper]))
+
+
+@dataclass(frozen=True)
+class Model:
+    """Equal models compile to the same program."""
+
+    program: Program
+    sign: float
+    log: tuple[bool, ...]
+    padding: int  # lifted constraints after the user's
+    points_at_once: int | None = None  # of a generation, if they do not all fit in memory
+    varying: tuple[bool, ...] = ()  # in a sweep: which leaves of the data differ by run
+
+    @staticmethod
+    def of(spec: Spec, traced: Traced, task: Task) -> Model:
+        """The model of a traced problem."""
+        return Model(traced.program, spec.sign, tuple(spec.space.log.tolist()), task.m - traced.layout.size)
+
+    @property
+    def data_axes(self) -> Data | None:
+        """How to map over the data of a batch of runs."""
+        return Data([0 if own else None for own in self.varying], None) if self.varying else None
+
+    def flat(self, data: Data, z: Array) -> Array:
+        """The flat form of a point of the search."""
+        if data.limits is None:
+            return z
+        log = np.array(self.log)
+        lower, upper, z_lower, z_upper = data.limits
+        smooth = jnp.exp(jnp.where(log, z, 0.0))
+        exact = jnp.where(z <= z_lower, lower, jnp.where(z >= z_upper, upper, jnp.clip(smooth, lower, upper)))
+        # The value keeps to the box, and the slope is that of the exponential even on a bound.
+        return jnp.where(log, jax.lax.stop_gradient(exact) + (smooth - jax.lax.stop_gradient(smooth)), z)
+
+    def values(self, data: Data, z: Array) -> Array:
+        """The objective to be minimised, then the user's constraints."""
+        y = self.program(data.leaves, self.flat(data, z))
+        return y if self.sign > 0 else y * np.where(np.arange(y.size) == 0, -1, 1).astype(y.dtype)
+
+    def _padded(self, rows: Array) -> Array:
+        return jnp.pad(rows, [(0, self.padding), *[(0, 0)] * (rows.ndim - 1)]) if self.padding else rows
+
+    def oracle(self, notes: set[str]) -> Oracle:
+        """The functions that answer the core. Tracing adds BY_DIFFERENCES to `notes` if JAX has no derivative."""
+
+        def values(data: Data, z: Array) -> Array:
+            return self._padded(self.values(data, z))
+
+        def generation(data: Data, points: Array) -> Array:
+            if self.points_at_once is None:
+                return jax.vmap(values, (None, 0))(data, points)
+            return jax.lax.map(lambda z: values(data, z), points, batch_size=self.points_at_once)
+
+        def jacobian(data: Data, task: Task, z: Array, y: Array) -> Array:
+            with contextlib.suppress(NotDifferentiable):
+                return self._padded(autodiff(lambda at: self.values(data, at), differences.off_the_bounds(task, z)))
+            notes.add(BY_DIFFERENCES)
+            with numpy_rules():
+                points, steps = differences.probes(task, z, None, jnp)
+                return differences.jacobian(y, generation(data, points), steps, jnp)
+
+        return Oracle(values, generation, jacobian)

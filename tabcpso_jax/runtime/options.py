@@ -1,0 +1,28 @@
+"""The checked options of a search. `api.options` reads them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.settings import Settings
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `minimize`."""
+
+    seeds: list[int]
+    method: Settings
+    budget: int
+    self_stop: bool
+    target: float | None
+    dtype: np.dtype
+    devices: tuple[Any, ...]
+    progress: bool
+    callback: Callable[..., Any] | None
+    max_time: float | None
+    checkpoint: str | None

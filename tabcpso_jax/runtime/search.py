@@ -1,0 +1,89 @@
+"""What the two ways of answering the core have in common: compiled batches, and calls from the host."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..core.task import Task
+from ..problem.layout import Layout
+from ..problem.spec import Spec
+from .options import Options
+
+
+class Outcome(NamedTuple):
+    """The part of the runs' states that a result is made from, in NumPy, with one row a run."""
+
+    phase: np.ndarray
+    status: np.ndarray
+    incumbent: Any  # an `Incumbent`
+    stages: Any  # `Stages`, or None where they were not asked for
+
+    @staticmethod
+    def of(runs: Any, stages: bool = True) -> Outcome:
+        """That part of a batch, or of an outcome, wherever its arrays are."""
+        kept = None
+        if stages:
+            archives = runs.stages.archives
+            kept = runs.stages._replace(archives=archives._replace(members=archives.members._replace(excess=None)))
+        return Outcome(runs.phase, runs.status, runs.incumbent, kept)
+
+    def unpadded(self, layout: Layout) -> Outcome:
+        """With the user's constraints alone."""
+        y, noise = self.incumbent.y[..., : 1 + layout.size], self.incumbent.noise[..., : 1 + layout.size]
+        return self._replace(incumbent=self.incumbent._replace(y=y, noise=noise))
+
+
+def rows(tree: Any, which: Any) -> Any:
+    """Some runs of a batch."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[which], tree)
+
+
+class Search(ABC):
+    """Runs under way."""
+
+    spec: Spec
+    options: Options
+    late_compile_seconds = 0.0  # Spent on compiling after `prepare`, which is not search.
+
+    @property
+    @abstractmethod
+    def layout(self) -> Layout:
+        """The constraints, as far as they are known."""
+
+    @property
+    @abstractmethod
+    def task(self) -> Task:
+        """What the core is told."""
+
+    @property
+    @abstractmethod
+    def finished(self) -> bool:
+        """Whether every run has ended."""
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Do what can be done before the clock starts."""
+
+    @abstractmethod
+    def tick(self, seconds: float | None) -> None:
+        """Advance for about `seconds`, or by one short step if that is None."""
+
+    @abstractmethod
+    def outcome(self, stages: bool = True) -> Outcome:
+        """Where the runs stand. The arrays may change at the next `tick`."""
+
+    @abstractmethod
+    def export(self) -> dict[str, Any]:
+        """All that is needed to go on, as arrays and plain values."""
+
+    @abstractmethod
+    def restore(self, saved: dict[str, Any], larger_budget: bool) -> None:
+        """Go on from what `export` gave. With a `larger_budget`, so do runs that had ended."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of threads and processes."""

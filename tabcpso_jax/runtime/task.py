@@ -1,0 +1,94 @@
+"""Turn a problem into what the core takes: a task, and each run's first state."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.arrays import constant
+from ..core.local.solvers import DENSE_LIMIT
+from ..core.methods import method_of
+from ..core.settings import Settings
+from ..core.task import Task
+from ..problem.layout import Layout
+from ..problem.spec import Spec
+
+FEWEST_ROWS = 16  # The objective and the constraints are padded to a power of two, and to at least this.
+WIDEST_FLOAT32 = 1e18  # A bound whose square float32 still holds.
+
+
+def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
+    """`limit` in `dtype`, rounded to the side of `towards`."""
+    rounded = limit.astype(dtype)
+    outside = rounded < limit if towards > 0 else rounded > limit
+    return np.where(outside, np.nextafter(rounded, dtype.type(towards)), rounded)
+
+
+def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: Any, self_stop: bool) -> Task:
+    """The task, in the search form and with the objective to be minimised."""
+    space = spec.space
+    lower, upper = space.to_search(space.lower), space.to_search(space.upper)
+    if dtype == np.float32:
+        size = np.maximum(np.abs(lower), np.abs(upper))
+        for i in np.flatnonzero(size > np.where(space.integer, 2.0**24, WIDEST_FLOAT32))[:1]:
+            raise ValueError(
+                f"{space.names[i]} has the bounds ({lower[i]}, {upper[i]}), too wide for float32. Use float64."
+            )
+    low, high = inward(lower, dtype, np.inf), inward(upper, dtype, -np.inf)
+    low, high = (np.where(low > high, lower.astype(dtype), side) for side in (low, high))
+    tolerance = inward(layout.tolerances(spec.eq_tol), dtype, -np.inf)
+    movable = (high > low) & ~space.integer
+
+    def scalar(value: Any, kind: Any) -> jax.Array:
+        return value.astype(kind) if isinstance(value, jax.Array) else constant(value, kind)
+
+    return Task(
+        lower=constant(low),
+        upper=constant(high),
+        integer=constant(space.integer.copy()) if space.integer.any() else None,
+        c_lower=constant(np.concatenate([np.full(layout.n_ineq, -np.inf, dtype), -tolerance])),
+        c_upper=constant(np.concatenate([np.zeros(layout.n_ineq, dtype), tolerance])),
+        constraints=constant(layout.size, np.int32),
+        x0=constant(np.clip(space.to_search(spec.x0).astype(dtype), low, high)),
+        budget=scalar(budget, np.int32),
+        target=scalar(-np.inf if target is None else spec.sign * target, dtype),
+        self_stop=constant(self_stop),
+        jacobian_cost=constant(space.size if spec.jit else movable.sum(), np.int32),
+    )
+
+
+def lifted(task: Task, dropped: np.ndarray | None) -> Task:
+    """The task with the `dropped` constraints lifted. It has the same shapes, so it needs no new compile."""
+    if dropped is None:
+        return task
+    low, high = np.where(dropped, -np.inf, task.c_lower), np.where(dropped, np.inf, task.c_upper)
+    return task._replace(c_lower=constant(low, task.dtype), c_upper=constant(high, task.dtype))
+
+
+def padded(task: Task) -> Task:
+    """The task with lifted constraints added, so that models of nearly the same size share their compiled steps."""
+    if task.n > DENSE_LIMIT:  # Each row then costs more than a compile saves.
+        return task
+    extra = max(FEWEST_ROWS, 1 << task.m.bit_length()) - 1 - task.m
+    return task._replace(
+        c_lower=constant(np.pad(task.c_lower, (0, extra), constant_values=-np.inf)),
+        c_upper=constant(np.pad(task.c_upper, (0, extra), constant_values=np.inf)),
+    )
+
+
+def streams(seeds: list[int]) -> np.ndarray:
+    """The two words from which each seed's random numbers come."""
+    return np.array([np.random.SeedSequence(seed).generate_state(2) for seed in seeds], np.uint32).reshape(-1, 2)
+
+
+def repeated(run: Any, count: int) -> Any:
+    """A batch of `count` copies of one run, in NumPy."""
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), run)
+
+
+def first_states(settings: Settings, task: Task, seeds: list[int]) -> Any:
+    """The first state of one run for each seed, stacked."""
+    one = method_of(settings).start(settings, task, constant([0, 0], np.uint32))
+    return repeated(one, len(seeds))._replace(stream=streams(seeds))

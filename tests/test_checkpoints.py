@@ -1,0 +1,103 @@
+"""Stored searches of every version go on. The samples were written by their version's release: never remake them."""
+
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT, assert_same, bowl
+
+import tabcpso_jax as tabc
+from tabcpso_jax.api.arguments import prepare
+from tabcpso_jax.io import storage, version1
+from tabcpso_jax.runtime import snapshot
+from tabcpso_jax.runtime.host_loop import HostLoop
+
+SAMPLES = ROOT / "tests" / "samples"
+KINDS = pytest.mark.parametrize(
+    ("name", "options"), [("hybrid", {}), ("paper", {"method": "paper"}), ("numpy", {"jit": False})]
+)
+
+
+def tell(search, x):
+    search.tell(((x - 2) ** 2).sum(axis=1), x.sum(axis=1) - 1)
+
+
+def finished(search):
+    while not search.done:
+        tell(search, search.ask())
+    return search.result()
+
+
+@KINDS
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_checkpoints_resume_with_all_that_they_held(name, options, version, tmp_path):
+    path = shutil.copy(SAMPLES / f"checkpoint-v{version}-{name}.npz", tmp_path)
+    before, seen = tabc.load(path), []
+    saved = version1.upgraded(storage.read(path)["checkpoint"]["search"])
+    stored = (saved["parts"][-1] if "parts" in saved else saved)["runs"]["lasting"]
+    known = snapshot.by_name(HostLoop(*prepare(bowl(), None, options)).state)
+    assert {name for name in stored if not name.startswith("local.")} <= known.keys()
+
+    after = tabc.minimize(bowl(), runs=1, max_evals=5000, checkpoint=path, callback=seen.append, **options)
+    assert 0 < before.nfev < seen[0].nfev <= before.nfev + 300 and seen[0].fun <= before.fun + 1e-12
+    assert after.runs.evals.tolist() == [5000] and after.fun == pytest.approx(4.5, abs=0.01)
+    early = before.history.evals < before.runs.evals[0] / 2
+    np.testing.assert_allclose(after.history.fun[early], before.history.fun[early], rtol=1e-8)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_ask_and_tell_goes_on(version):
+    search = pickle.loads((SAMPLES / f"ask-tell-v{version}.pickle").read_bytes())
+    assert search.result().nfev > 0 and finished(search).fun == pytest.approx(4.5)
+
+
+@pytest.mark.parametrize("waiting", ["hybrid trial", "hybrid jacobian", "hybrid generation", "paper generation"])
+def test_a_version_1_ask_and_tell_takes_the_values_that_it_was_waiting_for(waiting):
+    content, x, spent = pickle.loads((SAMPLES / "ask-tell-v1-waiting.pickle").read_bytes())[waiting]
+    np.testing.assert_allclose(pickle.loads(content).ask(), x, rtol=1e-14, atol=1e-14)
+    tell(search := pickle.loads(content), np.array(x))
+    assert search.result().nfev == spent + len(x)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "paper"])
+def test_a_finished_version_1_search_goes_on_with_a_larger_budget(method, tmp_path):
+    options = {"checkpoint": shutil.copy(SAMPLES / f"checkpoint-v1-{method}-finished.npz", tmp_path), "runs": 2}
+    before = tabc.load(options["checkpoint"])
+    assert np.array_equal(tabc.minimize(bowl(), max_evals=1000, method=method, **options).runs.x, before.runs.x)
+    after = tabc.minimize(bowl(), max_evals=20_000, method=method, **options)
+    assert after.runs.evals.tolist() == [20_000] * 2 and after.runs.fun == pytest.approx([4.5] * 2, abs=1e-3)
+
+
+@KINDS
+def test_a_larger_budget_continues_a_finished_search(name, options, tmp_path):
+    options = options | {"checkpoint": tmp_path / "saved", "runs": 1 if name == "numpy" else 7}
+    before, seen = tabc.minimize(bowl(), max_evals=1234, **options), []
+    after = tabc.minimize(bowl(), max_evals=4000, callback=seen.append, **options)
+    assert seen[0].runs.evals.min() >= 1234 and set(after.runs.evals) == {4000}
+    assert np.all(after.runs.fun <= before.runs.fun + 1e-12) and after.runs.feasible.all()
+    assert_same(tabc.minimize(bowl(), max_evals=4000, **options), after)
+
+
+def test_a_search_that_stopped_by_itself_goes_on_too_and_may_change_its_engine(tmp_path):
+    options = {"checkpoint": tmp_path / "saved", "runs": 2}
+    before = tabc.minimize(bowl(), **options)
+    with pytest.raises(ValueError, match=r"has spent \d+ evaluations already"):
+        tabc.minimize(bowl(), max_evals=500, **options)
+    after = tabc.minimize(bowl(), max_evals=50_000, **options)
+    assert (before.status, after.status, set(after.runs.evals)) == ("converged", "max_evals", {50_000})
+    assert after.fun == pytest.approx(4.5) and np.array_equal(after.history.evals[:, :30], before.history.evals[:, :30])
+
+
+def test_with_another_layout_only_a_local_search_is_lost_and_the_same_points_are_asked():
+    search = tabc.AskTell([(-3, 3)] * 2, max_evals=700)
+    while not search.done:
+        x, state = search.ask(), search.__getstate__()
+        state["search"]["runs"] |= {"layout": "of a later release", "exact": []}
+        rebuilt = tabc.AskTell.__new__(tabc.AskTell)
+        rebuilt.__setstate__(pickle.loads(pickle.dumps(state)))
+        assert np.array_equal(rebuilt.ask(), x)
+        assert_same(rebuilt.result(), search.result())
+        tell(search, x)
+        if search.result().nfev < 12:
+            assert finished(rebuilt).fun == pytest.approx(4.5)

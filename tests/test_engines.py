@@ -1,0 +1,201 @@
+"""The two engines, the host's leanness, and the shape of the code."""
+
+import ast
+import graphlib
+import importlib.util
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import ROOT, assert_same, bowl, bowl_model, compiles, output, python
+
+import tabcpso_jax as tabc
+from tabcpso_jax.analysis import build, recheck
+from tabcpso_jax.api.arguments import prepare
+from tabcpso_jax.runtime import engines, machine, programs
+from tabcpso_jax.runtime.packing import Packing
+
+
+@pytest.mark.parametrize(
+    ("options", "fused"),
+    [
+        ({}, False),
+        ({"max_evals": 20_000}, False),
+        ({"max_evals": 100_000, "runs": 3}, False),
+        ({"max_evals": 100_000}, True),
+        ({"runs": 1000}, True),
+        ({"method": "paper", "max_evals": 10}, True),
+    ],
+)
+def test_counts_choose_the_engine(options, fused):
+    _, read = prepare(bowl(), None, options | {"devices": jax.devices("cpu")})
+    assert engines.wants_fusing(read, 2, len(read.seeds)) == fused
+
+
+def test_both_engines_take_the_same_steps(monkeypatch):
+    stepwise = tabc.minimize(bowl(), max_evals=3000)
+    monkeypatch.setattr(engines, "REPAYING_EVALS", 0)
+    fused = tabc.minimize(bowl(), max_evals=3000)
+    assert (fused.nfev, fused.njev) == (stepwise.nfev, stepwise.njev)
+    np.testing.assert_allclose(fused.history.fun, stepwise.history.fun, rtol=1e-9)
+
+
+def test_an_edited_model_compiles_only_itself(monkeypatch):
+    tabc.minimize(bowl(), max_evals=500)
+    traced, original = [], programs.executable
+
+    def watched(key, recipe, device, primitives=None, run_once=False):
+        return original(key, lambda notes: traced.append(primitives) or recipe(notes), device, primitives, run_once)
+
+    monkeypatch.setattr(programs, "executable", watched)
+    result = tabc.minimize(lambda x: jnp.cosh(x - 2).sum(), [(-3, 3)] * 2, ineq=lambda x: [x[0] - 1, x[1], -x[0]])
+    assert result.x == pytest.approx([1, 0], abs=1e-7) and len(traced) == 3 and None not in traced
+
+
+def test_packing_keeps_every_bit():
+    rng = np.random.default_rng(0)
+    one = tabc.Values(
+        np.float32([[np.nan, -0.0]]), [np.uint32([2**32 - 1]), np.True_], (np.int32(-7), np.zeros(0, "f"))
+    )
+    packing = Packing(one, np.dtype(np.float32), apart=("eq",))
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, rng.integers(2, size=leaf.shape).astype(leaf.dtype)]), one)
+    for unpack in (packing.unpack, jax.jit(packing.unpack)):
+        for before, after in zip(jax.tree.leaves(batch), jax.tree.leaves(unpack(packing.pack(batch))), strict=True):
+            assert (before.dtype, before.shape, before.tobytes()) == (after.dtype, after.shape, after.tobytes())
+
+
+def look_up(x, table):
+    return jnp.interp(x[0], jnp.array([0.0, 1]), jnp.take(table, np.array([0, 1]))) + (x[1] - 0.5) ** 2
+
+
+@pytest.mark.parametrize("misalignment", [0, 2])
+def test_large_data_is_sent_once_and_explained_as_it_was(misalignment, monkeypatch):
+    room, sent, original = np.zeros(300_016), [], jax.device_put
+    table = room[-room.ctypes.data % 64 // 8 + misalignment :][:300_000]
+    table[:2] = 1, 2
+
+    def watched(tree, *rest, **options):
+        sent.extend(leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, np.ndarray) and leaf.size == table.size)
+        return original(tree, *rest, **options)
+
+    def model(x, table):
+        assert isinstance(table, jax.Array)  # In the recheck too, where NumPy would be sent again by each call.
+        return look_up(x, table)
+
+    monkeypatch.setattr(jax, "device_put", watched)
+    result = tabc.minimize(model, [(0, 1)] * 2, args=(table,), max_evals=2000)
+    assert len(sent) == 1 and np.shares_memory(sent[0], table) == bool(misalignment) and result.fun == pytest.approx(1)
+    table[1] = 50
+    assert result.sensitivity.lower[0] == pytest.approx(1)
+
+
+def test_a_batch_narrows_to_fit_the_model(monkeypatch):
+    def hungry(x):
+        return jnp.sort(jnp.abs(x[0] - np.linspace(0, 1, 20_001)))[:100].sum() + (x[1] - 0.5) ** 2
+
+    options = {"method": tabc.Paper(particles=40), "runs": 3, "max_evals": 120}
+    roomy = tabc.minimize(hungry, [(0, 1)] * 2, **options)
+    monkeypatch.setattr(machine, "memory", lambda device=None: 4 * 2**20)
+    with compiles() as seen:
+        tight = tabc.minimize(hungry, [(0, 1)] * 2, **options)
+    _, model, _, width = seen[-1]
+    assert width == 1 and model.points_at_once < 40 and tight.runs.fun == pytest.approx(roomy.runs.fun, rel=1e-12)
+
+
+def test_many_runs_are_not_each_rechecked_unless_rounding_could_matter(monkeypatch):
+    monkeypatch.setattr(recheck, "ALWAYS_CHECKED", 5)
+    calls, shift = [], 0.0
+
+    def model(x, p):
+        if isinstance(x, np.ndarray):
+            calls.append(x)
+            return bowl_model(x, p)._replace(ineq=x[0] + x[1] - 1 + shift)
+        return bowl_model(x, p)
+
+    options = {"args": (2.0,), "runs": 300, "method": "paper", "max_evals": 300}
+    result = tabc.minimize(model, [(-3, 3)] * 2, **options)
+    assert len(calls) <= 6 and any(np.array_equal(x, result.x) for x in calls) and result.runs.feasible.all()
+    shift = 0.01  # Plain and compiled arithmetic now disagree, by more than many runs have to spare.
+    runs = tabc.minimize(model, [(-3, 3)] * 2, **options).runs
+    assert np.array_equal(runs.feasible, runs.x.sum(axis=1) - 1 + shift <= 0) and 0 < runs.feasible.sum() < 300
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_optima_are_grouped_as_by_comparing_every_pair(seed):
+    rng, space = (
+        np.random.default_rng(seed),
+        tabc.Problem(sum, [(0, 1), (0, 1), (0, 2)], integrality=[0, 0, 1])._spec.space,
+    )
+    flat = np.c_[rng.random((400, 2)) * rng.random(2) * 0.03, rng.integers(1 + seed % 2, size=400)]
+    left, wanted = np.arange(400), []
+    while left.size:
+        same = np.all(np.abs(flat[left] - flat[left[0]]) <= [2e-3, 2e-3, 0], axis=1)
+        wanted.append((left[0], same.sum()))
+        left = left[~same]
+    assert [(optimum.fun, optimum.count) for optimum in build._optima(space, flat, np.arange(400), 2e-3)] == wanted
+
+
+def test_an_honest_float32_array_does_not_empty_the_users_caches(monkeypatch):
+    weights = np.float32([0.25, 0.75])
+    monkeypatch.setattr(jax, "clear_caches", pytest.fail)
+    assert tabc.Problem(lambda x: (x * weights).sum(), [(0, 1)] * 2).evaluate(np.ones((1, 2))).fun == [1]
+
+
+def test_a_plain_search_needs_none_of_the_plumbing():
+    absent = "optax scipy.optimize platformdirs pooch tqdm tabulate charset_normalizer loky cloudpickle matplotlib"
+    code = f"""
+sys.modules.update(dict.fromkeys({absent.split()}))
+import os; del os.environ["TABCPSO_CACHE"]
+from support import *
+print(round(tabc.minimize(bowl(), method="paper", max_evals=5000).fun, 2))
+"""
+    assert output(python(code)).strip() == "4.5"
+
+
+# Each room, and all that it may import. docs/code.md draws the same.
+ROOMS = {
+    "_compat": "",
+    "core": "",
+    "problem": "_compat",
+    "io": "_version",
+    "result": "io problem",
+    "runtime": "_compat _version core io problem result",
+    "analysis": "_compat core problem result runtime",
+    "api": "_compat analysis core io problem result runtime",
+    "run": "api",
+}
+
+
+def imports():
+    package, graph = ROOT / "tabcpso_jax", {}
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in package.rglob("*.py")}
+    for name, path in names.items():
+        graph[name] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                graph[name] |= {base, *(f"{base}.{alias.name}" for alias in node.names)} & names.keys()
+    return graph
+
+
+def test_rooms_import_only_those_below_them_and_no_file_imports_itself_by_any_road():
+    graph = imports()
+    graphlib.TopologicalSorter(graph).prepare()
+    for room, allowed in ROOMS.items():
+        used = {other.split(".")[1] for name, own in graph.items() if name.split(".")[1] == room for other in own}
+        assert used - {room} == set(allowed.split()), room
+
+
+def test_only_one_room_reaches_into_jax():
+    insides = ("jax._src", "jax.extend", "jax.interpreters", "jaxlib", ".eqns", "serialize_executable", "eval_jaxpr")
+    for path in (ROOT / "tabcpso_jax").rglob("*.py"):
+        assert path.parent.name == "_compat" or not [word for word in insides if word in path.read_text("utf-8")], path
+
+
+def test_a_sweep_and_a_single_search_agree():
+    problem = tabc.Problem(bowl_model, [(-3, 3)] * 2)
+    assert_same(
+        tabc.sweep(problem, (np.array([1.0, 2.0]),), runs=4, max_evals=900)[1],
+        tabc.minimize(bowl(), runs=4, max_evals=900),
+    )
