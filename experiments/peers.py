@@ -219,7 +219,7 @@ def bare_swarm(
         first = x, jnp.zeros_like(x), x, _penalised(meter, x)
         return jax.lax.fori_loop(1, budget // PARTICLES, generation, first)[3].min()
 
-    return _on_all_cores(run, runs, xla.compiler_options(jax.default_backend()) if tuned else {}, device)
+    return _on_all_cores(run, runs, xla.compiler_options(jax.default_backend(), "long") if tuned else {}, device)
 
 
 def evosax_pso(meter: Meter, runs: int) -> Callable[[], Any]:

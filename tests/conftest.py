@@ -3,7 +3,16 @@ from pathlib import Path
 
 import jax
 import pytest
-from support import SHARED
+from support import CORES, SHARED
+
+from tabcpso_jax.runtime import machine
+
+
+def pytest_configure():
+    """Give each test process a core of its own if there are no more, since XLA's threads otherwise spin for them."""
+    if "PYTEST_XDIST_WORKER" in os.environ and len(CORES) == int(os.environ["PYTEST_XDIST_WORKER_COUNT"]):
+        os.sched_setaffinity(0, [CORES[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % len(CORES)]])
+        machine.cores = lambda: len(CORES)  # A search still uses several threads.
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from tabcpso_jax.runtime import programs
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
 def bowl_model(x, p):
@@ -58,12 +60,12 @@ def compiles():
     """A list that gains an entry whenever a program with a model in it is traced."""
     seen, original = [], programs.executable
 
-    def watched(key, recipe, device, model_primitives=None, run_once=False):
+    def watched(key, recipe, device, model_primitives=None, effort="short"):
         def noting(notes):
             seen.extend([key] if model_primitives is not None else [])
             return recipe(notes)
 
-        return original(key, noting, device, model_primitives, run_once)
+        return original(key, noting, device, model_primitives, effort)
 
     programs.executable = watched
     try:

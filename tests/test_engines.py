@@ -45,8 +45,8 @@ def test_an_edited_model_compiles_only_itself(monkeypatch):
     tabc.minimize(bowl(), max_evals=500)
     traced, original = [], programs.executable
 
-    def watched(key, recipe, device, primitives=None, run_once=False):
-        return original(key, lambda notes: traced.append(primitives) or recipe(notes), device, primitives, run_once)
+    def watched(key, recipe, device, primitives=None, effort="short"):
+        return original(key, lambda notes: traced.append(primitives) or recipe(notes), device, primitives, effort)
 
     monkeypatch.setattr(programs, "executable", watched)
     result = tabc.minimize(lambda x: jnp.cosh(x - 2).sum(), [(-3, 3)] * 2, ineq=lambda x: [x[0] - 1, x[1], -x[0]])

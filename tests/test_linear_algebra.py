@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import output, python
+from support import CORES, output, python
 
 import tabcpso_jax as tabc
 from tabcpso_jax._compat import fingerprint, lapack
@@ -87,7 +87,9 @@ def test_solve_and_its_derivatives_leave_no_batch_under_vmap(model):
 
 def test_a_stiffness_matrix_does_not_hang_the_search():
     """Twelve springs in series, of least total stiffness for a stretch of 1 under a unit load: each is 12."""
-    code = """
+    code = f"""
+import os
+if {CORES}: os.sched_setaffinity(0, {CORES})
 import jax, jax.numpy as jnp, numpy as np, tabcpso_jax as tabc
 strain = np.eye(12) - np.eye(12, k=-1)
 def stretch(k):

@@ -10,7 +10,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jaxlib
@@ -25,12 +25,18 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Handing sums of a few hundred numbers to a threaded library costs more than doing them.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
-    # These shorten a compile, and our kernels run as fast. The last is gone from jaxlib 0.12.
+    # These two shorten a compile, and our kernels run as fast.
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
+    # The older emitters compile a third sooner, and their kernels run a third slower. jaxlib 0.12 has none.
     "xla_cpu_use_fusion_emitters": False,
 }
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+Effort = Literal["once", "short", "long"]  # How long a program will run.
+_BY_EFFORT: dict[Effort, dict[str, Any]] = {
+    "once": {"xla_backend_optimization_level": 0},
+    "short": {},
+    "long": {"xla_cpu_use_fusion_emitters": True},
+}
 _ALIGNMENT = 64
 
 
@@ -56,12 +62,12 @@ def _known_cpu_options() -> dict[str, Any]:
     return known
 
 
-def compiler_options(platform: str, run_once: bool = False) -> dict[str, Any]:
-    """The best options that this XLA knows. A program that is `run_once` is not worth optimising."""
+def compiler_options(platform: str, effort: Effort = "short") -> dict[str, Any]:
+    """The best options that this XLA knows."""
     if platform != "cpu":
         return {}
     known = _known_cpu_options()
-    return known | {name: value for name, value in _UNOPTIMISED.items() if run_once and name in known}
+    return known | {name: value for name, value in _BY_EFFORT[effort].items() if name in known}
 
 
 def adapted(function: Callable[..., Any], primitives: frozenset[str], platform: str) -> Callable[..., Any]:

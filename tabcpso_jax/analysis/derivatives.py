@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compat import xla
 from ..problem.spec import Spec
 from ..problem.tracing import Program
 from ..runtime import programs
@@ -43,14 +44,11 @@ class Snapshot:
 
     def _at_rows(self, function: Callable[..., Any], flat: np.ndarray) -> np.ndarray:
         program, inputs = self._program, (self.data, flat.astype(self._dtype))
-        key, batched = (
-            (function, program, programs.signature(inputs)),
-            jax.vmap(functools.partial(function, program), (None, 0)),
-        )
+        batched = jax.vmap(functools.partial(function, program), (None, 0))
+        key = function, program, programs.signature(inputs)
+        effort: xla.Effort = "once" if function is _jacobian else "short"
         with programs.scope(self._dtype, self._device):
-            found = programs.executable(
-                key, lambda _: (batched, inputs), self._device, program.primitives, len(flat) < 10
-            )
+            found = programs.executable(key, lambda _: (batched, inputs), self._device, program.primitives, effort)
             return np.array(found.call(*inputs))
 
     def values(self, flat: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ def of_stages(spec: Spec, stages: Stages, best: int) -> dict[str, Any]:
     def archive(slots: slice) -> dict[str, Any]:
         live = np.arange(2 * CAPACITY)[slots][members.f[best, slots] < np.inf]
         return {
-            "x": spec.space.from_search(np.asarray(members.x[best, live])),
+            "x": spec.space.from_search(np.asarray(members.x[best].T[live])),
             "fun": spec.sign * members.f[best, live],
             "violation": members.v[best, live],
         }
@@ -31,6 +31,7 @@ def of_stages(spec: Spec, stages: Stages, best: int) -> dict[str, Any]:
         "arc_p": archive(slice(CAPACITY)),
         "arc_s": archive(slice(CAPACITY, None)),
         "planes": {
-            name: {key: np.array(value[best]) for key, value in view._asdict().items()} for name, view in views.items()
+            name: {key: np.array(value[best].T) for key, value in view._asdict().items()}
+            for name, view in views.items()
         },
     }

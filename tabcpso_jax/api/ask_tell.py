@@ -136,3 +136,5 @@ class AskTell:
         AskTell.__init__(self, state["bounds"], **state["options"])
         self._loop.restore(version1.upgraded(state["search"]))
         self._asked = state["asked"]
+        if state["version"] == 1:
+            self._loop.ask_with(version1.words)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = TypeVar("Tree")
+SMALL_PRODUCT = 60_000  # Multiplications, under which a call to a library costs more than it saves. Measured.
 
 
 def constant(value: Any, dtype: DTypeLike | None = None) -> Array:
@@ -48,6 +50,14 @@ def barrier(values: Tree) -> Tree:
     return jax.lax.optimization_barrier(values)
 
 
+def inlined(on: bool = True) -> AbstractContextManager[None]:
+    """A scope in which `jax.numpy` functions are not each a program of their own, which halves the time to trace.
+
+    JAX would unroll a loop in it, so loops turn it off again.
+    """
+    return jax.disable_jit(on)
+
+
 def matvec(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`, as a sum: it fuses with its neighbours, and wakes no BLAS threads."""
     return jnp.sum(matrix * vector, axis=1)
@@ -58,12 +68,30 @@ def vecmat(vector: Array, matrix: Array) -> Array:
     return jnp.sum(matrix * vector[:, None], axis=0)
 
 
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right`, likewise if it is small."""
+    return jnp.sum(left[:, :, None] * right, axis=1) if left.size * right.shape[1] <= SMALL_PRODUCT else left @ right
+
+
+def inner(left: Array, right: Array) -> Array:
+    """`left @ right.T`, likewise."""
+    return jnp.sum(left[:, None] * right, axis=2) if left.size * len(right) <= SMALL_PRODUCT else left @ right.T
+
+
 def argmin(values: Array, axis: int = 0) -> Array:
     """The first place of the least value, in 32 bits."""
     return jax.lax.argmin(values, axis, np.int32)
 
 
-def take(rows: Array, where: Array) -> Array:
-    """`rows[where]` for indices known to be in range, which spares the code that checks them."""
-    numbers = jax.lax.GatherDimensionNumbers(tuple(range(where.ndim, where.ndim + rows.ndim - 1)), (0,), (0,))
-    return jax.lax.gather(rows, where[..., None], numbers, (1, *rows.shape[1:]), mode="promise_in_bounds")
+def first_true(mask: Array) -> Array:
+    """The first true place along the last axis, or else the last place. Unlike `argmin`, this vectorises."""
+    return jnp.min(jnp.where(mask, indices(mask.shape[-1]), mask.shape[-1] - 1), axis=-1)
+
+
+def take(array: Array, where: Array) -> Array:
+    """`array[..., where]` for indices known to be in range, which spares the code that checks them."""
+    if array.ndim == 2:  # XLA would gather whole columns as rows, and then transpose them.
+        starts = array.shape[1] * indices(len(array))
+        return take(array.ravel(), starts.reshape(-1, *[1] * where.ndim) + where)
+    numbers = jax.lax.GatherDimensionNumbers((), (0,), (0,))
+    return jax.lax.gather(array, where[..., None], numbers, (1,), mode="promise_in_bounds")

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .arrays import argmin, barrier, counter, epsilon, full, indices, take
+from .arrays import barrier, counter, epsilon, first_true, full, indices, take
 from .task import Task
 from .violation import overshoot
 
@@ -89,27 +89,26 @@ def margins(incumbent: Incumbent, task: Task) -> Array:
 
 
 def record(incumbent: Incumbent, task: Task, x: Array, y: Array, live: Array) -> Incumbent:
-    """Charge for the `live` rows of `x`, and keep the best of them."""
-    over = overshoot(task, y)
-    worst = jnp.max(over, axis=1, initial=0.0)
-    usable = live & jnp.isfinite(y[:, 0]) & ~jnp.any(jnp.isnan(over), axis=1) & (worst < jnp.inf)
-    room = margins(incumbent, task)
-    edges = jnp.sum(over > -room[0], axis=1, dtype=y.dtype)
-    allowed = jnp.stack([usable, usable & (edges == 0), usable & jnp.all(over <= -room[1], axis=1)])
+    """Charge for the `live` columns of `x`, and keep the best of them."""
+    over = overshoot(task.columns, y)
+    worst = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), axis=0, initial=0.0)
+    usable = live & jnp.isfinite(y[0]) & (worst < jnp.inf)
+    edges = jnp.sum(over > -margins(incumbent, task)[:, :, None], axis=1, dtype=y.dtype)
+    allowed = usable & ((indices(3) == BEST)[:, None] | (jnp.concatenate([edges[:1], edges]) == 0))
     violation = barrier(jnp.where(allowed, worst, jnp.inf))
     least = jnp.min(violation, axis=1, keepdims=True)
-    cost = y[:, 0] + jnp.where(worst == 0, edges * (HANDICAP * caution(y.dtype)) * incumbent.noise[0], 0.0)
+    cost = y[0] + jnp.where(worst == 0, edges[0] * (HANDICAP * caution(y.dtype)) * incumbent.noise[0], 0.0)
     cost = barrier(jnp.where((violation == least) & (least < jnp.inf), cost, jnp.inf))
-    pick = argmin(cost, 1)
-    new, old = jnp.concatenate([least, jnp.min(cost, axis=1, keepdims=True)], axis=1), incumbent.rank
+    cheapest = jnp.min(cost, axis=1, keepdims=True)
+    pick, new, old = first_true(cost == cheapest), jnp.concatenate([least, cheapest], axis=1), incumbent.rank
     better = (new[:, :1] < old[:, :1]) | ((new[:, :1] == old[:, :1]) & (new[:, 1:] < old[:, 1:]))
     better = barrier(better | (incumbent.evals == 0))  # Even a run with no finite value returns a point it tried.
-    rank, values = jnp.where(better, new, old), jnp.where(better, take(y, pick), incumbent.y)
+    rank, values = jnp.where(better, new, old), jnp.where(better, take(y, pick).T, incumbent.y)
 
     evals = incumbent.evals + jnp.sum(live, dtype=jnp.int32)
     now = indices(HISTORY) == barrier((ENTRIES_PER_DOUBLING * jnp.log2(evals.astype(jnp.float32))).astype(jnp.int32))
     return incumbent._replace(
-        x=jnp.where(better, take(x, pick), incumbent.x),
+        x=jnp.where(better, take(x, pick).T, incumbent.x),
         y=values,
         rank=rank,
         history=jnp.where(now[:, None], jnp.stack([values[BEST, 0], rank[BEST, 0]]), incumbent.history),

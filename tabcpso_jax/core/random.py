@@ -1,11 +1,18 @@
-"""Random numbers: one Philox call a step, cut into as many short numbers as the step needs."""
+"""Random numbers from a counter: the i-th word of a step is mix(mix(i + k0) ^ k1), where the keys come likewise
+from the run's seed and the step's number.
+
+`mix` is the finaliser of MurmurHash3 (Appleby, 2011), a bijection in which each bit of the input flips each bit of
+the output about half the time. JAX's own generators took a tenth of a generation's time, and of its compile.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -24,10 +31,22 @@ class Draw(NamedTuple):
         return Draw(*(numbers[index] for numbers in self))
 
 
-def draw(stream: Array, step: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Draw:
-    """The numbers of one step of the run whose seed gave the two words of `stream`."""
-    words = barrier(stream + jnp.array([0, 1], jnp.uint32) * step.astype(jnp.uint32))
-    bits = barrier(jax.random.bits(jax.random.wrap_key_data(words, impl="philox4x32"), shape, jnp.uint32))
+def _mix(word: Array) -> Array:
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def words(stream: Array, step: Array, shape: tuple[int, ...]) -> Array:
+    """Random 32-bit words for one step of the run whose seed gave the two of `stream`."""
+    first = _mix(_mix(step.astype(jnp.uint32) + stream[0]) ^ stream[1])
+    keys = barrier(jnp.stack([first, _mix(first + stream[0])]))
+    return _mix(_mix(jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape) + keys[0]) ^ keys[1])
+
+
+def draw(bits: Array, dtype: DTypeLike) -> Draw:
+    """The numbers that some random words hold."""
+    bits = barrier(bits)
     first = ((bits >> 16).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-16
     second = ((bits & 0xFFFF).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-16
     return Draw(first, second, first + (second - 0.5) * 2.0**-16)

@@ -6,8 +6,13 @@ Pickles of `AskTell` name this module, so the two classes must stay importable f
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
+
+from jax import Array
+
+from .random import words
 
 MAX_PARTICLES = 20_000
 
@@ -51,6 +56,7 @@ class Paper:
     regions: int = 4
     _variant: ClassVar[PaperVariant] = PaperVariant()
     _ablation: ClassVar[None] = None
+    _words_fn: ClassVar[Callable[..., Array]] = staticmethod(words)
 
     def __post_init__(self) -> None:
         _check_count("particles", self.particles, 2, MAX_PARTICLES)
@@ -83,6 +89,7 @@ class Hybrid:
         learning=1.0, per_variable=False, bounce=False, scaled_violation=False
     )
     _ablation: ClassVar[Ablation] = Ablation()
+    _words_fn: ClassVar[Callable[..., Array]] = staticmethod(words)
 
     def __post_init__(self) -> None:
         _check_count("particles", self.particles, 5, MAX_PARTICLES)

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 from jax import Array
 
-from .arrays import barrier
+from .arrays import barrier, inlined
 from .incumbent import Incumbent
 from .task import Task
 
@@ -54,7 +54,7 @@ class Run(Protocol):
 class Query(NamedTuple):
     """What a step asks of the model."""
 
-    x: Array  # (particles, n) for a generation, else (n,)
+    x: Array  # (n, particles) for a generation, else (n,)
     y: Array | None = None  # (1 + m,) for a Jacobian: the values at x, which differences need
     memo: Any = None  # how the points were made, for `tell_fn`
 
@@ -63,7 +63,7 @@ class Oracle(NamedTuple):
     """The problem's functions. `data` is whatever else they depend on."""
 
     values_fn: Callable[[Any, Array], Array]  # (data, x) -> (1 + m,)
-    generation_fn: Callable[[Any, Array], Array]  # (data, points) -> (points, 1 + m)
+    generation_fn: Callable[[Any, Array], Array]  # (data, (n, points)) -> (1 + m, points)
     jacobian_fn: Callable[[Any, Task, Array, Array], Array]  # (data, task, x, y) -> (1 + m, n)
 
 
@@ -84,7 +84,7 @@ class Step(NamedTuple):
 
     def ask(self, task: Task, run: Run) -> Query | None:
         """The points that the run wants."""
-        with numpy_rules():
+        with numpy_rules(), inlined():
             return self.ask_fn(task, run) if self.ask_fn else None
 
     def answer(self, oracle: Oracle, task: Task, data: Any, query: Query | None) -> Array | None:
@@ -98,7 +98,7 @@ class Step(NamedTuple):
 
     def tell(self, task: Task, run: Run, query: Query | None, answer: Array | None) -> Run:
         """The run after this step. A driver keeps it only if the run was in this phase."""
-        with numpy_rules():
+        with numpy_rules(), inlined():
             return self.tell_fn(task, run, query, answer)
 
 

@@ -44,6 +44,12 @@ class Task(NamedTuple):
         return self.lower.dtype
 
     @property
+    def columns(self) -> Task:
+        """The task for a set of points: each vector of limits is one column."""
+        limits = {name: getattr(self, name) for name in ("lower", "upper", "integer", "c_lower", "c_upper")}
+        return self._replace(**{name: vector[:, None] for name, vector in limits.items() if vector is not None})
+
+    @property
     def movable(self) -> Array:
         """Which variables a derivative can move."""
         wide = self.upper > self.lower

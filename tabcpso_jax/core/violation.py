@@ -17,19 +17,19 @@ from .task import Task
 class Scored(NamedTuple):
     """Evaluated points. One that failed, or was not evaluated, has `f` and `v` infinite."""
 
-    x: Array  # (points, n)
+    x: Array  # (n, points)
     f: Array  # (points,)
-    excess: Array  # (points, m) Eq. 2; 0 for a point that failed
+    excess: Array  # (m, points) Eq. 2; 0 for a point that failed
     v: Array  # (points,) Eq. 3
 
     def part(self, which: slice) -> Scored:
         """Some of the points."""
-        return Scored(*(field[which] for field in self))
+        return Scored(*(field[..., which] for field in self))
 
 
 def overshoot(task: Task, y: Array) -> Array:
     """How far each constraint is past its limit: negative inside, NaN for NaN, and -inf if it is lifted."""
-    c = y[..., 1:]
+    c = y[1:]
     return jnp.where(task.c_upper < jnp.inf, jnp.where(task.c_lower > -jnp.inf, jnp.abs(c), c) - task.c_upper, -jnp.inf)
 
 
@@ -40,12 +40,12 @@ def outside(c: Array | float, low: Array, high: Array) -> Array:
 
 def score(task: Task, x: Array, y: Array, live: Array) -> Scored:
     """Eq. 2 and 3. This is the one place where a population meets NaN, and it leaves as infinity."""
-    excess = jnp.maximum(overshoot(task, y), 0.0)
-    v = jnp.sum(excess, axis=-1)
-    usable = barrier(live & jnp.isfinite(y[:, 0]) & jnp.isfinite(v))
+    excess = jnp.maximum(overshoot(task.columns, y), 0.0)
+    v = jnp.sum(excess, axis=0)
+    usable = barrier(live & jnp.isfinite(y[0]) & jnp.isfinite(v))
     return Scored(
         x,
-        jnp.where(usable, y[:, 0], jnp.inf),
-        jnp.where(usable[:, None], excess, 0.0),
+        jnp.where(usable, y[0], jnp.inf),
+        jnp.where(usable, excess, 0.0),
         jnp.where(usable, v, jnp.inf),
     )

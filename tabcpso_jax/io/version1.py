@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import numpy as np
 
 _PHASES = np.array([3, 0, 1, 2, 4], np.int32)  # Its codes were for a generation, a trial, a Jacobian, a plan, the end.
@@ -27,6 +28,17 @@ _FIELDS = {
     "schedule.credit.debt": "schedule.operators.cost",
     "schedule.apart": "schedule.distance",
 }
+_BY_ROWS = {  # These had one row a point, and now have one column.
+    *(f"stages.{name}" for name in ("archives.members.x", "archives.members.excess", "now.plane", "first_stage.plane")),
+    *(f"swarm.{name}" for name in ("x", "velocity", "best_x")),
+    *(f"population.{name}" for name in ("x", "archive", "slack", "c")),
+}
+
+
+def words(stream: jax.Array, step: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """The random words of a generation then. A stored `AskTell` may be waiting for the values of their points."""
+    key = jax.random.wrap_key_data(stream + np.array([0, 1], np.uint32) * step.astype(np.uint32), impl="philox4x32")
+    return jax.random.bits(key, shape[::-1], np.uint32).T
 
 
 def _snapshot(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -34,7 +46,8 @@ def _snapshot(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     for old, array in arrays.items():
         part, dot, rest = old.partition(".")
         name = _PARTS.get(part, part) + dot + rest
-        lasting[_FIELDS.get(name, name)] = _PHASES[array] if name == "phase" else array
+        name = _FIELDS.get(name, name)
+        lasting[name] = _PHASES[array] if name == "phase" else array.swapaxes(1, 2) if name in _BY_ROWS else array
     return {"lasting": lasting, "layout": None, "exact": []}
 
 

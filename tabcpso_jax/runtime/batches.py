@@ -118,7 +118,7 @@ class CompiledSearch(Search):
         kind = engines.Fused if engines.wants_fusing(options, self._task.n, self._total) else engines.Stepwise
         with programs.scope(options.dtype, place):
             data = self._data_for(np.zeros(self.width, int), device)
-            return kind(options.method, self._model, self._task, data, self.width, place)
+            return kind(options, self._model, self._task, data, self.width, place)
 
     def _fit_in_memory(self) -> None:
         """Compile for the first device, with fewer runs and then fewer points at once until the model fits."""

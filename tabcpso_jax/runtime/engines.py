@@ -15,6 +15,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from .._compat import xla
 from ..core import loop
 from ..core.hybrid.schedule import least_evals
 from ..core.methods import method_of
@@ -32,14 +33,18 @@ LONG_BUDGET = 50_000  # From this budget a run is too long to carry padded const
 REPAYING_EVALS = 2_500_000  # Over all runs: from here a fused search saves seconds each time that it is made.
 
 
+def _effort(options: Options) -> xla.Effort:
+    stops_early = options.self_stop and isinstance(options.method, Hybrid)
+    return "short" if stops_early or options.budget < LONG_BUDGET else "long"
+
+
 def is_short(options: Options) -> bool:
     """Whether each run is one that the steps on disk are made for.
 
     Such runs have their constraints padded, and a wider batch. Both change the last bits of a run, so the
     number of runs has no say here.
     """
-    short = options.self_stop or options.budget < LONG_BUDGET
-    return short and isinstance(options.method, Hybrid) and options.devices[0].platform == "cpu"
+    return _effort(options) == "short" and isinstance(options.method, Hybrid) and options.devices[0].platform == "cpu"
 
 
 def wants_fusing(options: Options, n: int, runs: int) -> bool:
@@ -54,7 +59,7 @@ class Engine(Protocol):
 
     with_model: list[Executable]
 
-    def __init__(self, settings: Settings, model: Model, task: Task, data: Data, width: int, device: Any) -> None: ...
+    def __init__(self, options: Options, model: Model, task: Task, data: Data, width: int, device: Any) -> None: ...
 
     def advance(self, data: Data, runs: Any, chunk: int) -> Any:
         """Do about as much work as `chunk` evaluations a run."""
@@ -73,14 +78,14 @@ def fused_function(settings: Settings, model: Model, notes: set[str]) -> Callabl
 class Fused:
     """One `while_loop`."""
 
-    def __init__(self, settings: Settings, model: Model, task: Task, data: Data, width: int, device: Any) -> None:
+    def __init__(self, options: Options, model: Model, task: Task, data: Data, width: int, device: Any) -> None:
         def recipe(notes: set[str]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-            inputs = task, data, first_states(settings, task, [0] * width), np.int32(0)
-            return fused_function(settings, model, notes), inputs
+            inputs = task, data, first_states(options.method, task, [0] * width), np.int32(0)
+            return fused_function(options.method, model, notes), inputs
 
         self._task = jax.device_put(task, device)
-        key = settings, model, programs.signature((task, data)), width
-        self.with_model = [programs.executable(key, recipe, device, model.program.primitives)]
+        key = options.method, model, programs.signature((task, data)), width
+        self.with_model = [programs.executable(key, recipe, device, model.program.primitives, _effort(options))]
 
     def advance(self, data: Data, runs: Any, chunk: int) -> Any:
         """Do about as much work as `chunk` evaluations a run."""
@@ -90,8 +95,8 @@ class Fused:
 class Stepwise:
     """The host's loop over the steps."""
 
-    def __init__(self, settings: Settings, model: Model, task: Task, data: Data, width: int, device: Any) -> None:
-        steps = self._steps = StepPrograms(settings, task, width, device)
+    def __init__(self, options: Options, model: Model, task: Task, data: Data, width: int, device: Any) -> None:
+        steps = self._steps = StepPrograms(options.method, task, width, device, _effort(options))
         self._device, self._task = device, jax.device_put(steps.tasks.pack(task), device)
 
         def answering(phase: int) -> Executable:
@@ -108,7 +113,7 @@ class Stepwise:
                 return jax.vmap(answer, (model.data_axes, None, 0)), inputs
 
             key = steps.key, phase, model, programs.signature(data)
-            return programs.executable(key, recipe, device, model.program.primitives)
+            return programs.executable(key, recipe, device, model.program.primitives, _effort(options))
 
         def scoped(job: Callable[[], Any]) -> Any:
             with programs.scope(task.dtype, device):

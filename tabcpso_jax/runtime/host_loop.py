@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ class Request(NamedTuple):
 
     @property
     def generation(self) -> np.ndarray | None:
-        """(runs, particles, n) the points of a generation in the search form, if some run wants one."""
+        """(runs, n, particles) the points of a generation in the search form, if some run wants one."""
         return self.queries[GENERATION].x if GENERATION in self.queries else None
 
 
@@ -121,7 +122,7 @@ class HostLoop:
             if phase[run] == JACOBIAN:
                 probes, steps[run] = differences.probes(task, x, self.spec.diff_step, np)
                 x = probes[task.movable]
-            points[run] = np.atleast_2d(x)[: left[run]]
+            points[run] = (x.T if phase[run] == GENERATION else np.atleast_2d(x))[: left[run]]
         owner = np.repeat(np.arange(len(phase)), [len(own) for own in points])
         self._request = Request(self.flat(np.concatenate(points)), owner, phase, queries, steps)
         return self._request
@@ -130,6 +131,15 @@ class HostLoop:
         """The flat points that are wanted, one a row, and the run of each. They stay until `tell`."""
         request = self._ask()
         return request.flat, request.run
+
+    def ask_with(self, words_fn: Callable[..., Any]) -> None:
+        """Make the generation that is due, if one is, from other random words."""
+        if np.any(self.state.phase == GENERATION):
+            own, device = self.options.method, self.options.devices[0]
+            settings = type("Settings", (type(own),), {"_words_fn": staticmethod(words_fn)})(**vars(own))
+            steps = StepPrograms(settings, self.task, len(self.options.seeds), device)
+            with programs.scope(self.options.dtype, device):
+                self._asked = np.asarray(steps.ask(self._packed_task, steps.runs.pack(self.state)).x)
 
     def tell(self, y: np.ndarray, layout: Layout | None) -> None:
         """Take in one row of values a point, in the user's sign. `layout` is None if all have failed."""
@@ -166,6 +176,7 @@ class HostLoop:
                     failed[run] += np.sum(~np.isfinite(value[:, 0]) | ~np.all(value[:, 1:] < np.inf, axis=1))
                     value = self._jacobian(run, query.x[run], query.y[run], value, request.steps[run])
                 answer[run, : len(value)] = value
+            answer = answer.swapaxes(1, 2) if wanted == GENERATION else answer
             state = state._replace(incumbent=state.incumbent._replace(failed=failed))
             state = self._step(state, wanted, phase == wanted, query, answer)
         self.state, self._request, self._asked = state, None, None

@@ -98,8 +98,8 @@ class Model:
 
         def generation(data: Data, points: Array) -> Array:
             if self.points_at_once is None:
-                return jax.vmap(values, (None, 0))(data, points)
-            return jax.lax.map(lambda z: values(data, z), points, batch_size=self.points_at_once)
+                return jax.vmap(values, (None, 1), 1)(data, points)
+            return jax.lax.map(lambda z: values(data, z), points.T, batch_size=self.points_at_once).T
 
         def jacobian(data: Data, task: Task, z: Array, y: Array) -> Array:
             with contextlib.suppress(NotDifferentiable):
@@ -107,6 +107,6 @@ class Model:
             notes.add(BY_DIFFERENCES)
             with numpy_rules():
                 points, steps = differences.probes(task, z, None, jnp)
-                return differences.jacobian(y, generation(data, points), steps, jnp)
+                return differences.jacobian(y, generation(data, points.T).T, steps, jnp)
 
         return Oracle(values, generation, jacobian)

@@ -106,7 +106,11 @@ def _store(name_fn: Callable[[], str], device: Any, compiled: jax.stages.Compile
 
 
 def executable(
-    key: Hashable, recipe: Recipe, device: Any, model_primitives: frozenset[str] | None = None, run_once: bool = False
+    key: Hashable,
+    recipe: Recipe,
+    device: Any,
+    model_primitives: frozenset[str] | None = None,
+    effort: xla.Effort = "short",
 ) -> Executable:
     """The compiled program that `key` names. The caller has entered the `scope`.
 
@@ -118,7 +122,7 @@ def executable(
         notes: set[str] = set()
 
         def name() -> str:
-            return _source() + repr(key) if model_primitives is None else f"{run_once} {text}"
+            return effort + (_source() + repr(key) if model_primitives is None else text)
 
         if model_primitives is None and (compiled := _load(name, device)):
             return Executable(compiled, notes)
@@ -127,7 +131,7 @@ def executable(
             function = xla.adapted(function, model_primitives or frozenset(), device.platform)
             lowered = jax.jit(function).lower(*inputs)
             text = "" if model_primitives is None else f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}"
-            options = xla.compiler_options(device.platform, run_once)
+            options = xla.compiler_options(device.platform, effort)
         portable = "callback" not in text  # A Python function is known by its address in this process.
         if text and portable and (compiled := _load(name, device)):
             return Executable(compiled, notes)
@@ -136,4 +140,4 @@ def executable(
             _store(name, device, compiled)
         return Executable(compiled, notes)
 
-    return remembered((key, device), make)
+    return remembered((key, device, effort), make)

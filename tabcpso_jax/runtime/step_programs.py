@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compat import xla
 from ..core.methods import method_of
 from ..core.settings import Settings
 from ..core.steps import GENERATION, JACOBIAN, Query
@@ -28,13 +29,20 @@ _BULK = ("stages", "swarm", "population")  # Large, and changed only by a genera
 class StepPrograms:
     """The steps for `width` runs of tasks like this one. Each is compiled, or loaded, when it is first wanted."""
 
-    def __init__(self, settings: Settings, task: Task, width: int, device: Any) -> None:
+    def __init__(self, settings: Settings, task: Task, width: int, device: Any, effort: xla.Effort = "short") -> None:
         self.table = {step.phase: step for step in method_of(settings).steps(settings, task.n)}
-        self.key = settings, settings._variant, settings._ablation, programs.signature(task), width
+        self.key = (
+            settings,
+            settings._variant,
+            settings._ablation,
+            settings._words_fn.__module__,
+            programs.signature(task),
+            width,
+        )
         self._task, self._one, self._device = task, rows(first_states(settings, task, [0]), 0), device
         self.tasks, self.runs = Packing(task, task.dtype), Packing(self._one, task.dtype, _BULK)
-        self.points = jax.ShapeDtypeStruct((width, settings.particles, task.n), task.dtype)
-        self._phase = self.runs.places.phase
+        self.points = jax.ShapeDtypeStruct((width, task.n, settings.particles), task.dtype)
+        self._effort, self._phase = effort, self.runs.places.phase
         self._calls: dict[tuple[int, bool], Callable[..., Any]] = {}
 
     @functools.cached_property
@@ -53,14 +61,14 @@ class StepPrograms:
         return jax.jit(lambda task, runs: ask(self.tasks.unpack(task), self.runs.unpack(runs)), inline=True)
 
     def _telling(self, phase: int, _: set[str]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        step, (width, particles, n), values = self.table[phase], self.points.shape, 1 + self._task.m
+        step, (width, n, particles), values = self.table[phase], self.points.shape, 1 + self._task.m
 
         def tell(packed_task: list[Any], packed: list[Any], query: Query | None, answer: Any) -> dict[int, Any]:
             task, run = self.tasks.unpack(packed_task), self.runs.unpack(packed)
             changed = self.runs.repack(packed, run, step.tell(task, run, query or step.ask(task, run), answer))
             return {number: jnp.where(run.phase == phase, new, packed[number]) for number, new in changed.items()}
 
-        shape = {GENERATION: (particles, values), JACOBIAN: (values, n)}.get(phase, (values,))
+        shape = {GENERATION: (values, particles), JACOBIAN: (values, n)}.get(phase, (values,))
         answer = jax.ShapeDtypeStruct((width, *shape), self.points.dtype) if step.ask_fn else None
         query = jax.eval_shape(self._ask, *self.examples) if phase == GENERATION else None
         return jax.vmap(tell, (None, 0, 0, 0)), (*self.examples, query, answer)
@@ -69,7 +77,9 @@ class StepPrograms:
         """One program. Only a generation has one for asking. The caller has entered the scope."""
         if (phase, telling) not in self._calls:
             recipe = functools.partial(self._telling, phase) if telling else lambda _: (self._ask, self.examples)
-            self._calls[phase, telling] = programs.executable((*self.key, phase, telling), recipe, self._device).call
+            self._calls[phase, telling] = programs.executable(
+                (*self.key, phase, telling), recipe, self._device, None, self._effort
+            ).call
         return self._calls[phase, telling]
 
     def ask(self, task: list[Any], runs: list[Any]) -> Query:

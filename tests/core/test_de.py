@@ -20,9 +20,9 @@ def test_epsilon_selection_and_the_order_of_members(x64):
         f=np.full(4, 1.0), v=np.array([0.0, 0.0, 2.0, 2.0]), epsilon=np.float64(0.5), age=np.int32(3)
     )
     y = np.array([[0.0, 0.4], [0.0, 0.6], [9.0, 1.0], [0.0, 3.0]])
-    recipe = mutation.Recipe(np.zeros(4, np.int32), np.ones(4), np.ones(4), np.zeros((4, 3)))
-    new = select(old, BOX, recipe, score(BOX, np.ones((4, 3)), y, np.ones(4, bool)), y[:, 1:], np.inf, Ablation())
-    assert new.f.tolist() == [0, 1, 9, 1] and new.x[:, 0].tolist() == [1, 0, 1, 0]
+    recipe = mutation.Recipe(np.zeros(4, np.int32), np.ones(4), np.ones(4), np.zeros((3, 4)))
+    new = select(old, BOX, recipe, score(BOX, np.ones((3, 4)), y.T, np.ones(4, bool)), y.T[1:], np.inf, Ablation())
+    assert new.f.tolist() == [0, 1, 9, 1] and new.x[0].tolist() == [1, 0, 1, 0]
     assert np.argsort(population.fitness(new._replace(epsilon=0.5))).tolist() == [0, 1, 2, 3] and 0 < new.epsilon < 0.4
 
 
@@ -41,21 +41,23 @@ def test_a_linear_equality_is_learnt_and_then_repaired_through_one_other_variabl
     rng, row = np.random.default_rng(0), np.array([[1.0, -2, 3]])
     jacobian, fit = np.zeros((1, 3)), jax.jit(repair.fit)
     for _ in range(30):
-        steps = rng.normal(size=(20, 3))
-        jacobian = fit(jacobian, BOX, steps, steps @ row.T)
+        steps = rng.normal(size=(3, 20))
+        jacobian = fit(jacobian, BOX, steps, row @ steps)
     assert np.asarray(jacobian) == pytest.approx(row, abs=1e-9)
     x, trial, lots = np.zeros((1, 3)), np.array([[1.0, 0, 0]]), np.array([[0, 0.9, 0.1]])
-    repaired = repair.repair(BOX, jacobian, np.ones(1), x, np.zeros((1, 1)), trial, lots)
+    repaired = repair.repair(BOX, jacobian, np.ones(1), x.T, np.zeros((1, 1)), trial.T, lots.T).T
     assert np.asarray(repaired[0]) == pytest.approx([1, 0, -1 / 3], abs=1e-8)
 
 
 def test_it_solves_a_problem_on_its_own_and_then_restarts(x64):
     @jax.jit
     def generation(members, number):
-        numbers = random.draw(np.array([1, 2], np.uint32), number, (40, 3 + mutation.SPARE_DRAWS), np.float64)
+        numbers = random.draw(
+            random.words(np.array([1, 2], np.uint32), number, (3 + mutation.SPARE_DRAWS, 40)), np.float64
+        )
         x, recipe = mutation.propose(members, BOX, numbers)
-        y = jax.numpy.stack([(x**2).sum(axis=1), x.sum(axis=1) - 3], axis=1)
-        return select(members, BOX, recipe, score(BOX, x, y, np.ones(40, bool)), y[:, 1:], np.inf, Ablation())
+        y = jax.numpy.stack([(x**2).sum(axis=0), x.sum(axis=0) - 3])
+        return select(members, BOX, recipe, score(BOX, x, y, np.ones(40, bool)), y[1:], np.inf, Ablation())
 
     members = selection.start(40, BOX)
     for number in range(1000):

@@ -18,7 +18,7 @@ record = jax.jit(incumbent.record)
 def test_the_incumbent_counts_and_keeps_a_point_clear_of_the_edge(x64):
     first = incumbent.start(BOX)._replace(noise=np.full(2, 1e-12))
     y = np.array([[0.0, 1], [np.nan, -1], [2, 0], [3, -1], [-9, -1]])
-    best = record(first, BOX, np.arange(10.0).reshape(5, 2), y, np.arange(5) < 4)
+    best = record(first, BOX, np.arange(10.0).reshape(5, 2).T, y.T, np.arange(5) < 4)
     assert (best.evals, best.failed, best.f_best) == (4, 1, 2) and best.x[np.array([BEST, CLEAR]), 0].tolist() == [4, 6]
     assert incumbent.status(best, BOX) == RUNNING and incumbent.affordable(best, BOX, 3).tolist() == [
         True,
@@ -26,7 +26,7 @@ def test_the_incumbent_counts_and_keeps_a_point_clear_of_the_edge(x64):
         False,
     ]
     for f, status in ((1.5, BUDGET), (1.0, TARGET)):
-        last = record(best, BOX, np.zeros((5, 2)), np.tile([f, -1], (5, 1)), np.arange(5) < 1)
+        last = record(best, BOX, np.zeros((2, 5)), np.tile([f, -1], (5, 1)).T, np.arange(5) < 1)
         assert incumbent.status(last, BOX) == status
 
 
@@ -44,11 +44,11 @@ def test_kinds_of_start_get_evaluations_in_proportion_to_their_shares_and_gains(
 
 
 def test_each_kind_starts_where_it_says(x64):
-    members = selection.start(8, BOX)._replace(x=np.full((8, 2), 0.25), f=np.ones(8), v=np.zeros(8))
+    members = selection.start(8, BOX)._replace(x=np.full((2, 8), 0.25), f=np.ones(8), v=np.zeros(8))
     best = incumbent.start(BOX)._replace(x=np.full((3, 2), 0.75), y=np.zeros((3, 2)), rank=np.zeros((3, 2)))
     slots = archives.empty(BOX).members
     archived = archives.Archives(slots._replace(x=slots.x + 0.5, f=np.where(np.arange(100) == 60, -1.0, np.inf)))
-    numbers = random.draw(np.array([1, 2], np.uint32), np.int32(0), (2 + starts.SPARE_DRAWS,), np.float64)
+    numbers = random.draw(random.words(np.array([1, 2], np.uint32), np.int32(0), (2 + starts.SPARE_DRAWS,)), np.float64)
     point = jax.jit(jax.vmap(lambda kind: starts.point(kind, BOX, best, members, archived, numbers)))
     x, relaxed = jax.device_get(point(np.arange(starts.KINDS, dtype=np.int32)))
     assert x[[starts.ELITE, starts.MEMBER, starts.INFEASIBLE, starts.INCUMBENT], 0].tolist() == [0.25, 0.25, 0.5, 0.75]

@@ -22,7 +22,7 @@ KINDS = ["mixed", "ties", "infeasible", "feasible", "flat", "nan", "late", "stee
 @functools.cache
 def compiled(regions):
     return jax.jit(
-        lambda state, x, y: stages.step(state, TASK, score(TASK, x, y, np.ones(SIZE, bool)), regions, READING)
+        lambda state, x, y: stages.step(state, TASK, score(TASK, x.T, y.T, np.ones(SIZE, bool)), regions, READING)
     )
 
 
@@ -59,7 +59,7 @@ def test_regions_archives_leaders_and_switch_match_the_transcription():
             with jax.enable_x64(True):
                 state = jax.device_get(compiled(regions)(state, x, y))
             members, live, where = (
-                state.archives.members.x,
+                state.archives.members.x.T,
                 state.archives.live,
                 f"{kind} {seed}, generation {generation}",
             )
@@ -81,10 +81,12 @@ def test_the_swarm_flies_by_equation_6(seed):
     r1, r2 = rng.random((2, 8, 3))
     with jax.enable_x64(True):
         state = compiled(4)(stages.start(TASK), *population("mixed", 0, rng))
-        flock = swarm.Swarm(x, velocity, own, np.zeros(8), np.zeros(8))
+        flock = swarm.Swarm(x.T, velocity.T, own.T, np.zeros(8), np.zeros(8))
         leader = swarm.assign_leaders(flock, state, READING)
-        moved = jax.device_get(swarm.move(flock, leader, state, TASK, Draw(r1, r2, r1), 0.6, jnp.array(False), READING))
-        leaders = np.asarray(state.archives.members.x)[np.asarray(state.now.leaders)]
+        moved = jax.device_get(
+            swarm.move(flock, leader, state, TASK, Draw(r1.T, r2.T, r1.T), 0.6, jnp.array(False), READING)
+        )
+        leaders = np.asarray(state.archives.members.x).T[np.asarray(state.now.leaders)]
     for i in range(8):
         for d in range(2):
             c1, c2 = 2 * r1[i, 2], 2 * r2[i, 2]
@@ -94,5 +96,5 @@ def test_the_swarm_flies_by_equation_6(seed):
                 + c2 * r2[i, d] * (leaders[i % 2, d] - x[i, d])
             )
             inside = abs(x[i, d] + v) <= 1
-            assert moved.x[i, d] == pytest.approx(x[i, d] + v if inside else np.sign(v), abs=1e-14)
-            assert moved.velocity[i, d] == pytest.approx(v if inside else -0.5 * v, abs=1e-14)
+            assert moved.x[d, i] == pytest.approx(x[i, d] + v if inside else np.sign(v), abs=1e-14)
+            assert moved.velocity[d, i] == pytest.approx(v if inside else -0.5 * v, abs=1e-14)

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import barrier, constant, indices, take
+from ..arrays import barrier, constant, indices, inner, take
 from ..discrete.moves import unit_steps
 from ..random import Draw, index
 from ..task import Task, project, sample
@@ -53,7 +53,7 @@ class Recipe(NamedTuple):
     strategy: Array  # (members,)
     scale: Array  # (members,) F
     rate: Array  # (members,) CR
-    slack: Array  # (members, n) the trial's order of preference for slack variables
+    slack: Array  # (n, members) the trial's order of preference for slack variables
 
 
 class _Lots(NamedTuple):
@@ -79,8 +79,8 @@ def first_parameters(task: Task) -> Array:
 def adapt(parameters: Array, recipe: Recipe, won: Array) -> Array:
     """Shift each strategy's parameters towards the Lehmer mean of F, and the mean CR, of its trials that `won`."""
     scale, used = recipe.scale, recipe.strategy == indices(len(parameters))[:, None]
-    terms = jnp.stack([won * scale * scale, won * recipe.rate, won, won * scale, won, jnp.ones_like(won)], axis=1)
-    sums = used.astype(won.dtype) @ terms
+    terms = jnp.stack([won * scale * scale, won * recipe.rate, won, won * scale, won, jnp.ones_like(won)])
+    sums = inner(used.astype(won.dtype), barrier(terms))
     seen = sums[:, :3] / sums[:, 3:]
     least, most = np.zeros(parameters.shape, parameters.dtype), np.ones(parameters.shape, parameters.dtype)
     least[:, F], least[HIGH_CR, CR], most[LOW_CR, CR] = LEAST_F, LEAST_HIGH_CR, MOST_LOW_CR
@@ -92,11 +92,11 @@ def _draw_parameters(parameters: Array, lots: _Lots, n: int) -> tuple[Array, Arr
     """Each member's strategy, F, CR and K."""
     odds = parameters[:, SUCCESS] + PROBABILITY_FLOOR * jnp.sum(parameters[:, SUCCESS]) + 1e-9
     edges = barrier(jnp.sum(np.tri(odds.size, dtype=odds.dtype) * odds, axis=1))
-    strategy = jnp.sum(lots.strategy[:, None] * edges[-1] > edges[:-1], axis=1, dtype=jnp.int32)
-    mean = take(parameters, strategy)
+    strategy = jnp.sum(lots.strategy * edges[-1] > edges[:-1, None], axis=0, dtype=jnp.int32)
+    mean = take(parameters.T, strategy)
     # A heavy-tailed spread about the F that has been working: like Cauchy's, without a tangent.
-    scale = jnp.minimum(jnp.abs(mean[:, F] + F_SPREAD * (lots.scale - 0.5) / (lots.scale * (1 - lots.scale))), 1.0)
-    rate = jnp.clip(mean[:, CR] + CR_SPREAD * (lots.rate_up - lots.rate_down), 0.0, 1.0)
+    scale = jnp.minimum(jnp.abs(mean[F] + F_SPREAD * (lots.scale - 0.5) / (lots.scale * (1 - lots.scale))), 1.0)
+    rate = jnp.clip(mean[CR] + CR_SPREAD * (lots.rate_up - lots.rate_down), 0.0, 1.0)
     rate = jnp.where(strategy == TO_RAND, 1.0, jnp.where(strategy == REPAIRED, REPAIRED_VARIABLES / n, rate))
     # Copying the guide's values, or adding a whole difference, keeps a variable on the kinks or the lattice
     # that the population has found.
@@ -108,36 +108,35 @@ def _draw_parameters(parameters: Array, lots: _Lots, n: int) -> tuple[Array, Arr
 
 def propose(population: Population, task: Task, numbers: Draw) -> tuple[Array, Recipe]:
     """One trial vector for each member, or after a restart a random point."""
-    x, (size, n) = population.x, population.x.shape
-    each, spare = numbers.part(slice(None), slice(n)), numbers.part(slice(None), slice(n, None))
-    picks, columns = barrier((index(spare.first, size), spare.second))
-    lots = _Lots(*(columns[:, i] for i in range(SPARE_DRAWS)))
+    x, (n, size), box = population.x, population.x.shape, task.columns
+    each, spare = numbers.part(slice(n)), numbers.part(slice(n, None))
+    picks, lots = barrier(index(spare.first, size)), _Lots(*spare.second)
     strategy, scale, rate, attraction = _draw_parameters(population.parameters, lots, n)
 
-    r1, r2, from_members, entrants = picks[:, 0], picks[:, 1], spare.first[:, 2:3] < 0.5, picks[:, 3:]
+    r1, r2, from_members, entrants = picks[0], picks[1], spare.first[2] < 0.5, picks[3:]
     places = barrier(take(fitness(population), entrants))
-    winner = jnp.max(jnp.where(places == jnp.min(places, axis=1, keepdims=True), entrants, 0), axis=1)
-    guide = take(x, barrier(jnp.where(strategy == TO_RAND, entrants[:, 0], winner)))
-    other = jnp.where(from_members, take(x, r2), take(population.archive, r2))
-    mutant = x + attraction[:, None] * (guide - x) + scale[:, None] * (take(x, r1) - other)
-    if task.integer is not None:
-        mutant = jnp.where(task.integer, jnp.floor(mutant + each.second), mutant)  # Unbiased, so small steps count.
+    winner = jnp.max(jnp.where(places == jnp.min(places, axis=0), entrants, 0), axis=0)
+    drawn = jnp.stack([jnp.where(strategy == TO_RAND, entrants[0], winner), r1, jnp.where(from_members, r2, size + r2)])
+    guide, first, second = barrier(take(jnp.concatenate([x, population.archive], axis=1), barrier(drawn))).swapaxes(
+        0, 1
+    )
+    mutant = x + attraction * (guide - x) + scale * (first - second)
+    if box.integer is not None:
+        mutant = jnp.where(box.integer, jnp.floor(mutant + each.second), mutant)  # Unbiased, so small steps count.
 
-    inside = jnp.clip(mutant := barrier(mutant), task.lower, task.upper)
-    mutant = jnp.where((inside == mutant) | (lots.bound[:, None] < ONTO_BOUND), inside, 0.5 * x + 0.5 * inside)
-    crossed = (each.first < rate[:, None]) | (indices(n) == index(lots.crossed, n)[:, None])
-    trial, to_repair, slack = jnp.where(crossed, mutant, x), (strategy >= REPAIRED)[:, None], population.slack
-    if task.integer is not None:
-        stepped = unit_steps(task, x, each, lots.integer_move)
-        trial = project(task, jnp.where((strategy == INTEGER)[:, None], stepped, trial))
-        # No small step can repair a whole number.
-        to_repair |= lots.rate_up[:, None] < jnp.mean(task.integer, dtype=x.dtype)
+    inside = jnp.clip(mutant := barrier(mutant), box.lower, box.upper)
+    mutant = jnp.where((inside == mutant) | (lots.bound < ONTO_BOUND), inside, 0.5 * x + 0.5 * inside)
+    crossed = (each.first < rate) | (indices(n)[:, None] == index(lots.crossed, n))
+    trial, to_repair, slack = jnp.where(crossed, mutant, x), strategy >= REPAIRED, population.slack
+    if box.integer is not None:
+        trial = project(box, jnp.where(strategy == INTEGER, unit_steps(box, x, each, lots.integer_move), trial))
+        to_repair |= lots.rate_up < jnp.mean(box.integer, dtype=x.dtype)  # No small step can repair a whole number.
     if task.m:
         # The same few variables mostly take up the slack, so that the others can stay on their kinks.
-        trial, order = barrier((trial, jnp.where(lots.slack[:, None] < KEEP_SLACK, slack, each.second)))
+        trial, order = barrier((trial, jnp.where(lots.slack < KEEP_SLACK, slack, each.second)))
         repaired = repair(task, population.jacobian, population.weight, x, population.c, trial, order)
-        to_repair = barrier(to_repair & jnp.any(repaired != trial, axis=1, keepdims=True))
+        to_repair = barrier(to_repair & jnp.any(repaired != trial, axis=0))
         new_slack = jnp.where(repaired != trial, 0.0, UNUSED_SLACK + (1 - UNUSED_SLACK) * each.second)
         slack, trial = jnp.where(to_repair, new_slack, slack), jnp.where(to_repair, repaired, trial)
-    trial = project(task, jnp.where(population.age == 0, sample(task, each.fine), trial))
+    trial = project(box, jnp.where(population.age == 0, sample(box, each.fine), trial))
     return trial, Recipe(strategy, scale, rate, slack)

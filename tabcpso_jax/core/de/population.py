@@ -18,12 +18,12 @@ class Population(NamedTuple):
     into the first good basin.
     """
 
-    x: Array  # (members, n)
-    archive: Array  # (members, n) the external archive: each member's last replaced point
-    slack: Array  # (members, n) its order of preference for slack variables
+    x: Array  # (n, members)
+    archive: Array  # (n, members) the external archive: each member's last replaced point
+    slack: Array  # (n, members) its order of preference for slack variables
     f: Array  # (members,)
     v: Array  # (members,) weighted violation
-    c: Array  # (members, m) the constraints' values
+    c: Array  # (m, members) the constraints' values
     jacobian: Array  # (m, n) fitted to the members' steps
     weight: Array  # (m,) of each constraint
     parameters: Array  # (strategies, 3) each one's mean F, mean CR and recent rate of success

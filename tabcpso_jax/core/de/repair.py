@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import argmin, barrier, indices, take
+from ..arrays import argmin, barrier, indices, inlined, inner, matmul, take
 from ..task import Task, project
 
 # Tuned by trial.
@@ -21,15 +21,15 @@ PREFERENCE = 1e-3  # The weight of a variable's lot beside that share, which mak
 
 
 def fit(jacobian: Array, task: Task, steps: Array, changes: Array) -> Array:
-    """One exact descent step of the least-squares fit of `changes` (points, m) to `steps` (points, n)."""
+    """One exact descent step of the least-squares fit of `changes` (m, points) to `steps` (n, points)."""
     per_width = jnp.where(task.upper > task.lower, 1 / (task.upper - task.lower), 0.0)
-    unit = steps * per_width
-    length = jnp.sqrt(jnp.sum(unit * unit, axis=1, keepdims=True))
+    unit = steps * per_width[:, None]
+    length = jnp.sqrt(jnp.sum(unit * unit, axis=0))
     per_length = barrier(jnp.where(length > 0, 1 / jnp.maximum(length, jnp.mean(length)), 0.0))
-    residual = (changes - steps @ jacobian.T) * per_length
+    residual = (changes - matmul(jacobian, steps)) * per_length
     unit, residual = barrier((unit * per_length, jnp.where(jnp.isfinite(residual), residual, 0.0)))
-    descent = residual.T @ unit
-    size = jnp.sum(descent**2, axis=1, keepdims=True) / jnp.sum((descent @ unit.T) ** 2, axis=1, keepdims=True)
+    descent = inner(residual, unit)
+    size = jnp.sum(descent**2, axis=1, keepdims=True) / jnp.sum(matmul(descent, unit) ** 2, axis=1, keepdims=True)
     return jacobian + jnp.where(size < jnp.inf, size * descent * per_width, 0.0)
 
 
@@ -39,18 +39,19 @@ def repair(task: Task, jacobian: Array, weight: Array, x: Array, c: Array, trial
     Of the variables that can repair a constraint, the one with the lowest of `lots` is moved. One that the
     trial has changed already is left alone, or the repair would only undo the move.
     """
+    box, transposed = task.columns, jacobian.T
 
     def repair_one(_: Array, trial: Array) -> Array:
-        predicted = c + (trial - x) @ jacobian.T
+        predicted = c + matmul(jacobian, barrier(trial - x))
         # Aim at the middle of an equality's band.
-        need = barrier(jnp.where((predicted < task.c_lower) | (predicted > task.c_upper), predicted, 0.0))
-        worst = jax.lax.argmax(jnp.abs(need) * weight, 1, jnp.int32)
-        need = jnp.take_along_axis(need, worst[:, None], axis=1, mode="promise_in_bounds")
-        need, slope = barrier((need, take(jacobian, worst)))
-        moved = barrier(project(task, trial - jnp.where(slope != 0, need / slope, 0.0)))
+        need = barrier(jnp.where((predicted < box.c_lower) | (predicted > box.c_upper), predicted, 0.0))
+        worst = jax.lax.argmax(jnp.abs(need) * weight[:, None], 0, jnp.int32)
+        need = jnp.sum(jnp.where(indices(task.m)[:, None] == worst, need, 0.0), axis=0)
+        slope = barrier(take(transposed, worst))
+        moved = barrier(project(box, trial - jnp.where(slope != 0, need / slope, 0.0)))
         left = jnp.abs(1 + slope * (moved - trial) / need)
         merit = barrier(jnp.where((trial == x) & (left < MOST_LEFT), left + PREFERENCE * lots, jnp.inf))
-        slack = barrier(argmin(merit, 1))
-        return jnp.where((indices(task.n) == slack[:, None]) & (merit < jnp.inf), moved, trial)
+        return jnp.where((indices(task.n)[:, None] == argmin(merit)) & (merit < jnp.inf), moved, trial)
 
-    return jax.lax.fori_loop(0, ROUNDS, repair_one, trial)
+    with inlined(False):
+        return jax.lax.fori_loop(0, ROUNDS, repair_one, trial)

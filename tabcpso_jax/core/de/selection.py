@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import barrier, counter, epsilon, full
+from ..arrays import barrier, counter, epsilon, full, matvec, vecmat
 from ..settings import Ablation
 from ..task import Task
 from ..violation import Scored
@@ -36,22 +36,22 @@ COLLAPSE_DIGITS = 0.7  # So does agreement in this share of the variables' digit
 def start(size: int, task: Task) -> Population:
     """A population that is about to be drawn."""
     n, m, dtype = task.n, task.m, task.dtype
-    x, nothing = full((size, n), 0, dtype), full(size, np.inf, dtype)
-    constraints = full((size, m), 0, dtype), full((m, n), 0, dtype), full(m, 1, dtype)
+    x, nothing = full((n, size), 0, dtype), full(size, np.inf, dtype)
+    constraints = full((m, size), 0, dtype), full((m, n), 0, dtype), full(m, 1, dtype)
     progress = full((), 0, dtype), counter(), counter(), full(2, 0, dtype), counter()
     return Population(x, x, x, nothing, nothing, *constraints, mutation.first_parameters(task), *progress)
 
 
 def _weights(points: Scored, c: Array) -> Array:
     """One over each constraint's mean violation, or over its mean size if no point breaks it."""
-    columns = jnp.concatenate([points.excess, jnp.sign(points.excess), jnp.where(jnp.isfinite(c), jnp.abs(c), 0.0)], 1)
-    total, violated, size = (jnp.ones((1, len(c)), c.dtype) @ columns).reshape(3, -1)
-    return jnp.where(total > 0, violated / total, jnp.where(size > 0, len(c) / size, 1.0))
+    terms = points.excess, (points.excess > 0).astype(c.dtype), jnp.where(jnp.isfinite(c), jnp.abs(c), 0.0)
+    total, violated, size = (jnp.sum(term, axis=1) for term in terms)
+    return jnp.where(total > 0, violated / total, jnp.where(size > 0, points.f.size / size, 1.0))
 
 
 def _next_epsilon(old: Population, v: Array, meeting: Array, mean_v: Array) -> Array:
     """Every other restart begins by ignoring the constraints, and so comes at them from the far side."""
-    time = old.x.shape[1] + SHRINK_OFFSET
+    time = len(old.x) + SHRINK_OFFSET
     widest = jnp.max(jnp.where(v <= old.epsilon, v, 0.0))
     level = jnp.where(meeting >= QUORUM, (1 - 1 / time) * widest, old.epsilon)
     level = jnp.where(old.age == 0, FIRST_EPSILON * mean_v, level)
@@ -68,25 +68,23 @@ def select(
     """
     fresh, dtype, eps = old.age == 0, task.dtype, epsilon(old.f)
     weight = barrier(jnp.where(fresh, _weights(points, c), old.weight)) if task.m else old.weight
-    v = barrier(jnp.where(points.f < jnp.inf, jnp.sum(points.excess * weight, axis=1), jnp.inf))
+    v = barrier(jnp.where(points.f < jnp.inf, vecmat(weight, points.excess), jnp.inf))
     new_level, old_level = jnp.maximum(v, old.epsilon), jnp.maximum(old.v, old.epsilon)
     won = (new_level < old_level) | ((new_level == old_level) & (points.f < old.f))
     won, keep = barrier((won, fresh | won | ((new_level == old_level) & (points.f == old.f))))
-    x = barrier(jnp.where(keep[:, None], points.x, old.x))
+    x = barrier(jnp.where(keep, points.x, old.x))
     f, v = barrier((jnp.where(keep, points.f, old.f), jnp.where(keep, v, old.v)))
 
-    known = barrier((f < jnp.inf).astype(dtype))
-    columns = jnp.stack([v, f, (v <= old.epsilon).astype(dtype), known], axis=1)
-    columns = barrier(jnp.where(known[:, None] > 0, columns, 0.0))
-    totals = known @ columns
+    terms = jnp.stack([v, f, (v <= old.epsilon).astype(dtype), jnp.ones_like(f)])
+    totals = jnp.sum(terms := barrier(jnp.where(f < jnp.inf, terms, 0.0)), axis=1)
     mean = barrier(totals[:3] / totals[3])
-    spread = known @ jnp.abs(columns[:, :2] - mean[:2]) / totals[3]
+    spread = matvec(jnp.abs(terms[:2] - mean[:2, None]), terms[3]) / totals[3]
 
     # A population is spent when its means have stopped moving, or it has met in one place or at one value.
     progress = jnp.abs(mean[:2] - old.mark) > PROGRESS * spread + PROGRESS_ROUNDINGS * eps * jnp.abs(mean[:2])
     moved = barrier(fresh | jnp.any(progress))
     marked_at = jnp.where(moved, old.age, old.marked_at)
-    extent = jnp.max(jnp.abs(x - x[0]) / task.scale)
+    extent = jnp.max(jnp.abs(x - x[:, :1]) / task.columns.scale)
     settled = (mean[0] == 0) & (spread[1] < jnp.maximum(BEHIND * (jnp.min(f) - f_best), eps**0.5 * jnp.abs(mean[1])))
     met = (extent < eps**COLLAPSE_DIGITS) | (settled & (extent < SETTLED_EXTENT))
     spent = (met | (old.age - marked_at > STALL_TIME * (task.n + STALL_OFFSET))) & ablation.restarts
@@ -95,11 +93,11 @@ def select(
     parameters = mutation.adapt(old.parameters, recipe, won.astype(dtype))
     return Population(
         x=x,
-        archive=jnp.where(fresh, x, jnp.where(won[:, None], old.x, old.archive)),
-        slack=jnp.where(keep[:, None], recipe.slack, old.slack),
+        archive=jnp.where(fresh, x, jnp.where(won, old.x, old.archive)),
+        slack=jnp.where(keep, recipe.slack, old.slack),
         f=f,
         v=v,
-        c=jnp.where(keep[:, None], c, old.c),
+        c=jnp.where(keep, c, old.c),
         jacobian=jnp.where(fresh, 0.0, jacobian),
         weight=weight,
         parameters=jnp.where(fresh, mutation.first_parameters(task), parameters),

@@ -34,43 +34,44 @@ def _roles(size: int, stages: Stages) -> Array:
 
 
 def exchange(task: Task, x: Array, numbers: Array) -> Array:
-    """For each row of three `numbers`, `x` with two variables in each other's place in their ranges.
+    """For each column of three `numbers`, `x` with two variables in each other's place in their ranges.
 
     Where parts are nearly alike, the next best optimum often has two of them the wrong way round. Half of
     the exchanges read one range backwards, so it does not matter which way a variable was defined.
     """
-    pair, forwards = barrier(index(numbers[:, :2], x.size)), numbers[:, 2:] < 0.5
+    pair, forwards, box = barrier(index(numbers[:2], x.size)), numbers[2] < 0.5, task.columns
     place = take((x - task.lower) / task.scale, pair)
     place = barrier(jnp.where(forwards, place, 1 - place))
-    first, second = (indices(x.size) == pair[:, i : i + 1] for i in (0, 1))
-    swapped = task.lower + (task.upper - task.lower) * jnp.where(first, place[:, 1:], place[:, :1])
-    return jnp.where(first | second, swapped, x)
+    first, second = (indices(x.size)[:, None] == chosen for chosen in pair)
+    return jnp.where(
+        first | second, box.lower + (box.upper - box.lower) * jnp.where(first, place[1], place[0]), x[:, None]
+    )
 
 
 def move(
     settings: Hybrid, particles: Swarm, stages: Stages, task: Task, numbers: Draw, reinitialise: Array
 ) -> tuple[Array, Swarm]:
     """The points to evaluate, and the moved swarm. It is drawn anew if told to, and when it has gathered."""
-    size, n = particles.x.shape
-    role, leaders = _roles(size, stages)[:, None], stages.leader_points
+    (n, size), box = particles.x.shape, task.columns
+    role, leaders = _roles(size, stages), stages.leader_points
     others, inertia_lot, exchange_lots = (
-        barrier(index(numbers.first[:, n : n + 2], size)),
-        numbers.second[:, n : n + 1],
-        numbers.second[:, n + 1 : n + 4],
+        index(numbers.first[n : n + 2], size),
+        numbers.second[n],
+        numbers.second[n + 1 : n + 4],
     )
-    velocity = barrier(take(particles.best_x, others[:, 0]) - take(particles.best_x, others[:, 1]))
-    gathered = jnp.all(jnp.abs(velocity) <= epsilon(velocity) ** COLLAPSE_DIGITS * (task.upper - task.lower))
+    velocity = barrier(take(particles.best_x, others[0]) - take(particles.best_x, others[1]))
+    gathered = jnp.all(jnp.abs(velocity) <= epsilon(velocity) ** COLLAPSE_DIGITS * (box.upper - box.lower))
     reinitialise = barrier(reinitialise | gathered)
-    leader = jnp.where(role == SECOND_LEADER, leaders[1], leaders[0])
+    leader = jnp.where(role == SECOND_LEADER, leaders[:, 1:], leaders[:, :1])
     inertia = LEAST_INERTIA + INERTIA_RANGE * inertia_lot
     at_pbest = particles._replace(x=particles.best_x, velocity=velocity)
     moved = swarm.move(at_pbest, leader, stages, task, numbers, inertia, reinitialise, settings._variant)
     x = moved.x
     if settings._ablation.exchanges:
         led = ~reinitialise & jnp.any(stages.archives.live)
-        x = jnp.where((role == EXCHANGE) & led, exchange(task, leaders[0], exchange_lots), x)
+        x = jnp.where((role == EXCHANGE) & led, exchange(task, leaders[:, 0], exchange_lots), x)
     # Only the personal bests carry over to the next generation.
-    return project(task, x), particles._replace(best_f=moved.best_f, best_v=moved.best_v)
+    return project(box, x), particles._replace(best_f=moved.best_f, best_v=moved.best_v)
 
 
 def update_pbest(settings: Hybrid, particles: Swarm, stages: Stages, points: Scored) -> Swarm:

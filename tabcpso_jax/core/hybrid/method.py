@@ -14,7 +14,7 @@ from ..de import mutation, selection
 from ..de.population import Population
 from ..incumbent import BEST, CONVERGED, RUNNING, Incumbent
 from ..local.solvers import solver_for
-from ..random import draw
+from ..random import draw, words
 from ..settings import Hybrid
 from ..steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Query, Step
 from ..tabc import stages, swarm
@@ -101,7 +101,7 @@ def plan(settings: Hybrid, task: Task, run: State) -> State:
     if settings.polish:
         first = run.schedule.kind == starts.NONE
         searching = barrier(schedule.may_search(reviewed, task, best.evals, generation, settings.particles, first))
-        numbers = draw(run.stream, ~reviewed.searches, (task.n + starts.SPARE_DRAWS,), task.dtype)
+        numbers = draw(words(run.stream, ~reviewed.searches, (task.n + starts.SPARE_DRAWS,)), task.dtype)
         kind = starts.next_kind(reviewed.operators, generation == 0)
         x, relaxed = starts.point(kind, task, best, run.population, run.stages.archives, numbers)
         if len(task.x0):
@@ -117,14 +117,18 @@ def plan(settings: Hybrid, task: Task, run: State) -> State:
 def ask(settings: Hybrid, task: Task, run: State) -> Query:
     """The next generation's points: the population's trial vectors, then the swarm's."""
     size, generation = _members(settings), run.stages.generation
-    numbers = draw(run.stream, generation, (settings.particles, task.n + mutation.SPARE_DRAWS), task.dtype)
-    trials, recipe = mutation.propose(run.population, task, numbers.part(slice(max(size, 1))))
+    numbers = draw(
+        settings._words_fn(run.stream, generation, (task.n + mutation.SPARE_DRAWS, settings.particles)), task.dtype
+    )
+    trials, recipe = mutation.propose(run.population, task, numbers.part(..., slice(max(size, 1))))
     reinitialise = (run.population.age if size else generation) == 0
-    own, moved = local_swarm.move(settings, run.swarm, run.stages, task, numbers.part(slice(size, None)), reinitialise)
-    x = jnp.concatenate([trials[:size], own])
+    own, moved = local_swarm.move(
+        settings, run.swarm, run.stages, task, numbers.part(..., slice(size, None)), reinitialise
+    )
+    x = jnp.concatenate(barrier([trials[:, :size], own]), axis=1)
     # A single x0 has been evaluated already, as the start of the first local search.
     if (given := len(task.x0)) > settings.polish:
-        x = x.at[:given].set(jnp.where(generation == 0, task.x0, x[:given]))
+        x = x.at[:, :given].set(jnp.where(generation == 0, task.x0.T, x[:, :given]))
     return barrier(Query(x, memo=(recipe, moved.best_f, moved.best_v)))
 
 
@@ -133,7 +137,9 @@ def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> St
     size, x, best, (recipe, pbest_f, pbest_v) = _members(settings), query.x, run.incumbent, query.memo
     live = incumbent.affordable(best, task, settings.particles)
     # The incumbent joins the archives, so that the swarm searches around what local search has found.
-    joined = (jnp.concatenate(pair) for pair in ((x, best.x[:1]), (y, best.y[:1]), (live, best.evals[None] > 0)))
+    joined = (
+        jnp.concatenate(pair, -1) for pair in ((x, best.x[:1].T), (y, best.y[:1].T), (live, best.evals[None] > 0))
+    )
     points, best = barrier(score(task, *joined)), incumbent.record(best, task, x, y, live)
     if not settings.polish or task.integer is not None:  # There may be no Jacobian to tell the noise from.
         witness = run.stages.generation % settings.particles
@@ -145,7 +151,7 @@ def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> St
         stages=stages.step(run.stages, task, points, settings.regions, settings._variant),
         swarm=local_swarm.update_pbest(settings, moved, run.stages, points.part(slice(size, -1))),
         population=selection.select(
-            run.population, task, recipe, points.part(members), y[members, 1:], best.f_best, settings._ablation
+            run.population, task, recipe, points.part(members), y[1:, members], best.f_best, settings._ablation
         ),
     )
     return _proceed(run, task, jnp.where(run.stages.generation < run.schedule.until, jnp.int32(GENERATION), PLAN))
@@ -153,7 +159,7 @@ def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> St
 
 def tell_trial(task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values at the local search's point."""
-    best = incumbent.record(run.incumbent, task, query.x[None], y[None], jnp.ones(1, bool))
+    best = incumbent.record(run.incumbent, task, query.x[:, None], y[:, None], jnp.ones(1, bool))
     local, wants = solver_for(task.n).tell_trial(run.local, task, y)
     return _proceed(run._replace(incumbent=best, local=local), task, jnp.where(jnp.any(task.movable), wants, PLAN))
 

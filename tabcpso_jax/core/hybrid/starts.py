@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..arrays import argmin, barrier, constant, full, indices, matvec, take
+from ..arrays import argmin, barrier, constant, full, indices, take, vecmat
 from ..de.population import Population, best_of, fitness
 from ..discrete.moves import unit_steps
 from ..incumbent import BEST, Incumbent
@@ -117,7 +117,7 @@ def _cross(task: Task, base: Array, donor: Array, each: Draw) -> Array:
 def _dissent(base: Array, population: Population, lots: _Lots) -> Array:
     """`base` with one variable, any one, set as the best member that disagrees about it has it."""
     variable = indices(base.size) == index(lots.variable, base.size)
-    gap = barrier(matvec(jnp.abs(population.x - base), variable.astype(base.dtype)))
+    gap = barrier(vecmat(variable.astype(base.dtype), jnp.abs(population.x - base[:, None])))
     disagrees = gap >= (LEAST_DISSENT + DISSENT_RANGE * lots.length) * jnp.max(gap)
     return jnp.where(variable, take(population.x, argmin(jnp.where(disagrees, fitness(population), jnp.inf))), base)
 

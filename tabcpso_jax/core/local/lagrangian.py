@@ -18,7 +18,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from ..arrays import counter, full, matvec, tree_where, vecmat
+from ..arrays import counter, full, inlined, matvec, tree_where, vecmat
 from ..steps import JACOBIAN, PLAN, TRIAL
 from ..task import Task, project
 from ..violation import outside
@@ -120,7 +120,8 @@ def _direction(memory: Any, unit: Array, projected: Array, free: Array) -> tuple
         count=jnp.where(curved, memory.count, 0),
         weights_memory=jnp.where(curved, memory.weights_memory, 0.0),
     )
-    direction, memory = _LBFGS.update(projected, memory, unit)
+    with inlined(False):
+        direction, memory = _LBFGS.update(projected, memory, unit)
     steepest = FIRST_STEP * projected / jnp.maximum(jnp.linalg.norm(projected), jnp.finfo(unit.dtype).tiny)
     return jnp.where(memory.count > 1, jnp.where(free, direction, 0.0), steepest), memory
 

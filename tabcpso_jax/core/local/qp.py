@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import argmin, barrier, epsilon, indices, matvec, vecmat
+from ..arrays import argmin, barrier, epsilon, indices, inlined, matvec, vecmat
 
 # Our own tolerances, in roundings: of a row that is met, and of a direction that the active rows leave free.
 MET, DEPENDENT = 16, 1e3
@@ -90,4 +90,5 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, wan
     first = Solution(
         -gradient, multiplier, active, jnp.zeros_like(rows), needs(-gradient, multiplier, active), jnp.int32(0)
     )
-    return jax.lax.while_loop(unfinished, step, first)
+    with inlined(False):
+        return jax.lax.while_loop(unfinished, step, first)

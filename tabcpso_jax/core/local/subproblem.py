@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import barrier, constant, epsilon, full, matvec, vecmat
+from ..arrays import barrier, constant, epsilon, full, inner, matmul, matvec, vecmat
 from ..task import Task
 from ..violation import outside
 from . import qp
@@ -69,7 +69,7 @@ def build(
     """The model at `x`, for this `factor` of the inverse Hessian. `jacobian` is in unit-cube coordinates."""
     m, (low, high), (width, per_width) = task.m, limits, task.spans
     c = jnp.maximum(y[1:], -jnp.finfo(x.dtype).max)
-    whitened = jacobian @ factor
+    whitened = matmul(jacobian, factor)
     rows = jnp.concatenate([whitened[1:], factor])
     norm = jnp.sqrt(jnp.sum(rows * rows, axis=1))
     per_norm = barrier(jnp.where(norm > 0, 1 / norm, 0.0))
@@ -97,7 +97,7 @@ def build(
         jacobian=jacobian,
         step=step,
         change=change[1:],
-        correction=(answer.inverse[:m] @ factor.T) * per_norm[:m, None] * jnp.where(binding[m:], 0.0, width),
+        correction=inner(answer.inverse[:m], factor) * per_norm[:m, None] * jnp.where(binding[m:], 0.0, width),
         multiplier=multiplier,
         weight=weight,
         low=low,

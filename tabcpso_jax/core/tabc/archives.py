@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import full, indices, take
+from ..arrays import barrier, full, indices, take
 from ..task import Task
 from ..violation import Scored
 from .regions import MOST_REGIONS
@@ -20,7 +20,7 @@ CAPACITY = 50  # Of each archive, as in the paper.
 class Archives(NamedTuple):
     """`arc_p`, the feasible points, in the first 50 slots, and `arc_s`, the infeasible, in the rest."""
 
-    members: Scored  # (100, ...) `f` is infinite in an empty slot
+    members: Scored  # (..., 100) `f` is infinite in an empty slot
 
     @property
     def live(self) -> Array:
@@ -33,7 +33,7 @@ def empty(task: Task) -> Archives:
     slots = 2 * CAPACITY
     nothing = full(slots, np.inf, task.dtype)
     return Archives(
-        Scored(full((slots, task.n), 0, task.dtype), nothing, full((slots, task.m), 0, task.dtype), nothing)
+        Scored(full((task.n, slots), 0, task.dtype), nothing, full((task.m, slots), 0, task.dtype), nothing)
     )
 
 
@@ -52,9 +52,8 @@ def prune(cost: Array, region: Array, feasible: Array) -> Array:
     winner = jax.ops.segment_min(tied, cell, 2 * MOST_REGIONS, mode="promise_in_bounds").reshape(2, -1)
     held = winner < size
     place = jnp.cumsum(held, axis=1, dtype=jnp.int32) - 1
-    slot = jnp.where(held & (place < CAPACITY), place + np.array([[0], [CAPACITY]], np.int32), 2 * CAPACITY)
-    source = jnp.full(2 * CAPACITY + 1, size, jnp.int32)
-    return source.at[slot.ravel()].min(winner.ravel(), mode="promise_in_bounds")[:-1]
+    place = barrier(jnp.where(held, place, -1))
+    return jnp.min(jnp.where(place[:, None] == indices(CAPACITY)[:, None], winner[:, None], size), axis=2).ravel()
 
 
 def gather(candidates: Scored, source: Array) -> Archives:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import argmin
+from ..arrays import first_true
 from .archives import CAPACITY
 from .regions import DIAGONAL, MOST_REGIONS
 
@@ -34,6 +34,7 @@ def select(f: Array, v: Array, angles: Array, in_sparse: Array, near: Array, sec
     violation = jnp.where(f < jnp.inf, v, jnp.inf)[CAPACITY:]
     eligible = eligible[CAPACITY:] & (violation < jnp.inf)
     any_eligible = jnp.any(eligible)
-    least = CAPACITY + argmin(jnp.where(eligible | ~any_eligible, violation, jnp.inf))
+    violation = jnp.where(eligible | ~any_eligible, violation, jnp.inf)
+    least = CAPACITY + first_true(violation == jnp.min(violation))
     use_best = has_feasible & (jnp.array([True, False]) | ~any_eligible)
     return jnp.where(use_best, 0, least)

@@ -46,16 +46,18 @@ def steps(settings: Paper, n: int) -> list[Step]:
 def ask(settings: Paper, task: Task, run: State) -> Query:
     """The next generation's points, with the moved swarm."""
     variant, generation = settings._variant, run.stages.generation
-    numbers = draw(run.stream, generation, (settings.particles, task.n + swarm.SPARE_DRAWS), task.dtype)
+    numbers = draw(
+        settings._words_fn(run.stream, generation, (task.n + swarm.SPARE_DRAWS, settings.particles)), task.dtype
+    )
     first, last = variant.inertia
     inertia = (first - last) * (1 - run.incumbent.evals.astype(task.dtype) / task.budget.astype(task.dtype)) + last
     blank = jnp.all(run.swarm.best_f == jnp.inf)  # At the start, or if a checkpoint did not keep the swarm.
     leader = swarm.assign_leaders(run.swarm, run.stages, variant)
     moved = swarm.move(run.swarm, leader, run.stages, task, numbers, inertia, blank, variant)
     if given := len(task.x0):
-        moved = moved._replace(x=moved.x.at[:given].set(jnp.where(generation == 0, task.x0, moved.x[:given])))
+        moved = moved._replace(x=moved.x.at[:, :given].set(jnp.where(generation == 0, task.x0.T, moved.x[:, :given])))
     moved = barrier(moved)
-    return Query(moved.x if task.integer is None else barrier(project(task, moved.x)), memo=moved)
+    return Query(moved.x if task.integer is None else barrier(project(task.columns, moved.x)), memo=moved)
 
 
 def tell(settings: Paper, task: Task, run: State, query: Query, y: Array) -> State:

@@ -5,13 +5,21 @@ theta = arctan((1 - f') / (1 - v'))        regions = D * ceil(i_max * archived /
 
 from __future__ import annotations
 
-import math
+import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 MOST_REGIONS = 100  # Also P of Eq. 7, the size of both archives together.
 DIAGONAL = 0.5  # The angle of slope 1.
+# arctan(t) / (t pi / 2) on [-1, 1] as a polynomial in t^2, good to 1e-11. Some jaxlibs do not vectorise arctan.
+_ARCTAN = (
+    np.polynomial.Chebyshev.interpolate(lambda s: np.arctan(s**0.5) / (s**0.5 * np.pi / 2), 13, (0, 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+    .tolist()
+)
 
 
 def angle(f: Array, v: Array) -> Array:
@@ -22,7 +30,7 @@ def angle(f: Array, v: Array) -> Array:
     """
     total = (1 - f) + (1 - v)
     tilt = (v - f) / jnp.where(total > 0, total, 1.0)
-    return DIAGONAL + jnp.arctan(tilt) * (2 / math.pi)
+    return DIAGONAL + tilt * functools.reduce(lambda sum_, term: sum_ * (tilt * tilt) + term, _ARCTAN)
 
 
 def region_count(archived: Array, initial: int, divisions: int | None) -> Array:

@@ -13,9 +13,9 @@ from ..arrays import barrier
 
 def scaled_violation(excess: Array, counted: Array, constraints: Array) -> Array:
     """Eq. 4, with each maximum over the `counted` points. A constraint that none breaks adds 0."""
-    worst = jnp.max(jnp.where(counted[:, None], excess, 0.0), axis=0)
+    worst = jnp.max(jnp.where(counted, excess, 0.0), axis=1, keepdims=True)
     shares = jnp.minimum(excess / barrier(jnp.where(worst > 0, worst, 1.0)), 1.0)
-    return jnp.sum(shares, axis=1) / jnp.maximum(constraints, 1).astype(excess.dtype)
+    return jnp.sum(shares, axis=0) / jnp.maximum(constraints, 1).astype(excess.dtype)
 
 
 def scaled_objective(f: Array, counted: Array) -> Array:

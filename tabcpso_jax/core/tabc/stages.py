@@ -23,7 +23,7 @@ PATIENCE = 10  # Generations without a new feasible area that end stage I, as in
 class View(NamedTuple):
     """One generation's plane of objective and violation, as the paper draws it."""
 
-    plane: Array  # (100, 2) each archive slot's scaled violation and objective; -1 if it is empty
+    plane: Array  # (2, 100) each archive slot's scaled violation and objective; -1 if it is empty
     leaders: Array  # (2,) their slots
     regions: Array  # () how many equal regions there were, before any was halved
 
@@ -41,19 +41,19 @@ class Stages(NamedTuple):
 
     @property
     def leader_points(self) -> Array:
-        """(2, n) where the two leaders are."""
+        """(n, 2) where the two leaders are."""
         return take(self.archives.members.x, self.now.leaders)
 
 
 def start(task: Task) -> Stages:
     """Stage I, before any point is known."""
-    view = View(full((2 * CAPACITY, 2), -1, task.dtype), full(2, 0, np.int32), counter())
+    view = View(full((2, 2 * CAPACITY), -1, task.dtype), full(2, 0, np.int32), counter())
     return Stages(archives.empty(task), view, view, counter(), counter(), counter(), counter())
 
 
 def step(state: Stages, task: Task, points: Scored, initial_regions: int, variant: PaperVariant) -> Stages:
     """Take in a generation's points. The two stages differ only in data, so they share one program."""
-    pool = barrier(Scored(*(jnp.concatenate(pair) for pair in zip(state.archives.members, points))))
+    pool = barrier(Scored(*(jnp.concatenate(pair, -1) for pair in zip(state.archives.members, points))))
     known = pool.f < jnp.inf
     feasible = known & (pool.v == 0)
     counted = known & (np.arange(known.size) >= 2 * CAPACITY) if variant.population_range else known
@@ -91,7 +91,7 @@ def step(state: Stages, task: Task, points: Scored, initial_regions: int, varian
     grown_at = jnp.where(width > state.widest, generation, state.grown_at)
     # The wait starts at the first feasible point, or stage II could begin without a leader.
     switch = (width == CAPACITY) | ((width > 0) & (generation - grown_at >= PATIENCE))
-    plane = jnp.where(kept.live[:, None], take(jnp.stack([v, f], axis=1), member), -1.0)
+    plane = jnp.where(kept.live, take(jnp.stack([v, f]), member), -1.0)
     view = View(plane, slots, jnp.where(second_stage, MOST_REGIONS // 2, first_count))
     return Stages(
         archives=kept,

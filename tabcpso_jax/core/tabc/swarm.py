@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import barrier, full
+from ..arrays import barrier, full, indices
 from ..random import Draw
 from ..settings import PaperVariant
 from ..task import Task, sample
@@ -26,16 +26,16 @@ BOUNCE = -0.5  # What a bound does to the velocity; chosen in experiments/readin
 class Swarm(NamedTuple):
     """The particles. Positions are real even in an integer variable, and are rounded to be evaluated."""
 
-    x: Array  # (particles, n)
-    velocity: Array  # (particles, n)
-    best_x: Array  # (particles, n)
+    x: Array  # (n, particles)
+    velocity: Array  # (n, particles)
+    best_x: Array  # (n, particles)
     best_f: Array  # (particles,)
     best_v: Array  # (particles,)
 
 
 def start(particles: int, task: Task) -> Swarm:
     """A swarm that remembers nothing."""
-    zeros, nothing = full((particles, task.n), 0, task.dtype), full(particles, np.inf, task.dtype)
+    zeros, nothing = full((task.n, particles), 0, task.dtype), full(particles, np.inf, task.dtype)
     return Swarm(zeros, zeros, zeros, nothing, nothing)
 
 
@@ -43,8 +43,8 @@ def assign_leaders(swarm: Swarm, stages: Stages, variant: PaperVariant) -> Array
     """Each particle's leader."""
     leaders = stages.leader_points
     if variant.take_turns:
-        return leaders[stages.generation % 2]
-    return jnp.where((np.arange(len(swarm.x)) % 2 == 0)[:, None], leaders[0], leaders[1])
+        return leaders[:, stages.generation % 2, None]
+    return jnp.where(indices(swarm.best_f.size) & 1 == 0, leaders[:, :1], leaders[:, 1:])
 
 
 def move(
@@ -58,19 +58,19 @@ def move(
     variant: PaperVariant,
 ) -> Swarm:
     """Move every particle by Eq. 6, or to a random point if told to `reinitialise` or there is no leader yet."""
-    n = task.n
-    r = numbers.part(slice(None), slice(n if variant.per_variable else 1))
-    c1: Array | float = MOST_LEARNING * numbers.first[:, n : n + 1] if variant.learning is None else variant.learning
-    c2: Array | float = MOST_LEARNING * numbers.second[:, n : n + 1] if variant.learning is None else variant.learning
+    n, box = task.n, task.columns
+    r = numbers.part(slice(n if variant.per_variable else 1))
+    c1: Array | float = MOST_LEARNING * numbers.first[n] if variant.learning is None else variant.learning
+    c2: Array | float = MOST_LEARNING * numbers.second[n] if variant.learning is None else variant.learning
     velocity = inertia * swarm.velocity + c1 * r.first * (swarm.best_x - swarm.x) + c2 * r.second * (leader - swarm.x)
     velocity = barrier(velocity)
     aim = swarm.x + velocity
-    x = jnp.clip(aim, task.lower, task.upper)
+    x = jnp.clip(aim, box.lower, box.upper)
     velocity = jnp.where(x == aim, velocity, BOUNCE * velocity if variant.bounce else 0.0)
 
     reinitialise = reinitialise | ~jnp.any(stages.archives.live)
     return swarm._replace(
-        x=jnp.where(reinitialise, sample(task, numbers.fine[:, :n]), x),
+        x=jnp.where(reinitialise, sample(box, numbers.fine[:n]), x),
         velocity=jnp.where(reinitialise, 0.0, velocity),
         best_f=jnp.where(reinitialise, jnp.inf, swarm.best_f),
         best_v=jnp.where(reinitialise, jnp.inf, swarm.best_v),
@@ -84,7 +84,7 @@ def update_pbest(swarm: Swarm, points: Scored, variant: PaperVariant) -> Swarm:
         better = (points.v <= swarm.best_v) & (points.f <= swarm.best_f)
     better = barrier(better)
     return swarm._replace(
-        best_x=jnp.where(better[:, None], points.x, swarm.best_x),
+        best_x=jnp.where(better, points.x, swarm.best_x),
         best_f=jnp.where(better, points.f, swarm.best_f),
         best_v=jnp.where(better, points.v, swarm.best_v),
     )
