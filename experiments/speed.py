@@ -113,7 +113,7 @@ def cold(_: argparse.Namespace) -> list[Table]:
     """From the start of a process, or from an edit, to the printed result."""
     within = "str(tabc.minimize(problem)); import time; began = time.perf_counter(); str(tabc.minimize(edited(0.2)))"
     rounds = []
-    for _ in range(3):
+    for _round in range(3):
         with tempfile.TemporaryDirectory() as cache:
             first = functools.partial(fresh, G07 + "print(tabc.minimize(problem))", cache)
             rounds.append(
@@ -145,7 +145,7 @@ def _look_up(x: Any, table: Any) -> tabc.Values:
 def host(_: argparse.Namespace) -> list[Table]:
     """What large data and many runs cost outside the search."""
     large = np.random.default_rng(0).random(25_000_000)
-    calls = {
+    calls: dict[str, Callable[[], Any]] = {
         "small": functools.partial(tabc.minimize, _look_up, [(0, 1)] * 4, args=(large[:1000],), max_evals=20_000),
         "large": functools.partial(tabc.minimize, _look_up, [(0, 1)] * 4, args=(large,), max_evals=20_000),
     }

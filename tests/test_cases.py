@@ -12,6 +12,8 @@ import tabcpso_jax as tabc
 
 TEN = np.arange(1, 11)
 
+pytestmark = pytest.mark.thorough
+
 
 def solved(result, fun, x=None, tolerance=1e-6):
     assert result.success and result.violation == 0, result

@@ -40,7 +40,10 @@ def test_released_checkpoints_resume_with_all_that_they_held(name, options, vers
     assert {name for name in stored if not name.startswith("local.")} <= known.keys()
 
     after = tabc.minimize(bowl(), runs=1, max_evals=5000, checkpoint=path, callback=seen.append, **options)
-    assert 0 < before.nfev < seen[0].nfev <= before.nfev + 300 and seen[0].fun <= before.fun + 1e-12
+    assert (
+        0 < before.runs.evals[0] < seen[0].runs.evals[0] <= before.runs.evals[0] + 300
+        and seen[0].fun <= before.fun + 1e-12
+    )
     assert after.runs.evals.tolist() == [5000] and after.fun == pytest.approx(4.5, abs=0.01)
     early = before.history.evals < before.runs.evals[0] / 2
     np.testing.assert_allclose(after.history.fun[early], before.history.fun[early], rtol=1e-8)
@@ -84,8 +87,8 @@ def test_a_search_that_stopped_by_itself_goes_on_too_and_may_change_its_engine(t
     before = tabc.minimize(bowl(), **options)
     with pytest.raises(ValueError, match=r"has spent \d+ evaluations already"):
         tabc.minimize(bowl(), max_evals=500, **options)
-    after = tabc.minimize(bowl(), max_evals=50_000, **options)
-    assert (before.status, after.status, set(after.runs.evals)) == ("converged", "max_evals", {50_000})
+    after = tabc.minimize(bowl(), max_evals=100_000, **options)
+    assert (before.status, after.status, set(after.runs.evals)) == ("converged", "max_evals", {100_000})
     assert after.fun == pytest.approx(4.5) and np.array_equal(after.history.evals[:, :30], before.history.evals[:, :30])
 
 

@@ -22,8 +22,8 @@ from tabcpso_jax.runtime.packing import Packing
     [
         ({}, False),
         ({"max_evals": 20_000}, False),
-        ({"max_evals": 100_000, "runs": 3}, False),
-        ({"max_evals": 100_000}, True),
+        ({"max_evals": 40_000, "runs": 70}, True),
+        ({"max_evals": 50_000, "runs": 1}, True),
         ({"runs": 1000}, True),
         ({"method": "paper", "max_evals": 10}, True),
     ],
@@ -33,12 +33,24 @@ def test_counts_choose_the_engine(options, fused):
     assert engines.wants_fusing(read, 2, len(read.seeds)) == fused
 
 
-def test_both_engines_take_the_same_steps(monkeypatch):
-    stepwise = tabc.minimize(bowl(), max_evals=3000)
-    monkeypatch.setattr(engines, "REPAYING_EVALS", 0)
-    fused = tabc.minimize(bowl(), max_evals=3000)
-    assert (fused.nfev, fused.njev) == (stepwise.nfev, stepwise.njev)
-    np.testing.assert_allclose(fused.history.fun, stepwise.history.fun, rtol=1e-9)
+def test_a_run_that_proves_long_goes_on_fused_whatever_its_neighbours_and_its_stops(monkeypatch, tmp_path):
+    stepwise = tabc.minimize(bowl(), runs=7)
+    monkeypatch.setattr(engines, "REPAYING_STEPS", 40)
+    with compiles() as seen:
+        changed = tabc.minimize(bowl(), runs=7)
+    assert len(seen) == 1 and (changed.nfev, changed.njev) == (stepwise.nfev, stepwise.njev)
+    np.testing.assert_allclose(changed.history.fun, stepwise.history.fun, rtol=1e-9)
+    assert np.array_equal(tabc.minimize(bowl(), seed=[6, 2]).runs.x, changed.runs.x[[6, 2]])
+    for evals in (30, 300, 1500):
+        tabc.minimize(
+            bowl(), runs=7, checkpoint=tmp_path / "saved", callback=lambda r, evals=evals: r.runs.evals.max() > evals
+        )
+    assert_same(tabc.minimize(bowl(), runs=7, checkpoint=tmp_path / "saved"), changed)
+
+
+def test_models_that_differ_only_in_the_argument_that_they_read_are_told_apart():
+    for model, wanted in ((lambda x, a, b: bowl_model(x, a), 4.5), (lambda x, a, b: bowl_model(x, b), 0.5)):
+        assert tabc.minimize(model, [(-3, 3)] * 2, args=(2.0, 1.0), max_evals=300).fun == pytest.approx(wanted)
 
 
 def test_an_edited_model_compiles_only_itself(monkeypatch):
@@ -188,7 +200,7 @@ def test_rooms_import_only_those_below_them_and_no_file_imports_itself_by_any_ro
 
 
 def test_only_one_room_reaches_into_jax():
-    insides = ("jax._src", "jax.extend", "jax.interpreters", "jaxlib", ".eqns", "serialize_executable", "eval_jaxpr")
+    insides = ["jax._src", "jax.extend", "jax.interpreters", "import jaxlib", "from jaxlib", ".eqns", "eval_jaxpr"]
     for path in (ROOT / "tabcpso_jax").rglob("*.py"):
         assert path.parent.name == "_compat" or not [word for word in insides if word in path.read_text("utf-8")], path
 

@@ -42,7 +42,7 @@ def test_it_lowers_for_accelerators(method, platform, dtype):
         assert "custom_call" not in text and "stablehlo.send" not in text  # So no callback either.
         assert ("f64>" in text) == (dtype == np.float64)
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert all("HIGHEST" in line for line in products) and (products or method == tabc.Paper())
+        assert all("HIGHEST" in line for line in products) and bool(products) == (problem.lower.size == 200)
 
 
 @pytest.mark.parametrize("method", [tabc.Hybrid(), tabc.Paper()], ids=["hybrid", "paper"])

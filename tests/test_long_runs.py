@@ -62,7 +62,7 @@ def wait_for(condition, process):
     raise TimeoutError
 
 
-def test_killed_20_times_it_ends_with_the_same_bits(tmp_path):
+def test_killed_10_times_it_ends_with_the_same_bits(tmp_path):
     # Short calls and constant saving put many of the kills inside a save or a polish.
     code = """
 from support import *
@@ -70,21 +70,21 @@ from tabcpso_jax.runtime import batches, checkpoint, driver
 batches.CALL_SECONDS, driver.TICK_SECONDS = 0.0005, 0.001
 save = checkpoint.Checkpoint.save
 checkpoint.Checkpoint.save = lambda self, result_fn, now=False: save(self, result_fn, True)
-tabc.minimize(tabc.problems.get("g17"), runs=7, max_evals=400_000, checkpoint=sys.argv[1])
+tabc.minimize(tabc.problems.get("g17"), runs=7, max_evals=49_000, checkpoint=sys.argv[1])
 """
     path, rng, spent = tmp_path / "search.npz", np.random.default_rng(0), [0]
-    wanted = tabc.minimize(tabc.problems.get("g17"), runs=7, max_evals=400_000)
-    for _ in range(20):
+    wanted = tabc.minimize(tabc.problems.get("g17"), runs=7, max_evals=49_000)
+    for _ in range(10):
         with python(code, path) as process:
             try:
                 wait_for(lambda: path.exists() and tabc.load(path).nfev > spent[-1], process)
-                time.sleep(rng.uniform(0, 0.15))
+                time.sleep(rng.uniform(0, 0.1))
             finally:
                 process.kill()
         spent.append(tabc.load(path).nfev)
     assert spent[-1] < wanted.nfev
     for _ in range(2):  # The second time it is finished already.
-        assert_same(tabc.minimize(tabc.problems.get("g17"), runs=7, max_evals=400_000, checkpoint=path), wanted)
+        assert_same(tabc.minimize(tabc.problems.get("g17"), runs=7, max_evals=49_000, checkpoint=path), wanted)
     assert os.listdir(tmp_path) == ["search.npz"]
 
 

@@ -197,8 +197,8 @@ def test_memory_does_not_grow_with_the_generations():
     code = """
 import jax.numpy as jnp, tabcpso_jax as tabc
 from memory import peak_megabytes
-for generations in (200, 2000):
-    result = tabc.minimize(lambda x: x @ x, [(-1, 2)] * 200, method="paper", runs=4, max_evals=100 * generations)
+for generations in (1000, 3000):
+    result = tabc.minimize(lambda x: x @ x, [(-1, 2)] * 200, method="paper", runs=2, max_evals=100 * generations)
     print(peak_megabytes(), result.history.fun.size)
 """
     (short, kept), (long, kept_later) = (map(float, line.split()) for line in output(python(code)).splitlines())

@@ -128,7 +128,9 @@ def test_workers_change_nothing_but_where_the_calls_run():
     parent = os.getpid()
     alone = tabc.minimize(bowl(jit=False), max_evals=400)
     elsewhere = tabc.Problem(
-        lambda x: tabc.Values(((x - 2) ** 2).sum() / (os.getpid() != parent), x[0] + x[1] - 1), BOX, jit=False
+        lambda x: tabc.Values(((x[0] - 2) ** 2 + (x[1] - 2) ** 2) / (os.getpid() != parent), x[0] + x[1] - 1),
+        BOX,
+        jit=False,
     )
     assert_same(tabc.minimize(elsewhere, workers=2, max_evals=400), alone)
     with multiprocessing.get_context("spawn").Pool(1) as pool:

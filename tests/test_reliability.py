@@ -7,6 +7,8 @@ import pytest
 import tabcpso_jax as tabc
 from tabcpso_jax.bench import rules
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.mark.parametrize(
     ("name", "most"), [("g02", 55_000), ("g17", 2_000), ("g22", 10_000), ("batch_plant", 20_000), ("C15", 60_000)]

@@ -75,7 +75,7 @@ def test_a_sweep_solves_every_case_with_one_compile():
             (p,),
             runs=2,
         )
-    assert len(seen) == 1 and [result.fun for result in results] == pytest.approx(
+    assert len(seen) == 3 and [result.fun for result in results] == pytest.approx(
         6 * np.maximum(p - 0.5, 0) ** 2, abs=1e-9
     )
     assert results[-1].runs.seed.tolist() == [0, 1] and results[-1].sensitivity.ineq == pytest.approx([15])

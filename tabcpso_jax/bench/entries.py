@@ -90,7 +90,6 @@ class Entry:
 
 
 Grid = dict[Case, dict[str, Entry]]
-FORMATS = ("md", "csv", "tex", "png")
 
 
 def from_runs(

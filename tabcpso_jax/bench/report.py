@@ -14,6 +14,8 @@ from . import rules, statistics
 from .entries import Entry, Grid
 from .tables import Table, rounded
 
+FORMATS = ("md", "csv", "tex", "png")
+
 
 def grids(entries: list[Entry]) -> dict[str, Grid]:
     """The entries by group, problem and algorithm. The algorithms keep the order in which they first came."""

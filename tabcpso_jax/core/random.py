@@ -39,7 +39,7 @@ def _mix(word: Array) -> Array:
 
 def words(stream: Array, step: Array, shape: tuple[int, ...]) -> Array:
     """Random 32-bit words for one step of the run whose seed gave the two of `stream`."""
-    first = _mix(_mix(step.astype(jnp.uint32) + stream[0]) ^ stream[1])
+    first = _mix(_mix(jnp.asarray(step).astype(jnp.uint32) + stream[0]) ^ stream[1])
     keys = barrier(jnp.stack([first, _mix(first + stream[0])]))
     return _mix(_mix(jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape) + keys[0]) ^ keys[1])
 

@@ -17,7 +17,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 import jax
 from jax import Array
@@ -47,8 +47,6 @@ class Run(Protocol):
     @property
     def incumbent(self) -> Incumbent:
         """Its best points and its counters."""
-
-    def _replace(self, **fields: Any) -> Self: ...
 
 
 class Query(NamedTuple):

@@ -5,6 +5,8 @@ Nothing can interrupt a compiled loop, so each call is given a chunk of work for
 
 from __future__ import annotations
 
+import itertools
+import threading
 import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -40,6 +42,7 @@ class Batch:
 
     rows: slice  # among this host's runs
     device: int  # its place among the search's devices
+    engine: engines.Engine
     state: Any = None  # None before the first call and after the last
     data: Any = None
     chunk: int = 0
@@ -63,16 +66,17 @@ class CompiledSearch(Search):
         task = lifted(
             make_task(spec, self.layout, options.dtype, options.budget, options.target, options.self_stop), dropped
         )
-        self._task = padded(task) if engines.is_short(options) else task
+        self._total = len(options.seeds) * (len(over[0]) if over else 1)
+        self._fused = engines.wants_fusing(options, task.n, self._total)
+        self._task = task if self._fused else padded(task)
         first, leaves = len(self.traced.captured), self.traced.data
         self._over = {first + i: column.astype(leaves[first + i].dtype) for i, column in enumerate(over)}
         self._model = Model.of(spec, self.traced, self._task)
         if over:
             self._model = replace(self._model, varying=tuple(i in self._over for i in range(len(leaves))))
 
-        self._total = len(options.seeds) * (len(over[0]) if over else 1)
         self._lanes, size = hosts.share(self._total), (options.method, task.n, self._task.m)
-        light = engines.is_short(options) and jaxprs.operations(self.traced.program.jaxpr) <= CHEAP_MODEL
+        light = not self._fused and jaxprs.operations(self.traced.program.jaxpr) <= CHEAP_MODEL
         self.width = machine.width(*size, max(len(self._lanes), 1), options.devices, light)
         machine.check_size(*size, self._total, self.width, options.devices[0])
         self._blank = rows(first_states(options.method, self._task, [0]), 0)
@@ -81,7 +85,7 @@ class CompiledSearch(Search):
         self._rows = repeated(self._blank if self._whole else Outcome.of(self._blank), len(self._lanes))
         self._waiting, self._live = deque[Batch](), deque[Batch]()
         self._pool: ThreadPoolExecutor | None = None
-        self._halted = False
+        self._halted, self._compiling = False, threading.Lock()
 
     @property
     def layout(self) -> Layout:
@@ -113,12 +117,11 @@ class CompiledSearch(Search):
         own = jax.device_put({i: column[cases] for i, column in self._over.items()}, self.options.devices[device])
         return data._replace(leaves=[own.get(i, leaf) for i, leaf in enumerate(data.leaves)])
 
-    def _engine(self, device: int) -> engines.Engine:
-        options, place = self.options, self.options.devices[device]
-        kind = engines.Fused if engines.wants_fusing(options, self._task.n, self._total) else engines.Stepwise
+    def _engine(self, device: int, kind: type[engines.Engine] | None = None, width: int = 0) -> engines.Engine:
+        options, place, width = self.options, self.options.devices[device], width or self.width
+        kind = kind or (engines.Fused if self._fused else engines.Stepwise)
         with programs.scope(options.dtype, place):
-            data = self._data_for(np.zeros(self.width, int), device)
-            return kind(options, self._model, self._task, data, self.width, place)
+            return kind(options, self._model, self._task, self._data_for(np.zeros(width, int), device), width, place)
 
     def _fit_in_memory(self) -> None:
         """Compile for the first device, with fewer runs and then fewer points at once until the model fits."""
@@ -150,12 +153,12 @@ class CompiledSearch(Search):
         self._fit_in_memory()
         self._engines += map(self._engine, range(1, len(devices)))
 
-        starts = range(0, runs, self.width)
-        batches = [Batch(slice(at, min(at + self.width, runs)), i % len(devices)) for i, at in enumerate(starts)]
+        starts, places = range(0, runs, self.width), itertools.cycle(enumerate(self._engines))
+        batches = [Batch(slice(at, min(at + self.width, runs)), *next(places)) for at in starts]
         self._waiting = deque(batch for batch in batches if np.any(self._rows.phase[batch.rows] != DONE))
         each = self.width * machine.working_bytes(options.method, self._task.n, self._task.m)
         on_cpu, fit = devices[0].platform == "cpu", machine.memory(devices[0]) * 3 // 4 // (each + self.scratch_bytes)
-        self._threads = max(1, min(min(machine.cores(), fit) if on_cpu else len(devices), len(batches)))
+        self._threads = max(1, min(min(machine.cores(), fit) if on_cpu else len(devices), runs))
         self._window = max(self._threads, LIVE_BYTES // each)
         self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="tabcpso")
 
@@ -166,7 +169,7 @@ class CompiledSearch(Search):
         state.phase[len(own) :] = DONE
         batch.data = self._data_for(self._lanes[which], batch.device)
         batch.state = state._replace(stream=streams([seeds[lane % len(seeds)] for lane in self._lanes[which]]))
-        pace = self._engines[0].with_model[0].pace
+        pace = batch.engine.with_model[0].pace
         batch.chunk = 1 if small_steps else int(min(pace * CALL_SECONDS, FIRST_CHUNK)) + 1
 
     def _fetch(self, batch: Batch, stages: bool = True) -> None:
@@ -176,14 +179,32 @@ class CompiledSearch(Search):
         for kept, leaf in zip(jax.tree.leaves(into), jax.device_get(jax.tree.leaves(state)), strict=True):
             kept[batch.rows] = leaf[: batch.rows.stop - batch.rows.start]
 
+    def _hand_over(self, batch: Batch) -> None:
+        """Split a batch whose runs have outgrown the stepwise engine into fused ones."""
+        width, first, last = min(self.width, machine.CPU_WIDTH), batch.rows.start, batch.rows.stop
+        with self._compiling:
+            began, engine = time.perf_counter(), self._engine(batch.device, engines.Fused, width)
+            self.late_compile_seconds += time.perf_counter() - began
+        self._fetch(batch)
+        for at in range(first, last, width):
+            own = np.arange(at, min(at + width, last))
+            state = rows(batch.state, (which := np.resize(own, width)) - first)
+            state.phase[len(own) :] = DONE
+            with programs.scope(self.options.dtype, self.options.devices[batch.device]):
+                data = self._data_for(self._lanes[which], batch.device)
+            self._live.append(Batch(slice(at, at + len(own)), batch.device, engine, state, data, chunk=1))
+
     def _advance(self, batch: Batch, small_steps: bool) -> bool:
-        """Make one call, and say whether the batch has ended."""
+        """Make one call, and say whether the batch has ended or been handed over."""
         with programs.scope(self.options.dtype, self.options.devices[batch.device]):
             if batch.state is None:
                 self._begin(batch, small_steps)
-            began, engine = time.perf_counter(), self._engines[batch.device]
+            began, engine = time.perf_counter(), batch.engine
             state = engine.advance(batch.data, batch.state, batch.chunk)
         ended, batch.state = bool(np.all(np.asarray(state.phase) == DONE)), state
+        if not ended and np.all(engine.outgrown(state) | (np.asarray(state.phase) == DONE)):
+            self._hand_over(batch)
+            return True
         if ended:
             self._fetch(batch)
             batch.state = batch.data = None

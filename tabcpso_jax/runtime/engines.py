@@ -3,6 +3,7 @@
 Fused: the whole stage machine and the model are one program. It runs fastest, and each new model pays seconds
 to compile it. Stepwise: the host calls the steps, which are on disk, and between them the model, which alone
 is new. Which one runs depends only on the counts of the call, so the same call gives the same bits.
+A run that proves long changes to the fused engine at a step that its own counters fix.
 """
 
 from __future__ import annotations
@@ -29,29 +30,20 @@ from .programs import Executable
 from .step_programs import StepPrograms
 from .task import first_states
 
-LONG_BUDGET = 50_000  # From this budget a run is too long to carry padded constraints or idle neighbours.
-REPAYING_EVALS = 2_500_000  # Over all runs: from here a fused search saves seconds each time that it is made.
-
-
-def _effort(options: Options) -> xla.Effort:
-    stops_early = options.self_stop and isinstance(options.method, Hybrid)
-    return "short" if stops_early or options.budget < LONG_BUDGET else "long"
-
-
-def is_short(options: Options) -> bool:
-    """Whether each run is one that the steps on disk are made for.
-
-    Such runs have their constraints padded, and a wider batch. Both change the last bits of a run, so the
-    number of runs has no say here.
-    """
-    return _effort(options) == "short" and isinstance(options.method, Hybrid) and options.devices[0].platform == "cpu"
+# Measured on two cores, from what the host adds to a step and what a fused program takes to compile.
+LONG_BUDGET = 50_000  # From this budget even a single run is fused.
+REPAYING_EVALS = 2_500_000  # And so are shorter runs, from this many evaluations in all.
+REPAYING_STEPS = 4_000  # A run with no budget goes on fused once it has taken so many steps,
+GENERATION_STEPS = 6  # of which a generation counts as this many.
 
 
 def wants_fusing(options: Options, n: int, runs: int) -> bool:
-    """Whether a search is fused. One that stops by itself is expected to do so soon."""
+    """Whether a search is fused from its start. One that stops by itself is expected to do so soon."""
     if not isinstance(options.method, Hybrid) or options.devices[0].platform != "cpu":
         return True
-    return runs * (least_evals(n) if options.self_stop else options.budget) >= REPAYING_EVALS
+    if options.self_stop:
+        return runs * least_evals(n) >= REPAYING_EVALS
+    return options.budget >= LONG_BUDGET or runs * options.budget >= REPAYING_EVALS
 
 
 class Engine(Protocol):
@@ -63,6 +55,9 @@ class Engine(Protocol):
 
     def advance(self, data: Data, runs: Any, chunk: int) -> Any:
         """Do about as much work as `chunk` evaluations a run."""
+
+    def outgrown(self, runs: Any) -> np.ndarray:
+        """Which of the runs this engine takes no further, though they may not have ended."""
 
 
 def fused_function(settings: Settings, model: Model, notes: set[str]) -> Callable[..., Any]:
@@ -84,19 +79,27 @@ class Fused:
             return fused_function(options.method, model, notes), inputs
 
         self._task = jax.device_put(task, device)
+        brief = options.budget < LONG_BUDGET and not isinstance(options.method, Hybrid)
+        effort: xla.Effort = "short" if brief else "long"
         key = options.method, model, programs.signature((task, data)), width
-        self.with_model = [programs.executable(key, recipe, device, model.program.primitives, _effort(options))]
+        self.with_model = [programs.executable(key, recipe, device, model.program.primitives, effort)]
 
     def advance(self, data: Data, runs: Any, chunk: int) -> Any:
         """Do about as much work as `chunk` evaluations a run."""
         return self.with_model[0].call(self._task, data, runs, np.int32(chunk))
+
+    def outgrown(self, runs: Any) -> np.ndarray:
+        """None of the runs."""
+        return np.zeros(len(runs.phase), bool)
 
 
 class Stepwise:
     """The host's loop over the steps."""
 
     def __init__(self, options: Options, model: Model, task: Task, data: Data, width: int, device: Any) -> None:
-        steps = self._steps = StepPrograms(options.method, task, width, device, _effort(options))
+        steps = self._steps = StepPrograms(options.method, task, width, device)
+        self._limit = REPAYING_STEPS if options.self_stop else np.inf
+        self._weights = 1, 1 - int(task.jacobian_cost), GENERATION_STEPS - options.method.particles
         self._device, self._task = device, jax.device_put(steps.tasks.pack(task), device)
 
         def answering(phase: int) -> Executable:
@@ -113,7 +116,7 @@ class Stepwise:
                 return jax.vmap(answer, (model.data_axes, None, 0)), inputs
 
             key = steps.key, phase, model, programs.signature(data)
-            return programs.executable(key, recipe, device, model.program.primitives, _effort(options))
+            return programs.executable(key, recipe, device, model.program.primitives)
 
         def scoped(job: Callable[[], Any]) -> Any:
             with programs.scope(task.dtype, device):
@@ -133,14 +136,26 @@ class Stepwise:
     def advance(self, data: Data, runs: Any, chunk: int) -> Any:
         """Do about as much work as `chunk` evaluations a run."""
         steps, packed_task = self._steps, self._task
-        packed = jax.device_put(steps.runs.pack(runs), self._device)
-        while chunk > 0 and (phase := min(steps.phases(packed))) != DONE:
-            generation = steps.ask(packed_task, packed) if phase == GENERATION else None
-            answer_fn = self._answers.get(phase)
-            answer = answer_fn and answer_fn(data, packed_task, generation.x if generation else packed)
-            steps.tell(phase, packed_task, packed, generation, answer)
-            chunk -= steps.table[phase].work
-        return steps.runs.unpack([np.asarray(buffer) for buffer in packed])
+        while chunk > 0 and np.any(going := (runs.phase != DONE) & ~self.outgrown(runs)):
+            # No run can outgrow this engine in fewer steps, so none need be looked at until then.
+            safe, before = (self._limit - self._steps_taken(runs)[going].max()) / GENERATION_STEPS, runs.phase
+            packed = jax.device_put(steps.runs.pack(runs._replace(phase=np.where(going, before, DONE))), self._device)
+            while chunk > 0 and safe > 0 and (phase := min(steps.phases(packed))) != DONE:
+                generation = steps.ask(packed_task, packed) if phase == GENERATION else None
+                answer_fn = self._answers.get(phase)
+                answer = answer_fn and answer_fn(data, packed_task, generation.x if generation else packed)
+                steps.tell(phase, packed_task, packed, generation, answer)
+                chunk, safe = chunk - steps.table[phase].work, safe - 1
+            runs = steps.runs.unpack([np.asarray(buffer) for buffer in packed])
+            runs = runs._replace(phase=np.where(going, runs.phase, before))
+        return runs
+
+    def _steps_taken(self, runs: Any) -> np.ndarray:
+        return np.dot(self._weights, [runs.incumbent.evals, runs.incumbent.jacobians, runs.stages.generation])
+
+    def outgrown(self, runs: Any) -> np.ndarray:
+        """The runs that have gone on long enough to repay a fused program."""
+        return self._steps_taken(runs) >= self._limit
 
 
 _ORDER = (GENERATION, False), (GENERATION, True), (JACOBIAN, True), (PLAN, True), (TRIAL, True)

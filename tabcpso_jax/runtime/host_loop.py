@@ -86,7 +86,7 @@ class HostLoop:
             return steps.table[phase].ask(self.task, self.state)
         with programs.scope(self.options.dtype, self.options.devices[0]):
             self._prepare(phase, False)
-            query = steps.ask(self._packed_task, steps.runs.pack(self.state))
+            query: Any = steps.ask(self._packed_task, steps.runs.pack(self.state))
         return query._replace(x=np.asarray(query.x))
 
     def _step(self, state: Any, phase: int, wanted: np.ndarray, query: Any = None, answer: Any = None) -> Any:

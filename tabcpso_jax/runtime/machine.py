@@ -12,7 +12,7 @@ from ..core.settings import Hybrid, Settings
 
 # A CPU batch is this wide whatever the number of runs or cores, because the width changes the last bits.
 CPU_WIDTH = 5
-STEPWISE_WIDTH, _SMALL = 15, 4_000  # Up to this many numbers in a generation, calling a step costs more than taking it.
+STEPWISE_WIDTH, _SMALL = 15, 3_000  # Up to this many numbers in a generation, calling a step costs more than taking it.
 _CACHE_SIZED = 16_000  # Past this many numbers in a generation, a batch of one is as fast.
 
 

@@ -118,20 +118,22 @@ def executable(
     tracing. One with a model is found by its traced code, which nothing but the same model gives.
     """
 
+    options = xla.compiler_options(device.platform, effort)
+
     def make() -> Executable:
         notes: set[str] = set()
 
         def name() -> str:
-            return effort + (_source() + repr(key) if model_primitives is None else text)
+            return str(options) + (_source() + repr(key) if model_primitives is None else text)
 
         if model_primitives is None and (compiled := _load(name, device)):
             return Executable(compiled, notes)
         with _tracing:
             function, inputs = recipe(notes)
             function = xla.adapted(function, model_primitives or frozenset(), device.platform)
-            lowered = jax.jit(function).lower(*inputs)
-            text = "" if model_primitives is None else f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}"
-            options = xla.compiler_options(device.platform, effort)
+            # Without `keep_unused`, two models that read different arguments could have the same text.
+            lowered = jax.jit(function, keep_unused=True).lower(*inputs)
+            text = "" if model_primitives is None else f"{signature(inputs)} {lowered.out_tree} {lowered.as_text()}"
         portable = "callback" not in text  # A Python function is known by its address in this process.
         if text and portable and (compiled := _load(name, device)):
             return Executable(compiled, notes)
@@ -140,4 +142,4 @@ def executable(
             _store(name, device, compiled)
         return Executable(compiled, notes)
 
-    return remembered((key, device, effort), make)
+    return remembered((key, device, *options.items()), make)

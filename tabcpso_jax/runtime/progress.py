@@ -15,7 +15,8 @@ class Bar:
     """One line on standard error, redrawn in place. A bar that is not shown costs nothing."""
 
     def __init__(self, shown: bool) -> None:
-        self._bar, self._first = None, None
+        self._bar = None
+        self._first: tuple[float, float] | None = None
         if shown:
             from tqdm import tqdm
 

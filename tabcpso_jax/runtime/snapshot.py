@@ -58,7 +58,7 @@ def restore(runs: Any, rows: np.ndarray, saved: dict[str, Any]) -> None:
         if (len(stored[name]), stored[name].ndim, stored[name].dtype) != (len(rows), into.ndim, into.dtype):
             raise ValueError(f"The saved search does not fit this one: its array {name!r} is of another size or type.")
         # Either side may have padded constraints, which come last.
-        shared = tuple(slice(min(sizes)) for sizes in zip(into.shape[1:], stored[name].shape[1:]))
+        shared: Any = tuple(slice(min(sizes)) for sizes in zip(into.shape[1:], stored[name].shape[1:]))
         into[(rows, *shared)] = stored[name][(slice(None), *shared)]
 
 

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compat import xla
 from ..core.methods import method_of
 from ..core.settings import Settings
 from ..core.steps import GENERATION, JACOBIAN, Query
@@ -29,7 +28,7 @@ _BULK = ("stages", "swarm", "population")  # Large, and changed only by a genera
 class StepPrograms:
     """The steps for `width` runs of tasks like this one. Each is compiled, or loaded, when it is first wanted."""
 
-    def __init__(self, settings: Settings, task: Task, width: int, device: Any, effort: xla.Effort = "short") -> None:
+    def __init__(self, settings: Settings, task: Task, width: int, device: Any) -> None:
         self.table = {step.phase: step for step in method_of(settings).steps(settings, task.n)}
         self.key = (
             settings,
@@ -42,7 +41,7 @@ class StepPrograms:
         self._task, self._one, self._device = task, rows(first_states(settings, task, [0]), 0), device
         self.tasks, self.runs = Packing(task, task.dtype), Packing(self._one, task.dtype, _BULK)
         self.points = jax.ShapeDtypeStruct((width, task.n, settings.particles), task.dtype)
-        self._effort, self._phase = effort, self.runs.places.phase
+        self._phase = self.runs.places.phase
         self._calls: dict[tuple[int, bool], Callable[..., Any]] = {}
 
     @functools.cached_property
@@ -77,9 +76,7 @@ class StepPrograms:
         """One program. Only a generation has one for asking. The caller has entered the scope."""
         if (phase, telling) not in self._calls:
             recipe = functools.partial(self._telling, phase) if telling else lambda _: (self._ask, self.examples)
-            self._calls[phase, telling] = programs.executable(
-                (*self.key, phase, telling), recipe, self._device, None, self._effort
-            ).call
+            self._calls[phase, telling] = programs.executable((*self.key, phase, telling), recipe, self._device).call
         return self._calls[phase, telling]
 
     def ask(self, task: list[Any], runs: list[Any]) -> Query:

@@ -20,7 +20,7 @@ def unit_steps(task: Task, x: Array, numbers: Draw, kind: Array) -> Array:
     """
 
     def two_of(able: Array, lot: Array) -> tuple[Array, Array]:
-        able &= task.integer
+        able &= jnp.asarray(task.integer)
         highest = jnp.max(jnp.where(able, lot, 0.0), axis=0, keepdims=True)
         lowest = jnp.min(jnp.where(able, lot, 1.0), axis=0, keepdims=True)
         return able & (lot == highest), able & (lot == lowest)
