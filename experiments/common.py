@@ -70,9 +70,9 @@ def parse_parts(made: argparse.ArgumentParser, parts: Sequence[Part]) -> argpars
     return arguments
 
 
-def run_parts(script: str, arguments: argparse.Namespace, suffix: str = "") -> None:
-    """Run the chosen parts, and write a summary of each."""
+def run_parts(script: str, arguments: argparse.Namespace, by_version: Sequence[Part] = ()) -> None:
+    """Run the chosen parts, and write a summary of each. Some have one for each version of JAX."""
     for part in arguments.parts:
-        name = part.__name__
+        name, suffix = part.__name__, f"-jax-{suite.versions()['jax'].rpartition('.')[0]}" * (part in by_version)
         path, title = arguments.out / f"{script}-{name}{suffix}.md", f"{script.capitalize()}: {name}"
         write(path, title, f"python experiments/{script}.py {name}", part(arguments))

@@ -372,11 +372,10 @@ def main() -> None:
     parser.add_argument(
         "--patience", type=float, default=1.0, help="seconds after which a peer makes no more runs of a problem"
     )
-    parser.add_argument("--per-version", action="store_true", help="name the summaries by JAX's version")
     arguments = common.parse_parts(parser, (throughput, cold, host, success, cores, scaling, sweep))
     common.begin(arguments)
     jax.config.update("jax_enable_x64", True)  # For the peers' models.
-    common.run_parts("speed", arguments, f"-jax-{jax.__version__.rpartition('.')[0]}" if arguments.per_version else "")
+    common.run_parts("speed", arguments, by_version=(throughput, cold, host))
 
 
 if __name__ == "__main__":

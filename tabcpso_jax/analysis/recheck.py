@@ -17,7 +17,7 @@ from ..runtime.batches import CompiledSearch
 from .derivatives import Snapshot
 
 ALWAYS_CHECKED = 100  # So many runs are each rechecked. Past them, only those that another rounding could change.
-SAFETY = 1e3  # A margin is safe if it is this many times the largest disagreement that those runs showed.
+SAFETY = 30  # A margin is safe if it is this many times the largest disagreement that those runs showed.
 MARGIN_COST = 1e-8  # The share of the objective that a point with a margin may cost.
 
 

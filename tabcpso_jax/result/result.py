@@ -1,4 +1,4 @@
-"""`Result`. Pickles name this module, so the class must stay importable from it."""
+"""`Result`. Pickles name this module, so it and its parts must stay importable from it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from typing import Any
 
 from ..io import storage
 from . import export, plots, summary, tree
-from .records import Answer
+from .records import Answer, History, Limit, Optimum, Runs, Sensitivity
+
+__all__ = ["History", "Limit", "Optimum", "Result", "Runs", "Sensitivity", "load"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
