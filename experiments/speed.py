@@ -146,8 +146,8 @@ def host(_: argparse.Namespace) -> list[Table]:
     """What large data and many runs cost outside the search."""
     large = np.random.default_rng(0).random(25_000_000)
     calls: dict[str, Callable[[], Any]] = {
-        "small": functools.partial(tabc.minimize, _look_up, [(0, 1)] * 4, args=(large[:1000],), max_evals=20_000),
-        "large": functools.partial(tabc.minimize, _look_up, [(0, 1)] * 4, args=(large,), max_evals=20_000),
+        "small": functools.partial(tabc.minimize, _look_up, [(0, 1)] * 4, args=(large[:1000],), max_evals=2_000),
+        "large": functools.partial(tabc.minimize, _look_up, [(0, 1)] * 4, args=(large,), max_evals=2_000),
     }
     race(calls, 1)
     times = race(calls | {"upload": lambda: jax.device_put(large).block_until_ready()}, 9)
@@ -156,7 +156,7 @@ def host(_: argparse.Namespace) -> list[Table]:
         "200 MB in args, one look-up a point",
         ["8 kB s", "200 MB s", "one upload s", "200 MB over 8 kB and one upload"],
         [[rounded(value, 3) for value in (*times.values(), ratio)]],
-        "30 runs of 20,000 evaluations, warm. Medians of nine.",
+        "30 runs of 2,000 evaluations, warm. Medians of nine.",
     )
     rows = []
     for method, budget in (("hybrid", 2_000), ("paper", 10_000)):
