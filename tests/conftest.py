@@ -7,6 +7,8 @@ from support import CORES, SHARED
 
 from tabcpso_jax.runtime import machine
 
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Test processes and their children share a GPU.
+
 
 def pytest_configure():
     """Give each test process a core of its own if there are no more, since XLA's threads otherwise spin for them."""

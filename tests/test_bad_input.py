@@ -87,6 +87,18 @@ BAD = [
     ({"jit": False, "catch": "ValueError"}, "exception types"),
     ({"maxiter": 10}, "max_evals"),
     ({"max_eval": 10}, "max_evals"),
+    ({"tol": 1e-8}, "stops by itself.*max_evals or target"),
+    ({"jac": total}, "Slopes come from JAX"),
+    ({"bounds": [0.5, 0.5]}, "goes in x0="),
+    ({"bounds": {"beam": {"width": (0, 1)}}}, "cannot be nested.*'beam.width'"),
+    ({"fun": lambda x, y: x + y}, r"fun takes \(x, y\).*arrive in x"),
+    ({"fun": lambda x, p: p, "args": (1.0,), "ineq": total}, "ineq takes .*each get all of args"),
+    ({"fun": lambda x: [x[0], x[1]]}, "two objectives.*sweep"),
+    ({"callback": lambda xk, convergence: None}, "one argument"),
+    ({"constraints": {"type": "ineq", "fun": lambda x: total(x) >= 2}}, "for a >= b return a - b"),
+    ({"constraints": NonlinearConstraint(lambda x: total(x) >= 2, 0, 1)}, "the quantity itself"),
+    ({"eq": lambda x: total(x) == 2}, "for a == b"),
+    ({"fun": lambda x, big: x[0], "args": (np.array([2**40]),), "dtype": "float32"}, "overflow int32"),
 ]
 
 

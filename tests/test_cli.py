@@ -45,6 +45,13 @@ def test_nothing_feasible_exits_with_1(run, tmp_path):
     assert status == 1 and "NOT FEASIBLE" in out and len((tmp_path / "r.csv").read_text().splitlines()) == 31
 
 
+def test_a_crash_has_its_own_status_and_comes_after_saving(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(tabc.Result, "__str__", lambda _: 1 / 0)
+    flags = "--method", "paper", "--max-evals", "1e3", "--out", tmp_path / "r.npz"
+    status, _, err = run("solve", EXAMPLES / "overconstrained.py", *flags)
+    assert status == 3 and "ZeroDivisionError" in err and len(tabc.load(tmp_path / "r.npz").runs) == 30
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
@@ -74,6 +81,8 @@ def test_a_mistake_shows_the_users_line_and_not_ours(run, tmp_path, text, words)
         (["solve", EXAMPLES / "spring.py", "--out", "no/folder/r.npz"], "does not exist"),
         (["solve", EXAMPLES / "spring.py", "--out", EXAMPLES / "spring.py"], "own file"),
         (["solve", EXAMPLES / "spring.py", "--plot", "picture.doc"], ".png"),
+        (["solve", EXAMPLES / "spring.py", "--checkpoint", "a.npz", "--out", "./a.npz"], "same file as --checkpoint"),
+        (["solve", EXAMPLES / "spring.py", "--out", "a.png", "--plot", "a.png"], "same file as --out"),
         (["bench", "g06", "g99"], "no problem 'g99'"),
         (["bench", "g06", "--method", "de"], "'hybrid', 'paper'"),
         (["bench", "g06", "--runs", "0"], "runs is 0"),

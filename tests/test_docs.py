@@ -14,21 +14,32 @@ from tabcpso_jax.cli import main
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def assert_shows(printed, shown):
+    """The same words in order, and the same numbers to six digits. Counts of the cost differ a little by machine."""
+    number, lines = r"(\d[\d,]*\.?\d*(?:e[-+]\d+)?)", iter(printed.splitlines())
+    for line in shown.splitlines():
+        parts = re.split(number, line)
+        found = next(own for own in (re.split(number, other) for other in lines) if own[::2] == parts[::2])
+        values, wanted = ([float(text.replace(",", "")) for text in side[1::2]] for side in (found, parts))
+        assert values == pytest.approx(wanted, rel=0.1 if "cost" in line else 1e-6), line
+
+
 def blocks(page):
     return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
-    """Python blocks share their names and check their own answers. A command's first line shown must be printed."""
+    """Python blocks share their names and check their own answers. A command must print all that is shown."""
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for kind, text in blocks(page):
         if kind == "python":
             exec(compile(text, page.name, "exec"), names)
-        for command, shown in re.findall(r"^\$ tabcpso (.*)\n([^$\n]*)", text, re.M) if kind == "console" else ():
-            assert main(shlex.split(command)) == 0 and shown in capsys.readouterr().out
+        for command, shown in re.findall(r"^\$ tabcpso (.*)\n([^$]*)", text, re.M) if kind == "console" else ():
+            assert main(shlex.split(command)) == 0
+            assert_shows(capsys.readouterr().out, shown)
 
 
 def test_the_readme_shows_the_shipped_example():

@@ -11,7 +11,8 @@ import pytest
 from support import ROOT, assert_same, bowl, bowl_model, compiles, output, python
 
 import tabcpso_jax as tabc
-from tabcpso_jax.analysis import build, recheck
+from tabcpso_jax._compat import xla
+from tabcpso_jax.analysis import agreement, recheck
 from tabcpso_jax.api.arguments import prepare
 from tabcpso_jax.runtime import engines, machine, programs
 from tabcpso_jax.runtime.packing import Packing
@@ -112,7 +113,7 @@ def test_a_batch_narrows_to_fit_the_model(monkeypatch):
     with compiles() as seen:
         tight = tabc.minimize(hungry, [(0, 1)] * 2, **options)
     _, model, _, width = seen[-1]
-    assert width == 1 and model.points_at_once < 40 and tight.runs.fun == pytest.approx(roomy.runs.fun, rel=1e-12)
+    assert width * model.points_at_once < 40 and tight.runs.fun == pytest.approx(roomy.runs.fun, rel=1e-12)
 
 
 def test_many_runs_are_not_each_rechecked_unless_rounding_could_matter(monkeypatch):
@@ -127,9 +128,14 @@ def test_many_runs_are_not_each_rechecked_unless_rounding_could_matter(monkeypat
 
     options = {"args": (2.0,), "runs": 300, "method": "paper", "max_evals": 300}
     result = tabc.minimize(model, [(-3, 3)] * 2, **options)
-    assert len(calls) <= 6 and any(np.array_equal(x, result.x) for x in calls) and result.runs.feasible.all()
+    assert (
+        len(calls) == result.diagnostics["plain_calls"] <= 14
+        and any(np.array_equal(x, result.x) for x in calls)
+        and result.runs.feasible.all()
+    )
     shift = 0.01  # Plain and compiled arithmetic now disagree, by more than many runs have to spare.
-    runs = tabc.minimize(model, [(-3, 3)] * 2, **options).runs
+    with pytest.warns(UserWarning, match="otherwise on NumPy"):
+        runs = tabc.minimize(model, [(-3, 3)] * 2, **options).runs
     assert np.array_equal(runs.feasible, runs.x.sum(axis=1) - 1 + shift <= 0) and 0 < runs.feasible.sum() < 300
 
 
@@ -139,23 +145,38 @@ def test_optima_are_grouped_as_by_comparing_every_pair(seed):
         np.random.default_rng(seed),
         tabc.Problem(sum, [(0, 1), (0, 1), (0, 2)], integrality=[0, 0, 1])._spec.space,
     )
-    flat = np.c_[rng.random((400, 2)) * rng.random(2) * 0.03, rng.integers(1 + seed % 2, size=400)]
+    flat = np.c_[rng.random((400, 2)) * rng.random(2) * 0.001 + 0.0098, rng.integers(1 + seed % 2, size=400)]
     left, wanted = np.arange(400), []
     while left.size:
-        same = np.all(np.abs(flat[left] - flat[left[0]]) <= [2e-3, 2e-3, 0], axis=1)
+        same = np.all(np.abs(flat[left] - flat[left[0]]) <= np.maximum(flat[left[0]], 0.01) * [2e-3, 2e-3, 0], axis=1)
         wanted.append((left[0], same.sum()))
         left = left[~same]
-    assert [(optimum.fun, optimum.count) for optimum in build._optima(space, flat, np.arange(400), 2e-3)] == wanted
+    assert [
+        (optimum.fun, optimum.count) for optimum in agreement.optima(space, flat, np.arange(400), np.dtype(float))
+    ] == wanted
 
 
 def test_an_honest_float32_array_does_not_empty_the_users_caches(monkeypatch):
     weights = np.float32([0.25, 0.75])
     monkeypatch.setattr(jax, "clear_caches", pytest.fail)
-    assert tabc.Problem(lambda x: (x * weights).sum(), [(0, 1)] * 2).evaluate(np.ones((1, 2))).fun == [1]
+    for made_fn in (lambda: weights, lambda: weights[::-1], lambda: np.float32([0.5, 0.5])):
+        problem = tabc.Problem(lambda x, made_fn=made_fn: (x * made_fn()).sum(), [(0, 1)] * 2)
+        assert problem.evaluate(np.ones((1, 2))).fun == [1]
+
+
+def test_the_compiler_takes_our_options_and_knows_the_passes_that_they_name():
+    def kernels(options):
+        shared = jax.jit(lambda x: jax.lax.optimization_barrier(x * x + 1) * 2 + x).lower(np.ones(8, np.float32))
+        return shared.compile(options).as_text().count(" fusion(")
+
+    options = xla.compiler_options("cpu")
+    assert set(xla._CPU_OPTIONS) - set(options) <= {"xla_cpu_use_fusion_emitters"} and kernels(options) > kernels({})
 
 
 def test_a_plain_search_needs_none_of_the_plumbing():
-    absent = "optax scipy.optimize platformdirs pooch tqdm tabulate charset_normalizer loky cloudpickle matplotlib"
+    absent = (
+        "optax scipy.optimize platformdirs pooch tqdm tabulate charset_normalizer loky cloudpickle filelock matplotlib"
+    )
     code = f"""
 sys.modules.update(dict.fromkeys({absent.split()}))
 import os; del os.environ["TABCPSO_CACHE"]

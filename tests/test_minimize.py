@@ -27,9 +27,8 @@ def test_the_fields_describe_one_point(method):
     assert result.fun == (x[0] - 2) ** 2 + (x[1] - 2) ** 2 == pytest.approx(4.5, abs=1e-6) == runs.fun.min()
     assert result.ineq.tolist() == [x[0] + x[1] - 1] == list(result.constraints.values()) and result.eq.shape == (0,)
     assert (result.success, result.feasible, result.violation, result.nfailed) == (True, True, 0, 0)
-    assert (
-        runs.seed.tolist() == list(range(30)) and result.agreement == np.sum(runs.fun <= result.fun * (1 + 1e-6)) > 15
-    )
+    assert runs.seed.tolist() == list(range(30))
+    assert 15 < np.sum(runs.fun <= result.fun + 1e-6) <= result.agreement <= np.sum(runs.fun <= result.fun + 1e-5)
     assert runs.evals.sum() == result.nfev + 2 * result.njev and (result.njev > 0) == (method == "hybrid")
     assert result.status == ("converged" if method == "hybrid" else "max_evals")
     assert runs.evals.max() < 20_000 if method == "hybrid" else set(runs.evals) == {100_000}

@@ -1,5 +1,6 @@
 """Seeded random problems: whatever they are, the promises hold."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,3 +70,47 @@ def test_the_promises(method, n, m, jit):
                 seed
             )
         assert str(result)
+
+
+@pytest.mark.parametrize(
+    ("method", "budget", "dtype"),
+    [
+        ("hybrid", 250, "float64"),
+        ("paper", 250, "float32"),
+        pytest.param("hybrid", 10**6, "float64", marks=pytest.mark.thorough),
+    ],
+)
+def test_a_compiled_model_is_given_only_points_of_the_box(method, budget, dtype):
+    """Every point is recorded: those of idle runs, of derivatives, of the recheck, the multipliers and the picture."""
+    given = []
+
+    def note(points):
+        given.extend(np.array(points).reshape(-1, 2))
+        return np.zeros(points.shape[:-1], points.dtype)
+
+    def fun(x, centre):
+        flat = jnp.stack([x["size"], x["count"]]).astype(jnp.result_type(x["size"]))
+        zero = jax.pure_callback(note, flat[0], jax.lax.stop_gradient(flat), vmap_method="expand_dims")
+        return tabc.Values(((flat - centre) ** 2).sum() + zero, x["size"] - centre[0] * 1.1)
+
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        lower = np.array([10 ** rng.uniform(-3, 3), rng.choice([-9, 1, 40])])
+        upper = lower + np.array([lower[0] * 10 ** rng.uniform(-3, 2), rng.integers(4)])
+        bounds = {"size": tabc.Real(lower[0], upper[0], log=True), "count": tabc.Integer(lower[1], upper[1])}
+        centre, runs = lower + (upper - lower) * rng.uniform(-0.5, 1.5, 2), int(rng.choice([1, 2, 4, 7]))
+        given.clear()
+        result = tabc.minimize(
+            fun,
+            bounds,
+            args=(centre,),
+            runs=runs,
+            method=method,
+            max_evals=budget,
+            dtype=dtype,
+            callback=lambda so_far: so_far.runs.evals.min() > 250,
+        )
+        result.sensitivity, result._landscape.get()
+        points = np.array(given)
+        assert len(points) > result.nfev and np.all((lower <= points) & (points <= upper)), seed
+        assert np.array_equal(points[:, 1], np.round(points[:, 1])), seed

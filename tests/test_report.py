@@ -1,13 +1,17 @@
 """The competitions' rules on hand-sized examples, the paper's tests, and CSV files as people save them."""
 
 import csv
+import re
 import unicodedata
 
 import numpy as np
 import pytest
+from markdown_it import MarkdownIt
 
 from tabcpso_jax.bench import entries, report, rules, statistics
 from tabcpso_jax.bench.entries import Case, Entry
+from tabcpso_jax.bench.tables import Table
+from tabcpso_jax.result import plots
 
 
 def test_violation_order_and_success_performance():
@@ -138,3 +142,21 @@ def test_a_name_is_read_as_it_was_written(tmp_path, name, encoding):
     (tmp_path / "runs.csv").write_bytes(text.encode(encoding))
     (entry,) = entries.read([tmp_path / "runs.csv"])
     assert (entry.algorithm, entry.fun.tolist()) == (unicodedata.normalize("NFC", name), [-6961.5])
+
+
+@pytest.mark.parametrize(
+    "name", ["_base_", "<i>ref</i>", "[12] CMODE", "*a*|b", "a\\|b", "`x` &amp; ~~y~~", "[a](b)", "$x$ 5% #1", "a_b"]
+)
+def test_a_name_stays_text_in_every_format(name):
+    table = Table(f"{name} against the rest", [name, "n"], [[name, 1]] * 2, f"{name} is the reference.")
+    tokens = MarkdownIt("commonmark").enable(["table", "strikethrough"]).parse(table.markdown())
+    inline = [token.children for token in tokens if token.type == "inline"]
+    assert {part.type for parts in inline for part in parts} == {"text"}
+    assert sum(name in "".join(part.content for part in parts) for parts in inline) == 5
+    latex = table.latex()
+    assert latex.count("longtable") == 2 and "\\endhead" in latex
+    assert not re.search(r"\\\\\s*[\[*]|(?<!\\)[_%$#~<>|]", latex) and len(re.findall(r"(?<!\\)&", latex)) == 3
+    made, (axes,) = plots.figure(1, 1)
+    plots.legend(axes, {name: axes.plot([0, 1])[0]})
+    made.draw_without_rendering()
+    assert [text.get_text().replace("\\$", "$") for text in axes.get_legend().get_texts()] == [name]

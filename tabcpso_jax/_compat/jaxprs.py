@@ -7,9 +7,10 @@ apart end with our support for 0.10. The rest has no public replacement yet.
 from __future__ import annotations
 
 import math
+import os
 import sys
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -46,11 +47,64 @@ def evaluate(jaxpr: Jaxpr, *operands: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *operands)
 
 
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """The bodies and branches of an equation."""
+    values = (item for value in equation.params.values() for item in (value if isinstance(value, tuple) else [value]))
+    return [value for value in values if hasattr(value, "eqns")]
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from _equations(inner)
+
+
+def _arrays(jaxpr: Any) -> Iterator[Any]:
+    return (atom.aval for equation in _equations(jaxpr) for atom in equation.outvars if hasattr(atom.aval, "dtype"))
+
+
+def largest_array(jaxpr: Any) -> int:
+    """How many entries the largest array has that a jaxpr computes."""
+    return max((array.size for array in _arrays(jaxpr)), default=1)
+
+
+def coarsest_epsilon(jaxpr: Any) -> float:
+    """The spacing of the least precise floats that a jaxpr computes."""
+    floats = {array.dtype for array in _arrays(jaxpr) if jax.dtypes.issubdtype(array.dtype, np.floating)}
+    return max(float(jax.dtypes.finfo(dtype).eps) for dtype in (np.dtype(np.float64), *floats))
+
+
+def may_be_stale(jaxpr: Any) -> bool:
+    """Whether JAX may have taken part of a trace from its caches: a loop's body, or a jitted function not its own."""
+    own = os.path.dirname(jax.__file__) + os.sep
+    return any(
+        equation.primitive.name in LOOPS or own not in getattr(inner, "jaxpr", inner).debug_info.func_src_info
+        for equation in _equations(jaxpr)
+        for inner in inner_jaxprs(equation)
+    )
+
+
+def traced_afresh(function: Callable[..., Any], *inputs: Any) -> Any:
+    """The closed jaxpr of a trace that none of JAX's caches has seen, since it has an axis of a new name.
+
+    JAX keeps what it traces there, some tens of kB a time, so this is for when a trace `may_be_stale`.
+    """
+    return jax.make_jaxpr(lambda *operands: function(*operands), axis_env=[(object(), 1)])(*inputs)
+
+
+def called_afresh(function: Callable[[], Any], name: Hashable) -> Any:
+    """What an uncompiled call returns, with only those of JAX's cached traces that were made under this `name`."""
+    returned = []
+    jax.vmap(lambda: returned.append(function()), axis_name=name, axis_size=1)()
+    return returned[0]
+
+
 def operations(jaxpr: Any) -> float:
     """Roughly how many numbers a jaxpr computes with; infinite if it loops or calls out."""
     total = 0.0
     for equation in jaxpr.eqns:
-        name, inner = equation.primitive.name, [value for value in equation.params.values() if hasattr(value, "eqns")]
+        name, inner = equation.primitive.name, inner_jaxprs(equation)
         if name in LOOPS or name.endswith(("callback", "ffi_call")):
             return math.inf
         atoms = equation.outvars if name in _LOOK_UPS else (*equation.invars, *equation.outvars)
@@ -80,7 +134,8 @@ def equations_of(function: Callable[..., Any], invars: list[Any], outvars: list[
     return [call.replace(invars=invars, outvars=outvars)]
 
 
-def _drop_barrier(equation: Any) -> list[Any]:
+def drop_barrier(equation: Any) -> list[Any]:
+    """The rule that leaves optimization barriers out."""
     if equation.primitive.name != "optimization_barrier":
         return [equation]
     # A copy is lowered to nothing.
@@ -88,34 +143,23 @@ def _drop_barrier(equation: Any) -> list[Any]:
     return [copy.replace(invars=[old], outvars=[new]) for old, new in zip(equation.invars, equation.outvars)]
 
 
-def without_barriers(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` with its optimization barriers left out."""
+def with_rule(rule: Rule, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` with `rule` applied to each of its equations."""
 
     def call(*inputs: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
-        results = evaluate(rewritten(_drop_barrier, opened(closed)), *closed.consts, *jax.tree.leaves(inputs))
+        results = evaluate(rewritten(rule, opened(closed)), *closed.consts, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
 
 
-def fixed_indices(jaxpr: Jaxpr) -> list[int]:
-    """Each whole number `i` for which the jaxpr reads `x[i]` by a slice that JAX would clamp, of its last operand."""
-    makers, found = {equation.outvars[0]: equation for equation in jaxpr.eqns if equation.outvars}, []
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and equation.invars[0] is jaxpr.invars[-1]:
-            # JAX wraps a negative index by selecting between it and its sum with the length.
-            index = equation.invars[1]
-            if not hasattr(index, "val") and index in makers and makers[index].primitive.name == "select_n":
-                index = makers[index].invars[1]
-            found += [int(index.val)] if hasattr(index, "val") else []
-    return found
-
-
 def is_view_of_held_array(constant: Any) -> bool:
     """Whether a constant of a trace is surely an array that the user holds, and not JAX's converted copy of one.
 
-    Nothing but the constant holds such a copy, so it has no more references than a temporary array gets.
+    Nothing but the constant holds such a copy, so it has no more references than a temporary array gets. Nor is it
+    a view of another array.
     """
     (temporary,) = jax.make_jaxpr(lambda: jax.lax.neg(np.ones(2, np.float32)))().consts
-    return constant.base is not None and sys.getrefcount(constant.base) > sys.getrefcount(temporary.base)
+    held = constant.base is not None and sys.getrefcount(constant.base) > sys.getrefcount(temporary.base)
+    return held or getattr(constant.base, "base", None) is not None

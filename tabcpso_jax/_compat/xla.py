@@ -16,7 +16,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from . import jaxprs, lapack
+from . import callbacks, jaxprs, lapack
 
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA would drop the barriers of `core.arrays.barrier` before it fuses, and run several times slower.
@@ -75,7 +75,11 @@ def adapted(function: Callable[..., Any], primitives: frozenset[str], platform: 
 
     An accelerator pays for each kernel that it launches and little for recomputing, so barriers only slow it.
     """
-    return lapack.unbatched(function, primitives, platform) if platform == "cpu" else jaxprs.without_barriers(function)
+    if callbacks.PRIMITIVE in primitives:
+        function = jaxprs.with_rule(callbacks.in_words, function)
+    if platform == "cpu":
+        return lapack.unbatched(function, primitives, platform)
+    return jaxprs.with_rule(jaxprs.drop_barrier, function)
 
 
 def target(device: Any) -> str:

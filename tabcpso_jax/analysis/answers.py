@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._compat import jaxprs
 from ..core.incumbent import BEST
 from ..core.settings import Paper
 from ..core.steps import DONE
 from ..problem.layout import Layout
+from ..problem.notices import warn
 from ..problem.spec import Spec
 from ..result.result import Result
 from ..runtime.batches import CompiledSearch
@@ -21,9 +23,12 @@ from ..runtime.driver import Ending
 from ..runtime.host_loop import HostLoop
 from ..runtime.options import Options
 from ..runtime.search import Outcome, Search
-from . import derivatives, diagnostics
+from . import derivatives, diagnostics, variation
+from .advice import Slopes
 from .build import Findings, build
+from .plain import PlainCalls
 from .recheck import Points, recheck
+from .sensitivity import LARGEST_JACOBIAN
 
 _STATUS = np.array(["running", "max_evals", "target", "converged"], "U11")
 
@@ -59,11 +64,42 @@ def _result(
 
 def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, case: tuple[Any, ...] = ()) -> Result:
     """The result of a compiled search, or of one `case` of a sweep."""
-    spec, snapshot = search.spec.for_case(case), derivatives.Snapshot(search, case)
-    with jax.default_device(search.options.devices[0]):
-        points = recheck(spec, search, snapshot, outcome.incumbent)
-    rest = {"autodiff": not search.by_differences, "derivatives_fn": snapshot.near, "values_fn": snapshot.values}
-    return _result(spec, search.options, search.layout, outcome, points, ending, **rest)
+    spec, snapshot = search.spec.for_case(case), derivatives.Snapshot(search, case, ending.search_seconds)
+    values = PlainCalls(spec, search, snapshot.data)
+    points = recheck(spec, search, values, outcome.incumbent)
+
+    def change(run: int) -> float:
+        with contextlib.suppress(Exception), jax.default_device(search.options.devices[0]):
+            if values.usable and not search.stuck:
+                return float(variation.probed(spec.space, points.flat[run], values).least[0])
+        return 0.0
+
+    def slopes(run: int) -> Slopes:
+        flat: Any = np.zeros(search.layout.size, bool)
+        if not spec.space.integer.any() and flat.size * spec.space.size <= LARGEST_JACOBIAN:
+            with contextlib.suppress(Exception):
+                flat = ~snapshot.near(points.flat[run]).jacobians[:, 1:].any(axis=(0, 2))
+        return Slopes(flat, np.full(flat.size, values.noisy))
+
+    result = _result(
+        spec,
+        search.options,
+        search.layout,
+        outcome,
+        points,
+        ending,
+        autodiff=not search.by_differences,
+        derivatives_fn=snapshot.near,
+        values_fn=snapshot.values,
+        operations=jaxprs.operations(search.traced.program.jaxpr),
+        change_fn=change,
+        slopes_fn=slopes,
+        notes=[*search.notes, points.warning],
+    )
+    result.diagnostics["plain_calls"] = values.calls
+    if points.warning and ending.final:
+        warn(points.warning)
+    return result
 
 
 def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None) -> Result:
@@ -83,8 +119,29 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
         points.offer(np.arange(len(y)), flat, values)
     outcome = outcome._replace(incumbent=outcome.incumbent._replace(evals=evals, failed=failed))
     kept = functools.partial(derivatives.kept, spec, jax.tree.map(np.copy, loop.jacobians))
+
+    def observed(run: int) -> variation.Observed:
+        return variation.observed(loop, run, points.flat[run], points.y[run])
+
+    def slopes(run: int) -> Slopes:
+        seen = observed(run)
+        flat = (seen.by_slopes == 0) & ~spec.space.integer.any()
+        return Slopes(flat[1:], seen.noisy[1:])
+
     return _result(
-        spec, loop.options, layout, outcome, points, ending, autodiff=False, derivatives_fn=kept, values_fn=None
+        spec,
+        loop.options,
+        layout,
+        outcome,
+        points,
+        ending,
+        autodiff=False,
+        derivatives_fn=kept,
+        values_fn=None,
+        operations=np.inf,
+        change_fn=lambda run: float(observed(run).variation.least[0]),
+        slopes_fn=slopes,
+        notes=search.notes if search else [],
     )
 
 
@@ -100,9 +157,8 @@ def warn_if_too_fine(search: Search, outcome: Outcome, result: Result) -> None:
     names = {place: name for name, place in layout.rows.items()}
     for i in np.flatnonzero((tolerance < 0.5 * resolution) & (result.violation <= 100 * resolution.max()))[:1]:
         other = " or use dtype='float64'" if dtype == np.float32 else " or rescale it"
-        warnings.warn(
+        warn(
             f"{dtype.name} resolves {names[layout.n_ineq + int(i)]} only to about {resolution[i]:.0e} here, "
             "but eq_tol is "
-            f"{tolerance[i]:.3g}. Raise eq_tol to {10 * resolution[i]:.0e}{other}.",
-            stacklevel=3,
+            f"{tolerance[i]:.3g}. Raise eq_tol to {10 * resolution[i]:.0e}{other}."
         )

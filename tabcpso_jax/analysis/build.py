@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.hybrid.schedule import least_evals
 from ..core.incumbent import CLEAR
 from ..problem.layout import Layout
-from ..problem.space import Space
 from ..problem.spec import Spec
-from ..result.records import History, Lazy, Optimum, Runs
+from ..result.records import History, Lazy, Runs
 from ..result.result import Result
-from . import sensitivity
+from . import advice, agreement, landscape, sensitivity
 from .recheck import excess
 
-GRID = 161  # Points along each side of the picture of a two-variable problem.
 _ENDINGS = {
     "converged": "The search converged: further search found nothing better.",
     "max_evals": "The search spent its budget (max_evals).",
@@ -35,7 +34,7 @@ class Findings(NamedTuple):
 
     spec: Spec
     layout: Layout
-    tolerance: np.ndarray
+    tolerance: np.ndarray  # (m,)
     dtype: np.dtype
     seeds: np.ndarray
     flat: np.ndarray
@@ -47,6 +46,10 @@ class Findings(NamedTuple):
     autodiff: bool
     derivatives_fn: Callable[[np.ndarray], sensitivity.Derivatives | str]
     values_fn: Callable[[np.ndarray], np.ndarray] | None  # None if calls are too dear to spend on a picture
+    operations: float  # for one point
+    change_fn: Callable[[int], float]  # of the objective near a run's point: see `variation`
+    slopes_fn: Callable[[int], advice.Slopes]  # at a run's point
+    notes: list[str]  # for the message
 
 
 def _history(found: Findings, fun: np.ndarray, violation: np.ndarray) -> History:
@@ -67,78 +70,47 @@ def _history(found: Findings, fun: np.ndarray, violation: np.ndarray) -> History
     )
 
 
-def _optima(space: Space, flat: np.ndarray, fun: np.ndarray, slack: float) -> list[Optimum]:
-    """Group points, given best first, that are within 0.2% of each variable's scale of a better one."""
-    if not len(flat):
-        return []
-    reach = np.where(space.integer, 0.0, slack * sensitivity.scales(space, flat))
-    # Only the points within reach along the most telling variable need be compared.
-    axis = int(
-        np.argmax(flat.std(axis=0) / np.maximum(reach.mean(axis=0), slack * space.integer + np.finfo(float).tiny))
-    )
-    order = np.argsort(flat[:, axis])
-    lined_up, free = flat[order], np.ones(len(flat), bool)
-    starts = np.searchsorted(lined_up[:, axis], flat[:, axis] - reach[:, axis], "left")
-    ends = np.searchsorted(lined_up[:, axis], flat[:, axis] + reach[:, axis], "right")
-    optima = []
-    for i, place in enumerate(np.argsort(order).tolist()):
-        if free[place]:
-            near = slice(starts[i], ends[i])
-            same = free[near] & (np.abs(lined_up[near] - flat[i]) <= reach[i]).all(axis=1)
-            free[near] &= ~same
-            optima.append(Optimum(space.to_model(flat[i]), float(fun[i]), int(np.count_nonzero(same))))
-    return optima
-
-
-def _advice(found: Findings, best: int, broken: np.ndarray) -> str:
+def _advice(
+    found: Findings, best: int, broken: np.ndarray, violations: np.ndarray, history: History, status: str
+) -> str:
     """What to say, and to try, when there is no success."""
-    y, layout = found.y[best], found.layout
-    if not found.incumbent.evals.any():
+    incumbent = found.incumbent
+    if not incumbent.evals.any():
         return "No point has been evaluated yet."
-    if not np.isfinite(y[0]) or np.isinf(broken).any():
+    if not np.isfinite(found.y[best, 0]) or np.isinf(broken).any():
         return (
             "No finite value was met: the functions gave NaN or infinity, or failed, at every point tried. That says "
             "nothing of feasibility. Narrow the bounds to where they are defined, or give an x0 there."
         )
-    worst = int(np.argmax(broken))
-    name = next(name for name, place in layout.rows.items() if place == worst)
-    text = f"No feasible point was found. The least violating breaks {name} by {broken[worst]:.3g}."
-    return text + " tabc.find_conflict(problem) looks for constraints that cannot be met together."
+    failure = advice.Failure(
+        layout=found.layout,
+        broken=broken,
+        noise=np.resize(incumbent.noise[best], 1 + broken.size)[1:],
+        violations=violations,
+        history=History(history.evals[best], history.fun[best], history.violation[best]),
+        status=status,
+        barely_begun=status != "converged" and incumbent.evals[best] < least_evals(found.spec.space.size),
+        slopes_fn=functools.partial(found.slopes_fn, best),
+    )
+    return advice.of_failure(failure)
 
 
-def _too_thin(found: Findings, best: int) -> str:
-    """A hint for when two inequalities bind to within rounding, and no run met a point with room to spare."""
+def _on_the_edge(found: Findings, best: int) -> str:
+    """What to say of an answer that uses `ineq_tol`, or where two inequalities leave no room between them."""
     rows = slice(1, 1 + found.layout.n_ineq)
+    if (used := found.y[best, rows] > 0).any():
+        return f"It uses ineq_tol in {used.sum()} of the inequalities, by up to {found.y[best, rows].max():.2g}."
     tight = np.abs(found.y[best, rows]) <= np.maximum(1e4 * found.incumbent.noise[best, rows], 1e-9)
     if tight.sum() < 2 or np.any(found.incumbent.rank[:, CLEAR, 0] == 0) or found.spec.space.integer.all():
         return ""
     return "No point was found with room to spare: if two inequalities stand for an equality, give it as eq."
 
 
-def _landscape(
-    space: Space, tolerance: np.ndarray, values_fn: Callable[[np.ndarray], np.ndarray] | None
-) -> dict[str, np.ndarray] | None:
-    """The values on a grid, for the picture of a two-variable problem."""
-    if space.size != 2 or values_fn is None or np.any(space.lower == space.upper):
-        return None
-    z = np.linspace(space.to_search(space.lower), space.to_search(space.upper), GRID)
-    axes = space.from_search(np.where(space.integer, np.round(z), z)).T
-    first, second = np.unique(axes[0]), np.unique(axes[1])
-    y = values_fn(np.stack(np.meshgrid(first, second), axis=-1).reshape(-1, 2)).reshape(second.size, first.size, -1)
-    split = y.shape[-1] - tolerance.size
-    with np.errstate(over="ignore"):
-        worst, eq = (
-            y[..., 1:split].max(axis=-1, initial=-1.0).astype(np.float32),
-            y[..., split:][..., :8].astype(np.float32),
-        )
-    return {"first": first, "second": second, "fun": y[..., 0], "ineq": worst, "eq": eq}
-
-
 def build(found: Findings) -> Result:
     """The result of these findings. The explanation and the picture's grid are left until they are asked for."""
     spec, layout, y, incumbent = found.spec, found.layout, found.y, found.incumbent
-    space, fun, single = spec.space, y[:, 0], found.dtype == np.float32
-    broken = excess(y, found.tolerance)
+    space, fun = spec.space, y[:, 0]
+    broken = excess(y, found.tolerance, layout.n_ineq)
     # With no finite value at all, a model that is not traced has not even shown its constraints.
     unknown = (incumbent.evals == 0) | (~np.isfinite(fun) & (not spec.jit))
     violation = np.where(unknown, np.inf, broken.max(axis=1, initial=0.0))
@@ -149,10 +121,16 @@ def build(found: Findings) -> Result:
 
     status = str(found.status[best])
     status = found.reason if found.reason in found.status else "target" if "target" in found.status else status
-    advice = "" if good[best] else _advice(found, best, broken[best])
-    message = " ".join(filter(None, [_ENDINGS[status], advice, _too_thin(found, best), spec.note]))
-    close = max(1e-4 * abs(fun[best]), 1e-6) if single else max(1e-6 * abs(fun[best]), 1e-9)
+    # Runs of one seed are one run over again, and no evidence for each other.
+    distinct = order[np.sort(np.unique(found.seeds[order], return_index=True)[1])]
+    solved, history = distinct[good[distinct]], _history(found, fun, np.where(np.isfinite(fun), violation, np.inf))
+    begun = violation[distinct[incumbent.evals[distinct] > 0]]
+    said = _on_the_edge(found, best) if good[best] else _advice(found, best, broken[best], begun, history, status)
+    message = " ".join(filter(None, [_ENDINGS[status], said, *found.notes, spec.note]))
+    agreeing = agreement.count(space, flat[solved], fun[solved], found.dtype, functools.partial(found.change_fn, best))
     jacobians = int(incumbent.jacobians.sum(dtype=np.int64)) * found.autodiff
+    points = int(incumbent.evals.sum(dtype=np.int64)) - jacobians * space.size
+    side = landscape.side(found.operations, points)
     ineq, eq = y[:, 1 : 1 + layout.n_ineq], y[:, 1 + layout.n_ineq :]
     point = sensitivity.Point(
         space, layout, found.tolerance, spec.sign, found.dtype, flat[best].copy(), y[best].copy(), bool(good[best])
@@ -170,7 +148,7 @@ def build(found: Findings) -> Result:
         success=bool(good[best]),
         status=status,
         message=message,
-        nfev=int(incumbent.evals.sum(dtype=np.int64)) - jacobians * space.size,
+        nfev=points,
         njev=jacobians,
         nfailed=int(incumbent.failed.sum(dtype=np.int64)),
         runs=Runs(
@@ -184,9 +162,9 @@ def build(found: Findings) -> Result:
             ineq,
             eq,
         ),
-        agreement=int(np.sum(np.abs(fun[good] - fun[best]) <= close)),
-        history=_history(found, fun, np.where(np.isfinite(fun), violation, np.inf)),
-        optima=_optima(space, flat[order[good[order]]], fun[order[good[order]]], 2e-2 if single else 2e-3),
+        agreement=agreeing,
+        history=history,
+        optima=agreement.optima(space, flat[solved], fun[solved], found.dtype),
         diagnostics=found.diagnostics_fn(best),
         _about={
             "variables": list(space.names),
@@ -195,7 +173,8 @@ def build(found: Findings) -> Result:
             "rows": dict(layout.rows),
             "broken": broken[best],
             "flat": flat,
+            "x0": len(spec.x0) > 0,
         },
         _sensitivity=Lazy(functools.partial(sensitivity.explain, point, found.derivatives_fn)),
-        _landscape=Lazy(functools.partial(_landscape, space, found.tolerance, found.values_fn)),
+        _landscape=Lazy(functools.partial(landscape.grid, space, layout.n_ineq, side, found.values_fn)),
     )

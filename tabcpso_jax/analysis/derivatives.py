@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import wait
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._compat import xla
+from .._compat import jaxprs, xla
 from ..problem.spec import Spec
 from ..problem.tracing import Program
-from ..runtime import programs
+from ..runtime import programs, watchdog
 from ..runtime.batches import CompiledSearch
-from ..runtime.host_loop import Jacobians
-from ..runtime.model import NotDifferentiable, autodiff
+from ..runtime.model import FORWARD_UP_TO, NotDifferentiable, autodiff
+from ..runtime.observations import Jacobians
+from ..runtime.task import inward
 from . import kkt
 from .sensitivity import Derivatives, scales
 
@@ -23,33 +25,56 @@ from .sensitivity import Derivatives, scales
 BEND = 1e3  # With differences, the gradient "nearby" is that this many steps away.
 STEEPEST_SHARE = 1e-2  # Without even those, it is this share of the steepest that the search met.
 NEAR_ENOUGH, NEAR_STEPS = 1e-4, 10  # In scales, or in steps: how near the answer a kept Jacobian must have been taken.
+NUMBERS_AT_ONCE = 2**22  # In the model's largest array, over the points or derivatives that are taken together.
+LEAST_PATIENCE = 20.0  # Seconds. A call is given up after these and ten times the search's, since it may never end.
 
 
-def _values(program: Program, data: list[Any], flat: Any) -> Any:
-    return program(data, flat)
+def _values(program: Program, at_once: int, data: list[Any], flat: Any) -> Any:
+    return jax.lax.map(functools.partial(program, data), flat, batch_size=min(at_once, len(flat)))
 
 
-def _jacobian(program: Program, data: list[Any], flat: Any) -> Any:
-    return autodiff(functools.partial(program, data), flat)
+def _jacobians(program: Program, at_once: int, data: list[Any], flat: Any) -> Any:
+    rows, n = program.jaxpr.outvars[0].aval.size, flat.shape[1]
+    passes = n if n <= max(FORWARD_UP_TO, rows) else rows
+
+    def one(x: Any) -> Any:
+        return autodiff(functools.partial(program, data), x, rows, at_once if at_once < passes else None)
+
+    return jax.lax.map(one, flat, batch_size=int(np.clip(at_once // passes, 1, len(flat))))
 
 
 class Snapshot:
     """A compiled problem as it stood during the search, whatever has happened to its globals since."""
 
-    def __init__(self, search: CompiledSearch, case: tuple[Any, ...]) -> None:
+    def __init__(self, search: CompiledSearch, case: tuple[Any, ...], search_seconds: float) -> None:
         self._program, self._space, self._dtype = search.traced.program, search.spec.space, search.options.dtype
         self._device, self.data = search.options.devices[0], list(search.data[0].leaves)
+        self._patience, self._stuck = LEAST_PATIENCE + 10 * search_seconds, search.stuck
         for i, value in enumerate(case, len(search.traced.captured)):
             self.data[i] = np.array(value, self.data[i].dtype)
 
     def _at_rows(self, function: Callable[..., Any], flat: np.ndarray) -> np.ndarray:
-        program, inputs = self._program, (self.data, flat.astype(self._dtype))
-        batched = jax.vmap(functools.partial(function, program), (None, 0))
+        if self._stuck:
+            raise TimeoutError("a call of the model has not ended")
+        lower, upper = inward(self._space.lower, self._dtype, np.inf), inward(self._space.upper, self._dtype, -np.inf)
+        program, inputs = self._program, (self.data, np.clip(flat.astype(self._dtype), lower, upper))
+
+        def recipe(_: set[str]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+            at_once = max(1, NUMBERS_AT_ONCE // max(1, jaxprs.largest_array(program.jaxpr)))
+            return functools.partial(function, program, at_once), inputs
+
+        def call() -> np.ndarray:
+            with programs.scope(self._dtype, self._device):
+                return np.array(found.call(*inputs))
+
         key = function, program, programs.signature(inputs)
-        effort: xla.Effort = "once" if function is _jacobian else "short"
+        effort: xla.Effort = "once" if function is _jacobians else "short"
         with programs.scope(self._dtype, self._device):
-            found = programs.executable(key, lambda _: (batched, inputs), self._device, program.primitives, effort)
-            return np.array(found.call(*inputs))
+            found = programs.executable(key, recipe, self._device, program.primitives, effort)
+        if not wait([calling := watchdog.started(call)], self._patience).done:
+            self._stuck = True
+            raise TimeoutError(f"a call of the model had not ended after {self._patience:.0f} s")
+        return calling.result()
 
     def values(self, flat: np.ndarray) -> np.ndarray:
         """The values at one flat point a row."""
@@ -61,7 +86,7 @@ class Snapshot:
         scale = scales(space, x) * ~space.integer
         points = np.clip(x + kkt.offsets(x.size, self._dtype) * scale, space.lower, space.upper)
         try:
-            return Derivatives(self._at_rows(_jacobian, points).astype(np.float64), None, njev=len(points), nfev=0)
+            return Derivatives(self._at_rows(_jacobians, points).astype(np.float64), None, njev=len(points), nfev=0)
         except NotDifferentiable:
             step = np.finfo(self._dtype).eps ** (1 / 3) * scale
             ends = [np.clip(x + sign * np.diag(step), space.lower, space.upper) for sign in (1, -1)]

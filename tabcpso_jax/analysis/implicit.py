@@ -17,6 +17,7 @@ from jax import Array
 from ..core.steps import numpy_rules
 from ..core.task import Task
 from ..core.violation import overshoot
+from ..problem.space import lengths
 from ..runtime.model import Data, Model, NotDifferentiable, autodiff
 from . import kkt
 
@@ -31,7 +32,7 @@ class Picture(NamedTuple):
 
     scale: Array  # (n,) 0 for a variable that is held
     per_norm: Array  # (m,) 0 for a constraint that does not bind
-    inverse: Array  # (n, m + 2n) pseudo-inverse of the binding constraints and bounds
+    inverse: Array  # (n, m) pseudo-inverse of the binding constraints, over the variables that lie on no bound
     along: Array  # (n, n) projects onto the directions that keep them bound
     weights: Array  # (1 + m,) the Lagrangian's
     sound: Array  # () the value has a derivative
@@ -39,20 +40,22 @@ class Picture(NamedTuple):
 
 
 def _picture(values_fn: Callable[[Array], Array], task: Task, z: Array, y: Array) -> Picture:
-    near, scale = kkt.reach(z.dtype), kkt.scales(jnp, task.upper - task.lower, z)
+    near, scale = kkt.reach(z.dtype), lengths(jnp, task.upper - task.lower, z, kkt.LEAST_SCALE)
     moving, over = jnp.where(task.movable, scale, 0.0), overshoot(task, y)
     probes = jnp.clip(z + kkt.offsets(task.n, z.dtype).astype(z.dtype) * moving, task.lower, task.upper)
     jacobians = jax.vmap(lambda at: autodiff(values_fn, at))(probes) * scale
     slack = jnp.concatenate([-over, (z - task.lower) / scale, (task.upper - z) / scale])
     equality = jnp.concatenate([task.c_lower > -jnp.inf, np.zeros(2 * task.n, bool)])
-    found = kkt.analyse(jnp, jacobians, slack, equality, task.movable, near)
+    fine = lengths(jnp, task.upper - task.lower, z) / scale
+    found = kkt.analyse(jnp, jacobians, slack, fine, equality, task.movable, near)
 
-    along = jnp.diag(task.movable.astype(z.dtype)) - found.inverse @ found.rows
+    along = jnp.diag(found.inside.astype(z.dtype)) - found.inverse @ (found.rows * found.inside)
     stationary = jnp.linalg.norm(along @ found.gradient) <= STATIONARY * near * found.size
-    least = jnp.min(jnp.where(found.active & ~equality, found.multipliers, jnp.inf))
+    multipliers = jnp.concatenate([found.multipliers, found.left, -found.left])
+    least = jnp.min(jnp.where(found.active & ~equality, multipliers, jnp.inf))
     sound = jnp.all(over <= 0) & jnp.isfinite(y[0]) & found.finite & ~found.kinked & found.independent & stationary
     verge, per_norm = VERGE * near * found.size, jnp.where(found.active[: task.m], 1 / found.norms[1:], 0.0)
-    weights = jnp.concatenate([jnp.ones(1, z.dtype), found.multipliers[: task.m] * per_norm])
+    weights = jnp.concatenate([jnp.ones(1, z.dtype), found.multipliers * per_norm])
     return Picture(moving, per_norm, found.inverse, along, weights, sound & (least >= -verge), least > verge)
 
 
@@ -110,7 +113,7 @@ def attach(model: Model, task: Task, data: Data, z: Array, y: Array) -> tuple[Ar
         d_gradient, d_values = jax.jvp(
             lambda data: (gradient(data, z), model.values(data, z)), (data,), (tangents[0],)
         )[1]
-        across = -found.inverse[:, : task.m] @ jnp.where(found.per_norm > 0, d_values[1:] * found.per_norm, 0.0)
+        across = -found.inverse @ jnp.where(found.per_norm > 0, d_values[1:] * found.per_norm, 0.0)
         step = across - jnp.linalg.inv(reduced) @ found.along @ (hessian @ across + d_gradient) / size
         return z, _or_nan(found.sound & found.strict & isolated, step * found.scale)
 

@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from concurrent.futures import wait
 
 import jax
 import numpy as np
 
 from .._compat import jaxprs
 from ..core.incumbent import BEST, CLEAR, FAR_CLEAR, ROUNDINGS, Incumbent
-from ..problem.data import concrete, data_leaves, with_data
 from ..problem.layout import Layout
 from ..problem.spec import Spec
+from ..runtime import watchdog
 from ..runtime.batches import CompiledSearch
-from .derivatives import Snapshot
+from .plain import PlainCalls
 
 ALWAYS_CHECKED = 100  # So many runs are each rechecked. Past them, only those that another rounding could change.
 SAFETY = 30  # A margin is safe if it is this many times the largest disagreement that those runs showed.
 MARGIN_COST = 1e-8  # The share of the objective that a point with a margin may cost.
+PATIENCE = 5.0  # Seconds for the recheck, if a call that was given up may be holding JAX's threads.
 
 
-def excess(y: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    """The amount by which each constraint is broken. NaN is broken without limit."""
-    first_eq = y.shape[-1] - tolerance.size
-    over = np.concatenate([y[..., 1:first_eq], np.abs(y[..., first_eq:]) - tolerance], axis=-1)
+def _overshoot(y: np.ndarray, tolerance: np.ndarray, n_ineq: int) -> np.ndarray:
+    return np.concatenate([y[..., 1 : 1 + n_ineq], np.abs(y[..., 1 + n_ineq :])], axis=-1) - tolerance
+
+
+def excess(y: np.ndarray, tolerance: np.ndarray, n_ineq: int) -> np.ndarray:
+    """The amount by which each constraint is broken, beyond its tolerance. NaN is broken without limit."""
+    over = _overshoot(y, tolerance, n_ineq)
     return np.where(np.isnan(over), np.inf, np.maximum(over, 0.0))
 
 
@@ -34,11 +37,12 @@ class Points:
     def __init__(self, spec: Spec, layout: Layout, flat: np.ndarray, y: np.ndarray) -> None:
         self.flat, self.y, self._sign = flat.copy(), y.astype(np.float64), spec.sign
         self.y[:, 0] *= spec.sign
-        self.tolerance = layout.tolerances(spec.eq_tol)
+        self.tolerance, self.n_ineq = spec.tolerances(layout), layout.n_ineq
+        self.warning = ""  # If they could not be rechecked, or were not what the search saw.
 
     def standing(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What orders points, lowest first: violation, then objective. No finite objective comes last."""
-        finite, violation = np.isfinite(y[..., 0]), excess(y, self.tolerance).max(axis=-1, initial=0.0)
+        finite, violation = np.isfinite(y[..., 0]), excess(y, self.tolerance, self.n_ineq).max(axis=-1, initial=0.0)
         return np.where(finite, violation, np.inf), np.where(finite, self._sign * y[..., 0], np.inf)
 
     def offer(self, runs: np.ndarray, flat: np.ndarray, y: np.ndarray) -> None:
@@ -58,39 +62,27 @@ def _preferred(incumbent: Incumbent, target: float) -> np.ndarray:
     return np.where((incumbent.rank[:, CLEAR, 0] == 0) & close & ((clear <= target) | (best > target)), CLEAR, BEST)
 
 
-def _plain_calls(spec: Spec, search: CompiledSearch, snapshot: Snapshot) -> Callable[[np.ndarray], np.ndarray]:
-    """The user's functions at one point, each point once. Large data is not sent to the device again."""
-    seen: dict[bytes, np.ndarray] = {}
-    leaves = snapshot.data[len(search.traced.captured) :] if search.options.dtype == np.float64 else None
-    with jax.enable_x64(True):
-        spec = replace(spec, args=concrete(with_data(spec.args, leaves or data_leaves(spec.args)), np.array))
-
-    def values(flat: np.ndarray) -> np.ndarray:
-        if (key := flat.tobytes()) not in seen:
-            seen[key] = spec.at(flat)[0]
-        return seen[key]
-
-    return values
-
-
 def _in_doubt(points: Points, disagreement: np.ndarray) -> np.ndarray:
     """The runs whose verdict a `disagreement` in each value, many times over, could change."""
-    rows, first_eq = points.y[:, 1:], points.y.shape[1] - 1 - points.tolerance.size
-    over = np.concatenate([rows[:, :first_eq], np.abs(rows[:, first_eq:]) - points.tolerance], axis=1)
-    doubt = SAFETY * disagreement[1:]
+    over, doubt = _overshoot(points.y, points.tolerance, points.n_ineq), SAFETY * disagreement[1:]
     return ~np.isfinite(disagreement[0]) | ~(np.all(over <= -doubt, axis=1) | np.any(over > doubt, axis=1))
 
 
-def recheck(spec: Spec, search: CompiledSearch, snapshot: Snapshot, incumbent: Incumbent) -> Points:
-    """The points to report. They have been counted already.
+def _as_searched(spec: Spec, search: CompiledSearch, incumbent: Incumbent) -> tuple[Points, np.ndarray]:
+    first = _preferred(incumbent, float(search.task.target))
+    at = np.arange(len(first)), first
+    return Points(
+        spec, search.layout, spec.space.from_search(np.asarray(incumbent.x)[at]), np.asarray(incumbent.y)[at]
+    ), first
 
-    Where compiled and plain arithmetic disagree on whether one is feasible, the run falls back on its point
-    with a margin. The best run is always rechecked, and so is every run that is feasible without a margin.
+
+def _rechecked(spec: Spec, search: CompiledSearch, values: PlainCalls, incumbent: Incumbent) -> Points:
+    """Where compiled and plain arithmetic disagree on whether a point is feasible, its run falls back on one with a
+    margin. The best run is always rechecked, and so is every run that is feasible without a margin.
     """
-    flat, first = spec.space.from_search(np.asarray(incumbent.x)), _preferred(incumbent, float(search.task.target))
+    (points, first), flat = _as_searched(spec, search, incumbent), spec.space.from_search(np.asarray(incumbent.x))
     runs, begun = np.arange(len(first)), np.asarray(incumbent.evals > 0)
-    points = Points(spec, search.layout, flat[runs, first], np.asarray(incumbent.y)[runs, first])
-    compiled, checked, values = points.y.copy(), np.zeros(len(runs), bool), _plain_calls(spec, search, snapshot)
+    compiled, checked = points.y.copy(), np.zeros(len(runs), bool)
     disagreement = np.zeros(points.y.shape[1])
 
     def check(due: np.ndarray) -> None:
@@ -115,6 +107,32 @@ def recheck(spec: Spec, search: CompiledSearch, snapshot: Snapshot, incumbent: I
         check(runs == best)
         check(_in_doubt(points, disagreement))
     check(_in_doubt(points, disagreement))
+    if begun[best] and not values.afresh:
+        points.warning = values.disagreement(flat[best, first[best]], compiled[best], np.asarray(incumbent.noise)[best])
+        if values.afresh:
+            warning, points = points.warning, _rechecked(spec, search, values, incumbent)
+            points.warning = warning
     for start in spec.x0:
         points.offer(runs[begun], start, values(start))
+    return points
+
+
+def recheck(spec: Spec, search: CompiledSearch, values: PlainCalls, incumbent: Incumbent) -> Points:
+    """The points to report, which have been counted already. If plain calls fail, they keep their compiled values."""
+
+    def attempt() -> Points:
+        with jax.default_device(search.options.devices[0]):
+            return _rechecked(spec, search, values, incumbent)
+
+    try:
+        if not search.stuck:
+            return attempt()
+        if wait([call := watchdog.started(attempt)], PATIENCE).done:
+            return call.result()
+        cause = "it did not return"
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+    points = _as_searched(spec, search, incumbent)[0]
+    points.warning = f"The values are those of the compiled search, since a plain call failed ({cause})."
+    values.usable = False
     return points

@@ -16,6 +16,7 @@ from . import kkt
 STATIONARY = 1e3  # Multipliers are given if they explain the gradient to this many times `kkt.reach`.
 NEGLIGIBLE = 1e-9  # A multiplier under this share of the gradient may have either sign.
 ON_LIMIT = 1e-8  # Without derivatives, a constraint with this little slack binds.
+LARGEST_JACOBIAN = 2_000_000  # Entries. The fit is dense, and takes some seconds at this size.
 
 
 class Point(NamedTuple):
@@ -23,7 +24,7 @@ class Point(NamedTuple):
 
     space: Space
     layout: Layout
-    tolerance: np.ndarray
+    tolerance: np.ndarray  # (m,)
     sign: float
     dtype: np.dtype
     x: np.ndarray
@@ -41,20 +42,32 @@ class Derivatives(NamedTuple):
 
 
 def scales(space: Space, x: np.ndarray) -> np.ndarray:
-    """A length for each variable, in the flat form."""
-    return np.where(space.log, np.abs(x), kkt.scales(np, space.upper - space.lower, x))
+    """Each variable's scale, in the flat form."""
+    return space.lengths(x, kkt.LEAST_SCALE)
 
 
-def _with_signs(found: kkt.Conditions, signed: np.ndarray) -> np.ndarray:
-    """The best multipliers of which none of the `signed` is negative."""
-    if np.all(found.multipliers[signed] >= -NEGLIGIBLE * found.norms[0]):
-        return np.maximum(found.multipliers, np.where(signed, 0.0, -np.inf))
-    from scipy.optimize import nnls  # Slow to import, and seldom needed.
+def _with_signs(found: kkt.Conditions, signed: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The best multipliers of the constraints, such that neither the `signed` ones nor a bound's are negative.
 
-    rows = found.rows
-    both = nnls(np.concatenate([rows, -rows[~signed]]).T, -found.gradient, maxiter=50 * len(rows))[0]
-    both[np.flatnonzero(~signed)] -= both[len(rows) :]
-    return both[: len(rows)]
+    `sides` is 1 for a variable on its lower bound alone, and -1 on its upper. A bound comes into the fit only once
+    its multiplier has had the wrong sign.
+    """
+    fitted, rows, slight = found.multipliers, found.rows, NEGLIGIBLE * found.norms[0]
+    included, right = np.zeros(len(sides), bool), bool(np.all(fitted[signed] >= -slight))
+    while len(rows) and (
+        (wrong := ~included & (sides * (found.gradient + fitted @ rows) < -slight)).any() or not right
+    ):
+        from scipy.optimize import nnls  # Slow to import, and seldom needed.
+
+        columns = found.inside | (included := included | wrong)
+        if not 0 < (len(rows) + included.sum()) * columns.sum() <= LARGEST_JACOBIAN:
+            break
+        bounds = -sides[included, None] * (np.flatnonzero(included)[:, None] == np.flatnonzero(columns))
+        normals = np.concatenate([rows[:, columns], -rows[~signed][:, columns], bounds])
+        both = nnls(normals.T, -found.gradient[columns], maxiter=50 * len(normals))[0]
+        fitted, right = both[: len(rows)], True
+        fitted[~signed] -= both[len(rows) : len(normals) - len(bounds)]
+    return np.maximum(fitted, np.where(signed, 0.0, -np.inf))
 
 
 def _report(point: Point, binds: np.ndarray, multipliers: np.ndarray, message: str, **rest: object) -> Sensitivity:
@@ -74,22 +87,34 @@ def _report(point: Point, binds: np.ndarray, multipliers: np.ndarray, message: s
     return Sensitivity(constraints, bounds, ineq, eq, lower, upper, message=message, **fields)  # type: ignore[arg-type]
 
 
+def _derivatives(point: Point, derivatives_fn: Callable[[np.ndarray], Derivatives | str]) -> Derivatives | str:
+    """The derivatives at the answer, or why there are none. No failure here may cost a result its printing."""
+    if not point.success:
+        return "the point is not a feasible answer"
+    if (entries := point.y.size * point.x.size) > LARGEST_JACOBIAN:
+        return f"they are left out, since the Jacobian has {entries:,} entries, over {LARGEST_JACOBIAN:,}"
+    try:
+        return derivatives_fn(point.x)
+    except Exception as error:
+        return f"they are left out, since the derivatives failed ({type(error).__name__}: {error}".splitlines()[0] + ")"
+
+
 @np.errstate(all="ignore")
 def explain(point: Point, derivatives_fn: Callable[[np.ndarray], Derivatives | str]) -> Sensitivity:
     """The sensitivity of the answer, with integers held."""
     space, layout, x, near = point.space, point.layout, point.x, kkt.reach(point.dtype)
     m, n, scale = layout.size, space.size, scales(space, x)
     equality = np.concatenate([np.arange(m) >= layout.n_ineq, np.zeros(2 * n, bool)])
-    slack = np.concatenate([-point.y[1:], (x - space.lower) / scale, (space.upper - x) / scale])
-    derivatives = derivatives_fn(x) if point.success else "the point is not a feasible answer"
+    slack = np.concatenate([point.tolerance - point.y[1:], (x - space.lower) / scale, (space.upper - x) / scale])
+    fine, derivatives = space.lengths(x) / scale, _derivatives(point, derivatives_fn)
     if isinstance(derivatives, str):
-        binds = point.success & (equality | (slack <= np.where(np.arange(slack.size) < m, ON_LIMIT, near)))
+        binds = point.success & (equality | (slack <= np.concatenate([np.full(m, ON_LIMIT), near * fine, near * fine])))
         return _report(point, binds, np.full(slack.size, np.nan), f"Multipliers are not defined: {derivatives}.")
 
     free = (space.upper > space.lower) & ~space.integer
     jacobians = derivatives.jacobians * scale * np.where(np.arange(1 + m) == 0, point.sign, 1.0)[:, None]
     typical = None if derivatives.typical is None else np.linalg.norm((derivatives.typical * scale)[free])
-    found = kkt.analyse(np, jacobians, slack, equality, free, near, typical)
+    found = kkt.analyse(np, jacobians, slack, fine, equality, free, near, typical)
     binds, active = found.binds, found.active
     counts = {"nfev": derivatives.nfev, "njev": derivatives.njev}
 
@@ -104,8 +129,11 @@ def explain(point: Point, derivatives_fn: Callable[[np.ndarray], Derivatives | s
         return undefined("a slope is infinite or undefined at this point")
     if found.kinked:
         return undefined("the answer lies on a kink")
-    fitted = _with_signs(found, ~equality[active])
-    residual = float(np.linalg.norm(found.gradient + fitted @ found.rows) / (found.size or 1.0))
+    on_lower, on_upper = active[m : m + n], active[m + n :]
+    fitted = _with_signs(found, ~equality[found.kept], on_lower.astype(float) - on_upper)
+    left = found.gradient + fitted @ found.rows
+    lower, upper = on_lower * np.maximum(left, 0.0), on_upper * np.maximum(-left, 0.0)
+    residual = float(np.linalg.norm(left - lower + upper) / (found.size or 1.0))
     if not residual <= STATIONARY * near:
         return undefined(
             f"the point is not stationary (KKT residual {residual:.1g}); it may lie on a kink or a jump, "
@@ -113,8 +141,8 @@ def explain(point: Point, derivatives_fn: Callable[[np.ndarray], Derivatives | s
             kkt_residual=residual,
         )
 
-    multipliers = np.zeros(slack.size)
-    multipliers[active] = fitted / np.concatenate([found.norms[1:], scale, scale])[active]
+    multipliers = np.concatenate([np.zeros(m), lower / scale, upper / scale])
+    multipliers[found.kept] = fitted / found.norms[1 + found.kept]
     matters = np.concatenate([[True], binds[:m]])
     # A fixed variable's bounds hold whatever of the gradient is left. An integer has no slack to be given by the unit.
     gradient = np.concatenate([[point.sign], multipliers[:m]])[matters] @ derivatives.jacobians[0][matters]

@@ -3,38 +3,61 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import inspect
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from ..problem.problem import Problem
 from ..problem.spec import Spec
 from ..runtime.options import Options
 from .options import OPTIONS, read_options
 
+Parameters = ParamSpec("Parameters")
+Returned = TypeVar("Returned")
+
 _PROBLEM_ARGUMENTS = list(inspect.signature(Problem).parameters)
 _OPTIONS = list(OPTIONS)
+_STOPS = "The search stops by itself, with all the digits that it can get. To end it sooner give max_evals or target."
+_SLOPES = "Slopes come from JAX, or with jit=False by differences, whose step is diff_step."
+_ADAPTS = "The default method adapts its own mutation and crossover."
+# What other optimisers take, and what to do here.
 _ELSEWHERE = {
-    "maxiter": "max_evals",
-    "maxfev": "max_evals",
-    "popsize": "method=tabc.Hybrid(particles=...)",
-    "particles": "method=tabc.Hybrid(particles=...)",
-    "polish": "method=tabc.Hybrid(polish=...)",
-    "disp": "progress",
-    "verbose": "progress",
-    "rng": "seed",
-    "init": "x0",
+    **dict.fromkeys(("maxiter", "maxfev", "maxfun"), "Did you mean max_evals?"),
+    **dict.fromkeys(("popsize", "particles"), "Did you mean method=tabc.Hybrid(particles=...)?"),
+    **dict.fromkeys(("disp", "verbose"), "Did you mean progress?"),
+    **dict.fromkeys(("tol", "atol", "rtol", "xtol", "ftol", "gtol"), _STOPS),
+    **dict.fromkeys(("jac", "hess", "hessp"), _SLOPES),
+    **dict.fromkeys(("strategy", "mutation", "recombination", "updating"), _ADAPTS),
+    "polish": "Did you mean method=tabc.Hybrid(polish=...)?",
+    "rng": "Did you mean seed?",
+    "init": "Did you mean x0?",
+    "options": "Give each option as an argument of its own, such as max_evals=.",
 }
+
+
+def explaining_x0(minimize: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
+    """`minimize`, with a plain error for the call that SciPy's takes, whose second argument is x0."""
+
+    @functools.wraps(minimize)
+    def checked(*given: Parameters.args, **named: Parameters.kwargs) -> Returned:
+        if len(given) + ("bounds" in named) > 2:
+            raise TypeError(
+                "minimize takes the function and then its bounds, where SciPy's takes x0. All else goes by name: "
+                "minimize(fun, bounds, x0=x0, args=args)."
+            )
+        return minimize(*given, **named)
+
+    return checked
 
 
 def prepare(fun: Any, bounds: Any, arguments: dict[str, Any]) -> tuple[Spec, Options]:
     """The problem and the options of a call. Arguments of `Problem` override those of one that is given."""
     for name in arguments.keys() - {*_PROBLEM_ARGUMENTS, *_OPTIONS}:
-        close = _ELSEWHERE.get(name) or next(
-            iter(difflib.get_close_matches(name, _PROBLEM_ARGUMENTS + _OPTIONS, 1)), None
-        )
-        advice = (
-            f"Did you mean {close}?" if close else f"The options are {', '.join(_PROBLEM_ARGUMENTS[2:] + _OPTIONS)}."
+        close = difflib.get_close_matches(name, _PROBLEM_ARGUMENTS + _OPTIONS, 1)
+        advice = _ELSEWHERE.get(name) or (
+            f"Did you mean {close[0]}?" if close else f"The options are {', '.join(_PROBLEM_ARGUMENTS[2:] + _OPTIONS)}."
         )
         raise TypeError(f"There is no option {name!r}. {advice}")
     own = {name: value for name, value in arguments.items() if name in _PROBLEM_ARGUMENTS}

@@ -17,7 +17,7 @@ from ..runtime.host_loop import HostLoop
 from .arguments import prepare
 from .options import taken_by
 
-_OPTIONS = ("eq_tol", "x0", "maximize", "integrality", "diff_step", *taken_by("AskTell"))
+_OPTIONS = ("eq_tol", "ineq_tol", "x0", "maximize", "integrality", "diff_step", *taken_by("AskTell"))
 
 
 def _unknown(*_: Any) -> Any:
@@ -40,7 +40,7 @@ class AskTell:
 
     Args:
         bounds: As for `Problem`.
-        **options: `eq_tol`, `x0`, `maximize`, `integrality`, `diff_step`, `runs`, `seed`, `method`,
+        **options: `eq_tol`, `ineq_tol`, `x0`, `maximize`, `integrality`, `diff_step`, `runs`, `seed`, `method`,
             `max_evals`, `target` and `dtype`, as for `minimize`.
 
     Example:

@@ -18,16 +18,17 @@ from ..runtime.calls import HostSearch
 from ..runtime.driver import Ending, drive
 from ..runtime.options import Options
 from ..runtime.search import rows
-from .arguments import prepare
+from .arguments import explaining_x0, prepare
 from .options import MAX_RUNS, OPTIONS, refused_by
 
 
+@explaining_x0
 def minimize(
     fun: Callable[..., Any] | Problem,
     bounds: Any = None,
     *,
     runs: int | None = None,
-    seed: int | Sequence[int] = 0,
+    seed: int | Sequence[int] | np.random.Generator | None = 0,
     method: str | Hybrid | Paper = "hybrid",
     max_evals: int | None = None,
     target: float | None = None,
@@ -45,7 +46,8 @@ def minimize(
         fun: The objective, or a whole `Problem`.
         bounds: As for `Problem`, whose other arguments (`ineq`, `eq`, `args` and so on) are taken too.
         runs: How many independent runs: by default 30, and 1 with `jit=False`.
-        seed: Run i uses `seed + i`. A sequence gives one run for each of its seeds.
+        seed: Run i uses `seed + i`. A sequence gives one run for each of its seeds. With None or NumPy's
+            `Generator` the first is drawn, and `runs.seed` tells how to repeat the call.
         method: "hybrid" or "paper", or `Hybrid(...)` or `Paper(...)` with other tuning.
         max_evals: A hard cap for each run, spent unless `target` is met. With None the default method
             stops by itself, and the paper's takes 1,000 generations.

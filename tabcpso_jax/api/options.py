@@ -16,7 +16,9 @@ import numpy as np
 
 from ..core.settings import Hybrid, Paper, Settings
 from ..io.files import check_writable
+from ..problem import signatures
 from ..problem.spec import Spec
+from ..runtime import checkpoint, hosts
 from ..runtime.options import Options
 
 MAX_RUNS = 1_000_000
@@ -72,7 +74,17 @@ def check_x0(spec: Spec, method: Settings, budget: int) -> None:
         raise ValueError(f"x0 holds {given} points, but max_evals is {budget}. Allow one evaluation for each.")
 
 
-def _seeds(seed: Any, runs: Any, default_runs: int) -> list[int]:
+def _drawn(seed: Any, path: str | None) -> int:
+    """A first seed from NumPy's generator, or from the system. A checkpoint keeps the one that it began with."""
+    if path is not None and (kept := checkpoint.first_seed(path)) is not None:
+        return kept
+    source = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
+    return hosts.largest(int(source.choice(2**31)))[0]  # Every host must have the same.
+
+
+def _seeds(seed: Any, runs: Any, default_runs: int, path: str | None) -> list[int]:
+    if seed is None or isinstance(seed, np.random.Generator | np.random.RandomState):
+        seed = _drawn(seed, path)
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         raise TypeError("seed is a JAX key. Give a whole number; tabc.solve is the function that takes a key.")
     if isinstance(seed, str) or not isinstance(seed, Iterable) or getattr(seed, "ndim", 1) == 0:
@@ -135,6 +147,11 @@ def _progress(progress: Any) -> bool:
 def _callback(callback: Any) -> Callable[..., Any]:
     if not callable(callback):
         raise TypeError(f"callback is {callback!r}, but it must be a function of the result so far.")
+    if not signatures.takes(callback, 1):
+        raise TypeError(
+            "callback must take one argument, the result so far, as SciPy's callback(intermediate_result) does. "
+            "For callback(xk, convergence), read result.x and result.agreement."
+        )
     return callback
 
 
@@ -144,11 +161,11 @@ def _max_time(max_time: Any) -> float:
     return float(max_time)
 
 
-def _checkpoint(checkpoint: Any) -> str:
-    if not isinstance(checkpoint, str | os.PathLike):
-        raise TypeError(f"checkpoint is {checkpoint!r}; give a file's path.")
-    check_writable(checkpoint, "checkpoint")
-    return os.fspath(checkpoint)
+def _checkpoint(path: Any) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint is {path!r}; give a file's path.")
+    check_writable(path, "checkpoint")
+    return os.fspath(path)
 
 
 class Option(NamedTuple):
@@ -194,7 +211,7 @@ def read_options(spec: Spec, given: dict[str, Any]) -> Options:
     budget = read.get("max_evals") or default_budget(method, spec.space.size)
     check_x0(spec, method, budget)
     return Options(
-        seeds=_seeds(given.get("seed", 0), read.get("runs"), RUNS if spec.jit else 1),
+        seeds=_seeds(given.get("seed", 0), read.get("runs"), RUNS if spec.jit else 1, read.get("checkpoint")),
         method=method,
         budget=budget,
         self_stop="max_evals" not in read,

@@ -19,7 +19,7 @@ from ..core.methods import method_of
 from ..core.settings import Hybrid, Paper, Settings
 from ..core.task import Task
 from ..core.violation import overshoot
-from ..problem import tracing
+from ..problem import pitfalls, tracing
 from ..problem.problem import Problem
 from ..runtime import programs
 from ..runtime.model import Data, Model
@@ -101,6 +101,7 @@ def solve(
     dtype = np.dtype(jnp.result_type(float))
     with jax.default_matmul_precision("highest"):
         traced = tracing.trace(spec, dtype)
+        pitfalls.check(spec, traced, dtype)
         task = make_task(spec, traced.layout, dtype, budget, target, max_evals is None)
         model, data = Model.of(spec, traced, task), Data.of(spec, traced, task)
         inputs = jax.tree.map(

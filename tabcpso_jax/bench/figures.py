@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..result.plots import figure, literal
+from ..result.plots import figure, legend, literal, save
 from .entries import Grid
 
 
@@ -37,8 +37,8 @@ def convergence(grid: Grid, group: str, path: Path) -> None:
         axes.set_visible(False)
     made.supxlabel("evaluations")
     made.supylabel("median distance from the best value, once feasible")
-    made.legend(lines.values(), map(literal, lines), loc="outside upper center", ncols=min(len(lines), 5), title=group)
-    made.savefig(path, dpi=90)
+    legend(made, lines, loc="outside upper center", ncols=min(len(lines), 5), title=literal(group))
+    save(made, path, 90)
 
 
 def runtimes(grid: Grid, group: str, path: Path) -> None:
@@ -54,20 +54,19 @@ def runtimes(grid: Grid, group: str, path: Path) -> None:
     made, (axes,) = figure(1, 1)
     pooled = {name: np.concatenate([found[name] for found in shared]) for name in names}
     last = 1.5 * max(np.nanmax(evals, initial=10) for evals in pooled.values())
-    for name, evals in pooled.items():
+    for evals in pooled.values():
         done = np.sort(evals[np.isfinite(evals)])
         axes.step(
             [1, *done, last],
             np.array([*range(done.size + 1), done.size]) / evals.size,
             where="post",
-            label=literal(name),
         )
     axes.set(
         xscale="log",
         ylim=(0, 1.02),
         xlabel="evaluations",
         ylabel="share of runs that have succeeded",
-        title=f"{group}: {len(shared)} problems",
+        title=f"{literal(group)}: {len(shared)} problems",
     )
-    axes.legend()
-    made.savefig(path, dpi=110)
+    legend(axes, dict(zip(pooled, axes.lines)))
+    save(made, path, 110)

@@ -8,6 +8,16 @@ from typing import Any, NamedTuple
 
 from ..io.formats import csv_bytes
 
+# What could begin markup, an entity, a formula or a link. An underscore within a word cannot.
+_MARKDOWN = re.compile(r"[\\`*\[\]<|&~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
+# After a row's end, a bracket or a star would be read as its option.
+_LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {sign: f"{{{sign}}}" for sign in "[]*"}
+    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\textasciitilde{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}"}
+)
+
 
 def cell(value: Any) -> str:
     """A value as people read it."""
@@ -17,6 +27,14 @@ def cell(value: Any) -> str:
 def rounded(value: float | None, digits: int) -> float | None:
     """`value` to so many significant digits."""
     return None if value is None else float(f"{value:.{digits}g}")
+
+
+def _in_markdown(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", " ".join(text.split()))
+
+
+def _in_latex(text: str) -> str:
+    return re.sub("(?<=[-`',!?])(?=[-`',])", "{}", " ".join(text.split()).translate(_LATEX))  # No ligatures.
 
 
 class Table(NamedTuple):
@@ -41,8 +59,8 @@ class Table(NamedTuple):
 
     def markdown(self) -> str:
         """With a heading."""
-        table = self._laid_out("pipe", lambda text: re.sub(r"([|<*])", r"\\\1", text))
-        return "\n\n".join(filter(None, [f"## {self.title}", table, self.note]))
+        parts = [f"## {_in_markdown(self.title)}", self._laid_out("pipe", _in_markdown), _in_markdown(self.note)]
+        return "\n\n".join(filter(None, parts))
 
     def csv(self) -> bytes:
         """The header and the rows."""
@@ -50,11 +68,9 @@ class Table(NamedTuple):
 
     def latex(self) -> str:
         """A `longtable`, which needs the package of that name."""
-        from tabulate import LATEX_ESCAPE_RULES  # type: ignore[attr-defined]
-
-        def escape(text: str) -> str:
-            return text.translate(str.maketrans(LATEX_ESCAPE_RULES))
-
-        top, body = self._laid_out("latex_longtable").split("\n", 1)
-        table = "\n".join([top, rf"\caption{{{escape(self.title)}. {escape(self.note)}}} \\", body])
-        return table.replace("|", r"\textbar{}")
+        # tabulate's own escapes miss some markup, so this is its raw table under another name.
+        table = self._laid_out("latex_raw", _in_latex).removesuffix(r"\end{tabular}").removeprefix(r"\begin{tabular}")
+        columns, body = table.split("\n", 1)
+        caption = rf"\caption{{{_in_latex(self.title)}. {_in_latex(self.note)}}} \\"
+        body = body.replace("\\\\\n\\hline\n", "\\\\\n\\hline\n\\endhead\n", 1)
+        return "\n".join([rf"\begin{{longtable}}{columns}", caption, body + r"\end{longtable}"])

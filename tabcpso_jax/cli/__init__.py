@@ -6,12 +6,13 @@ import argparse
 import io
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 
 from .._version import __version__
 from . import bench, report, solve
-from .shared import BAD_INPUT, INTERRUPTED
+from .shared import BAD_INPUT, CRASHED, INTERRUPTED
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,3 +43,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("tabcpso: interrupted", file=sys.stderr)
         return INTERRUPTED
+    except Exception:  # Python's own status for this is that of "not feasible".
+        traceback.print_exc()
+        return CRASHED

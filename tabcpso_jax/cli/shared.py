@@ -11,7 +11,7 @@ import jax
 
 from ..api.options import OPTIONS, read_method, taken_by
 
-SOLVED, NOT_FEASIBLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+SOLVED, NOT_FEASIBLE, BAD_INPUT, CRASHED, INTERRUPTED = 0, 1, 2, 3, 130
 
 
 def count(text: str) -> int:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import math
+import os
 import runpy
 import sys
 import traceback
@@ -30,7 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the search")
     parser.epilog = (
-        "The exit status is 0 if solved, 1 if nothing feasible was found, 2 for bad input and 130 after Ctrl-C."
+        "The exit status is 0 if solved, 1 if nothing feasible was found, 2 for bad input, 3 for a crash "
+        "and 130 after Ctrl-C."
     )
 
 
@@ -71,14 +74,24 @@ def _save(result: Result, path: Path) -> None:
     {".csv": result.to_csv, ".json": result.to_json}.get(path.suffix.lower(), result.save)(path)
 
 
+def _check_paths(arguments: argparse.Namespace) -> None:
+    """Refuse a file that cannot be written, or that another flag's would overwrite."""
+    taken = {"the problem's own file": arguments.file}
+    for flag, path in (("--checkpoint", arguments.checkpoint), ("--out", arguments.out), ("--plot", arguments.plot)):
+        if path is None:
+            continue
+        check_writable(path, flag)
+        for what, other in taken.items():
+            both = os.path.exists(path) and os.path.exists(other)
+            if os.path.samefile(path, other) if both else os.path.realpath(path) == os.path.realpath(other):
+                raise ValueError(f"{flag} is {path}, {what}. Give another name.")
+        taken[f"the same file as {flag}"] = path
+
+
 def run(arguments: argparse.Namespace) -> int:
     """Solve, print and save."""
     options = shared.search_options(arguments)
-    for flag, path in (("--out", arguments.out), ("--plot", arguments.plot), ("--checkpoint", arguments.checkpoint)):
-        if path is not None:
-            check_writable(path, flag)
-            if Path(path).resolve() == arguments.file.resolve():
-                raise ValueError(f"{flag} is {path}, the problem's own file. Give another name.")
+    _check_paths(arguments)
     if (
         arguments.plot
         and arguments.plot.suffix[1:].lower() not in plots.figure(1, 1)[0].canvas.get_supported_filetypes()
@@ -90,14 +103,16 @@ def run(arguments: argparse.Namespace) -> int:
             result = minimize(_problem(arguments.file), **options)
     except (Exception, SystemExit) as error:
         print(_explain(error, arguments.file), end="", file=sys.stderr)
-        if (so_far := getattr(error, "result", None)) is not None and so_far.success:
-            print(f"The best so far:\n{so_far}", file=sys.stderr)
+        if (so_far := getattr(error, "result", None)) is not None and math.isfinite(so_far.fun):
             if arguments.out:
                 _save(so_far, arguments.out)
+            print(f"The best so far:\n{so_far}", file=sys.stderr)
         return shared.BAD_INPUT
-    print(result.to_json() if arguments.json else result)
-    if arguments.out:
-        _save(result, arguments.out)
+    try:
+        if arguments.out:
+            _save(result, arguments.out)
+    finally:  # Even if the disk is full.
+        print(result.to_json() if arguments.json else result)
     if arguments.plot:
         result.plot(arguments.plot)
     return (

@@ -24,7 +24,7 @@ from jax import Array
 
 from .arrays import barrier, inlined
 from .incumbent import Incumbent
-from .task import Task
+from .task import Task, project
 
 TRIAL, JACOBIAN, PLAN, GENERATION, DONE = range(5)
 
@@ -89,7 +89,8 @@ class Step(NamedTuple):
         """What the model says. The barriers make its bits the same whether or not it is compiled apart."""
         if query is None:
             return None
-        x = barrier(query.x)
+        # A batch also evaluates its idle runs, whose points no local search has set.
+        x = barrier(query.x if self.phase == GENERATION else project(task, query.x))
         if query.y is not None:
             return barrier(oracle.jacobian_fn(data, task, x, query.y))
         return barrier((oracle.generation_fn if self.phase == GENERATION else oracle.values_fn)(data, x))

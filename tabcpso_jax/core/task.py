@@ -20,7 +20,7 @@ class Task(NamedTuple):
     upper: Array  # (n,)
     integer: Array | None  # (n,) bool; None leaves the integer moves out of the program
     c_lower: Array  # (m,) -inf for an inequality, -eq_tol for an equality
-    c_upper: Array  # (m,) 0 for an inequality, eq_tol for an equality
+    c_upper: Array  # (m,) ineq_tol for an inequality, eq_tol for an equality
     constraints: Array  # () int32: m without the padding
     x0: Array  # (k, n) points that the user gave; k may be 0
     budget: Array  # () int32

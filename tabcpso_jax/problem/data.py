@@ -49,7 +49,10 @@ def cast(value: Any, dtype: np.dtype | None) -> Any:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value
     array = value if isinstance(value, jax.Array) and value.nbytes > LARGE_BYTES else np.asarray(value)
-    array = array.astype(dtype if floating else jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    wanted = dtype if floating else jax.dtypes.canonicalize_dtype(array.dtype)
+    if wanted != array.dtype and array.dtype.kind in "iu" and np.any(array.astype(wanted) != array):
+        raise ValueError(f"args holds integers that overflow {wanted}. Give them as floats, or use float64.")
+    array = array.astype(wanted, copy=False)
     # A view is a new object: JAX remembers by identity the precision in which it first met an array.
     return array.view() if isinstance(array, np.ndarray) else array
 

@@ -16,6 +16,8 @@ from .space import entry_names, numbers
 
 DEFAULT_EQ_TOL = 1e-6
 MAX_CONSTRAINTS = 100_000
+Tolerance = float | np.ndarray | dict[str, Any]
+_FORMS = {"ineq": "for a <= b return a - b", "eq": "for a == b return a - b"}
 
 
 class Values(NamedTuple):
@@ -82,44 +84,46 @@ class Layout:
             for entry, place in zip(entry_names(name, places.shape), places.ravel())
         }
 
-    def tolerances(self, eq_tol: float | np.ndarray | Mapping[str, Any]) -> np.ndarray:
-        """One tolerance for each equality."""
+    def tolerances(self, given: Tolerance, equality: bool = True) -> np.ndarray:
+        """One tolerance for each equality, or for each inequality."""
         if not self.size:  # A NumPy model has not shown its constraints yet, or there are none.
             return np.zeros(0)
-        n_eq = self.size - self.n_ineq
-        if not isinstance(eq_tol, Mapping):
-            if np.shape(eq_tol) not in ((), (n_eq,)):
+        what, kinds = ("eq_tol", "equalities") if equality else ("ineq_tol", "inequalities")
+        first, count = (self.n_ineq, self.size - self.n_ineq) if equality else (0, self.n_ineq)
+        if not isinstance(given, Mapping):
+            if np.shape(given) not in ((), (count,)):
                 raise ValueError(
-                    f"eq_tol has shape {np.shape(eq_tol)}. Give one number, or one for each of the {n_eq} equalities."
+                    f"{what} has shape {np.shape(given)}. Give one number, or one for each of the {count} {kinds}."
                 )
-            return np.broadcast_to(np.asarray(eq_tol, np.float64), (n_eq,))
-        known = {k: np.asarray(p) for k, p in (self.groups | self.rows).items() if np.all(p >= self.n_ineq)}
-        tolerances = np.full(n_eq, DEFAULT_EQ_TOL)
-        for name, value in eq_tol.items():
+            return np.broadcast_to(np.asarray(given, np.float64), (count,))
+        places = {name: np.asarray(place) for name, place in (self.groups | self.rows).items()}
+        known = {name: at for name, at in places.items() if np.all((at >= self.n_ineq) == equality)}
+        tolerances = np.full(count, DEFAULT_EQ_TOL * equality)
+        for name, value in given.items():
             if name not in known:
                 raise ValueError(
-                    f"eq_tol names {name!r}, but the equalities are {[k for k in self.groups if k in known]}."
+                    f"{what} names {name!r}, but the {kinds} are {[k for k in self.groups if k in known]}."
                 )
             if np.shape(value) not in ((), known[name].shape):
                 raise ValueError(
-                    f"eq_tol[{name!r}] has shape {np.shape(value)}, but that equality has {known[name].shape}."
+                    f"{what}[{name!r}] has shape {np.shape(value)}, but that constraint has {known[name].shape}."
                 )
-            tolerances[known[name] - self.n_ineq] = value
+            tolerances[known[name] - first] = value
         return tolerances
 
 
-def check_eq_tol(eq_tol: Any) -> float | np.ndarray | dict[str, Any]:
-    """`eq_tol` as plain numbers, or an error."""
-    if isinstance(eq_tol, Mapping):
-        return {name: check_eq_tol(value) for name, value in eq_tol.items()}
-    values = numbers(eq_tol, "eq_tol")
+def check_tolerance(given: Any, what: str) -> Tolerance:
+    """`eq_tol` or `ineq_tol` as plain numbers, or an error."""
+    if isinstance(given, Mapping):
+        return {name: check_tolerance(value, what) for name, value in given.items()}
+    values = numbers(given, what)
     if not np.all(np.isfinite(values) & (values >= 0)):
-        raise ValueError(f"eq_tol is {eq_tol!r}. Give finite numbers that are not negative.")
+        raise ValueError(f"{what} is {given!r}. Give finite numbers that are not negative.")
     return values if values.ndim else float(values)
 
 
-def real_array(value: Any, what: str, xp: Any) -> Any:
-    """One returned value as an array, or an error that says what it was."""
+def real_array(value: Any, what: str, xp: Any, form: str = "") -> Any:
+    """One returned value as an array, or an error that says what it was. `form` says how to write a condition."""
     if value is None:
         raise TypeError(f"{what} returned None. Is a `return` missing?")
     try:
@@ -130,9 +134,8 @@ def real_array(value: Any, what: str, xp: Any) -> Any:
         except (TypeError, ValueError):
             array = np.asarray(None)
     if array.dtype.kind == "b":
-        raise TypeError(
-            f"{what} returned true or false. Return a number that says by how much: for a <= b return a - b."
-        )
+        form = form or _FORMS.get(what, "a cost, or give a condition as ineq or eq")
+        raise TypeError(f"{what} returned true or false. Return a number that says by how much: {form}.")
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iu"):
         kind = type(value).__name__ if array.dtype.kind in "OUS" else f"values of type {array.dtype}"
         hint = " To return constraints too, use tabc.Values(fun, ineq, eq)." if isinstance(value, tuple) else ""
@@ -178,7 +181,8 @@ def assemble(
         hint = " To return constraints too, use tabc.Values(fun, ineq, eq)." if isinstance(fun, tuple) else ""
         raise ValueError(
             f"The objective returned shape {objective.shape}, but it must give one number for a point. "
-            f"Sum or weigh its parts into one.{hint}"
+            "Sum or weigh its parts into one. For a trade-off between two objectives, keep one, limit the other "
+            f"in ineq, and tabc.sweep over that limit.{hint}"
         )
     layout = Layout(tuple(Piece(name, array.shape[len(lead) :], equality) for name, array, equality in parts))
     if layout.size > MAX_CONSTRAINTS:

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import scipy_constraints, tracing
-from .layout import DEFAULT_EQ_TOL, Layout, Values, check_eq_tol
+from . import scipy_constraints, signatures, tracing
+from .layout import DEFAULT_EQ_TOL, Layout, Values, check_tolerance
 from .space import Space
 from .spec import Spec
 
@@ -58,6 +58,7 @@ class Problem:
             dict whose keys name the constraints.
         eq: The same for `eq == 0`.
         eq_tol: How far an equality may be from 0: a number, one for each, or a dict by name.
+        ineq_tol: Likewise, how far an inequality may be above 0. The result says when its point uses that.
         args: Data for `fun`, `ineq` and `eq`. New arrays and floats need no new compile.
         x0: One point or several, given to every run. The result is never worse.
         maximize: Seek the greatest value. All values shown, and `target`, keep your sign.
@@ -83,6 +84,7 @@ class Problem:
         ineq: Callable[..., Any] | None = None,
         eq: Callable[..., Any] | None = None,
         eq_tol: float | Sequence[float] | Mapping[str, Any] = DEFAULT_EQ_TOL,
+        ineq_tol: float | Sequence[float] | Mapping[str, Any] = 0.0,
         args: Any = (),
         x0: Any = None,
         maximize: bool = False,
@@ -108,8 +110,10 @@ class Problem:
             eq=eq,
             limits=scipy_constraints.read(constraints, space.size),
             space=space,
-            eq_tol=check_eq_tol(eq_tol),
-            args=args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,),
+            eq_tol=check_tolerance(eq_tol, "eq_tol"),
+            ineq_tol=check_tolerance(ineq_tol, "ineq_tol"),
+            args=signatures.read_args(fun, args),
+            given_args=args,
             x0=space.starting_points(x0),
             sign=-1.0 if _flag("maximize", maximize) else 1.0,
             jit=_flag("jit", jit),
@@ -138,10 +142,18 @@ class Problem:
     @property
     def eq_tol(self) -> Any:
         """The equalities' tolerance: a number, or one for each. With `jit=False` a dict stays a dict."""
-        if isinstance(self._spec.eq_tol, dict) and self._spec.jit:
+        return self._tolerance(self._spec.eq_tol, equality=True)
+
+    @property
+    def ineq_tol(self) -> Any:
+        """The inequalities' tolerance, likewise."""
+        return self._tolerance(self._spec.ineq_tol, equality=False)
+
+    def _tolerance(self, given: Any, equality: bool) -> Any:
+        if isinstance(given, dict) and self._spec.jit:
             with jax.enable_x64(True):
-                return tracing.trace(self._spec, np.dtype(np.float64)).layout.tolerances(self._spec.eq_tol)
-        return self._spec.eq_tol
+                return tracing.trace(self._spec, np.dtype(np.float64)).layout.tolerances(given, equality)
+        return given
 
     def evaluate(self, x: Any) -> Values:
         """The values at one point, or at one a row, with flat `ineq` and `eq`.

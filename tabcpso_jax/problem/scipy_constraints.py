@@ -7,8 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import signatures
 from .layout import per_point, real_array
+from .notices import warn
 from .space import numbers
+
+DENSE_ENTRIES = 100_000  # A sparse matrix with no more entries than this, zeros included, is faster as a dense one.
+_FORMS = {"ineq": "SciPy's 'ineq' means >= 0, so for a >= b return a - b", "eq": "for a == b return a - b"}
 
 
 class Limits(NamedTuple):
@@ -17,17 +22,28 @@ class Limits(NamedTuple):
     name: str
     fun: Callable[..., Any] | None
     args: tuple[Any, ...]
-    matrix: np.ndarray | None
+    matrix: Any  # dense, or one of SciPy's sparse ones in COO form
     lower: np.ndarray
     upper: np.ndarray
+    form: str = "the quantity itself, with its limits in lb and ub"  # how to write a condition
+
+    def _linear(self, flat: Any, xp: Any) -> Any:
+        matrix = self.matrix
+        if isinstance(matrix, np.ndarray):
+            return flat @ matrix.T.astype(flat.dtype)
+        if xp is np:
+            return (matrix @ flat.T).T.reshape(*flat.shape[:-1], -1)
+        terms = matrix.data.astype(flat.dtype) * flat[matrix.col.copy()]
+        return xp.zeros(matrix.shape[0], flat.dtype).at[matrix.row.copy()].add(terms)
 
     def parts(self, x: Any, flat: Any, xp: Any) -> list[tuple[str | None, Any, bool]]:
         """Each row as (name, value, equality), at a point given in the model's form and flat."""
         lead = flat.shape[:-1]
         if self.fun is not None:
-            value = per_point(real_array(self.fun(x, *self.args), self.name, xp), self.name, lead).reshape((*lead, -1))
+            value = real_array(signatures.call(self.name, self.fun, x, self.args), self.name, xp, self.form)
+            value = per_point(value, self.name, lead).reshape((*lead, -1))
         else:
-            value = flat if self.matrix is None else flat @ self.matrix.T.astype(flat.dtype)
+            value = flat if self.matrix is None else self._linear(flat, xp)
         size = value.shape[-1]
         if self.lower.size not in (1, size):
             raise ValueError(f"{self.name} gives {size} values, but has {self.lower.size} limits. Give one a value.")
@@ -50,7 +66,36 @@ class Limits(NamedTuple):
         return [(f"{self.name}[{i}]", worse[..., i], bool(equal[i])) for i in range(size)]
 
 
+def _say_what_is_unused(name: str, item: Any) -> None:
+    given = item if isinstance(item, Mapping) else {key: getattr(item, key, None) for key in ("jac", "hess")}
+    if unused := [key for key in ("jac", "hess") if callable(given.get(key))]:
+        warn(
+            f"{name}: {' and '.join(unused)} will not be used. Slopes come from JAX, or with jit=False by differences."
+        )
+    if unknown := sorted(map(str, given.keys() - {"type", "fun", "args", "jac", "hess"})):
+        warn(f"{name}: the keys {unknown} will not be used. A constraint dict has 'type', 'fun' and 'args'.")
+    if np.any(getattr(item, "keep_feasible", False)):
+        warn(
+            f"{name}: keep_feasible is not honoured. The functions are called all over the box, where it is broken "
+            "too: return NaN where they are not defined."
+        )
+
+
+def _matrix(name: str, given: Any, n: int) -> Any:
+    if hasattr(given, "tocoo") and np.prod(given.shape, dtype=float) > DENSE_ENTRIES:
+        matrix = given.tocoo().astype(np.float64)
+        entries = matrix.data
+    else:
+        entries = matrix = np.atleast_2d(numbers(given.toarray() if hasattr(given, "toarray") else given, f"{name}.A"))
+    if matrix.ndim != 2 or matrix.shape[1] != n or not np.isfinite(entries).all():
+        raise ValueError(
+            f"{name}.A has shape {matrix.shape}. Give finite numbers, in one column for each of the {n} variables."
+        )
+    return matrix
+
+
 def _read(name: str, item: Any, n: int) -> Limits:
+    _say_what_is_unused(name, item)
     if isinstance(item, Mapping):
         kind = str(item.get("type")).lower()
         if kind not in ("eq", "ineq") or not callable(item.get("fun")):
@@ -58,7 +103,7 @@ def _read(name: str, item: Any, n: int) -> Limits:
                 f"{name} is {item!r}. A constraint dict needs 'type' ('eq' or 'ineq') and a function 'fun'."
             )
         upper = np.array([0.0 if kind == "eq" else np.inf])
-        return Limits(name, item["fun"], tuple(item.get("args", ())), None, np.zeros(1), upper)
+        return Limits(name, item["fun"], tuple(item.get("args", ())), None, np.zeros(1), upper, _FORMS[kind])
     if not (hasattr(item, "lb") and hasattr(item, "ub")):
         raise TypeError(
             f"{name} is {item!r}. Give SciPy's NonlinearConstraint, LinearConstraint, Bounds or a constraint dict; "
@@ -70,13 +115,7 @@ def _read(name: str, item: Any, n: int) -> Limits:
     lower, upper = np.broadcast_arrays(lower, upper)
     for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
         raise ValueError(f"Row {i} of {name} has the limits ({lower[i]}, {upper[i]}), which no value can meet.")
-    matrix = None
-    if hasattr(item, "A"):
-        matrix = np.atleast_2d(numbers(item.A.toarray() if hasattr(item.A, "toarray") else item.A, f"{name}.A"))
-        if matrix.ndim != 2 or matrix.shape[1] != n or not np.isfinite(matrix).all():
-            raise ValueError(
-                f"{name}.A has shape {matrix.shape}. Give finite numbers, in one column for each of the {n} variables."
-            )
+    matrix = _matrix(name, item.A, n) if hasattr(item, "A") else None
     return Limits(name, getattr(item, "fun", None), (), matrix, lower, upper)
 
 

@@ -18,6 +18,9 @@ from .variables import Choice, Integer, Real
 
 MAX_VARIABLES = 100_000
 _WIDEST = 1e150  # Squares of steps must not overflow.
+NEARBY = 1e-2  # In lengths: the distance over which a function's change shows its scale.
+NEAR_ZERO = 1e-2  # A variable under this counts as near 0, where its size says nothing of its scale.
+NARROW = 10.0  # Nor does it if that is over this many times its range.
 
 
 class Block(NamedTuple):
@@ -33,6 +36,15 @@ class Block(NamedTuple):
     def span(self) -> slice:
         """Its entries."""
         return slice(self.start, self.start + math.prod(self.shape))
+
+
+def lengths(xp: Any, width: Any, x: Any, least: float = NEAR_ZERO) -> Any:
+    """What a distance in each variable is judged against: the variable's size, and near 0 the `least` length.
+
+    The box's width comes in only where the size is no guide: near 0 in a box narrower than 1, and in a narrow box
+    far from 0. So a wider box does not make points closer.
+    """
+    return xp.where(width > 0, xp.minimum(NARROW * width, xp.maximum(xp.abs(x), least * xp.minimum(width, 1))), 1.0)
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -75,7 +87,7 @@ def _pairs(bounds: Any) -> np.ndarray:
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(
             f"bounds is {brief(bounds)}, of shape {pairs.shape}. Give one (lower, upper) pair for each "
-            "variable, such as [(0, 1), (-5, 5)]."
+            "variable, such as [(0, 1), (-5, 5)]." + " A starting point goes in x0=." * (pairs.ndim == 1)
         )
     return pairs
 
@@ -107,6 +119,12 @@ def _block(name: Any, spec: Any, start: int) -> tuple[Block, np.ndarray, bool]:
     """A variable's block, its pairs of bounds, and whether it is log-scaled."""
     if not isinstance(name, str):
         raise TypeError(f"bounds has the key {name!r}. A variable's name must be text.")
+    if isinstance(spec, Mapping):
+        example = f"{name}.{next(iter(spec), 'part')}"
+        raise TypeError(
+            f"bounds[{name!r}] is a dict, but bounds cannot be nested. Give one flat dict with names such as "
+            f"{example!r}; for an array use tabc.Real(lo, hi, shape=...), and for a catalogue tabc.Choice."
+        )
     if not isinstance(spec, Real | Integer | Choice):
         pair = numbers(spec, f"bounds[{name!r}]")
         if pair.shape != (2,):
@@ -185,6 +203,10 @@ class Space:
     def size(self) -> int:
         """The length of the flat form."""
         return self.lower.size
+
+    def lengths(self, flat: np.ndarray, least: float = NEAR_ZERO) -> np.ndarray:
+        """The `lengths` at flat points."""
+        return np.where(self.log, np.abs(flat), lengths(np, self.upper - self.lower, flat, least))
 
     def to_search(self, flat: np.ndarray) -> np.ndarray:
         """Points in the search form."""

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from . import signatures
 from .data import concrete
-from .layout import Layout, Values, assemble, leaves
+from .layout import Layout, Tolerance, Values, assemble, leaves
 from .scipy_constraints import Limits
 from .space import Space
 
@@ -26,8 +27,10 @@ class Spec:
     eq: Callable[..., Any] | None
     limits: list[Limits]  # SciPy's constraints
     space: Space
-    eq_tol: float | np.ndarray | dict[str, Any]
+    eq_tol: Tolerance
+    ineq_tol: Tolerance
     args: tuple[Any, ...]
+    given_args: Any  # as the user wrote them
     x0: np.ndarray  # (k, n) flat
     sign: float  # -1 to maximise
     jit: bool
@@ -39,7 +42,11 @@ class Spec:
 
     def for_case(self, case: tuple[Any, ...]) -> Spec:
         """The problem of one case of a sweep, whose data goes before `args`."""
-        return replace(self, args=(*case, *self.args))
+        return replace(self, args=(*case, *signatures.read_args(self.fun, self.given_args, len(case))))
+
+    def tolerances(self, layout: Layout) -> np.ndarray:
+        """Each constraint's tolerance: the inequalities', then the equalities'."""
+        return np.concatenate([layout.tolerances(self.ineq_tol, equality=False), layout.tolerances(self.eq_tol)])
 
     def values(self, flat: Any, args: tuple[Any, ...], xp: Any, x: Any = None) -> tuple[Any, Layout]:
         """Call each of the user's functions once. The objective keeps the user's sign."""
@@ -48,11 +55,12 @@ class Spec:
         def point() -> Any:
             return self.space.to_model(flat if x is None else x)  # Afresh, since a function may alter it.
 
-        fun = self.fun(point(), *args)
+        fun = signatures.call("fun", self.fun, point(), args)
         fun, own_ineq, own_eq = fun if isinstance(fun, Values) else (fun, None, None)
         parts: list[tuple[str | None, Any, bool]] = []
         for what, own, function in (("ineq", own_ineq, self.ineq), ("eq", own_eq, self.eq)):
-            returned = ([] if own is None else [own]) + ([] if function is None else [function(point(), *args)])
+            returned = [] if own is None else [own]
+            returned += [] if function is None else [signatures.call(what, function, point(), args)]
             parts += [(name, array, what == "eq") for name, array in leaves(returned, what, xp, lead)]
         for limits in self.limits:
             parts += limits.parts(point(), flat, xp)

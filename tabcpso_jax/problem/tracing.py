@@ -1,13 +1,12 @@
 """Trace the user's functions once a call, into a program and the data that it reads.
 
-Tracing afresh is what keeps a changed global or closure from giving a stale answer. Captured arrays
-become data, so new values of them need no new compile.
+Tracing afresh, past JAX's own caches, is what keeps a changed global or closure from giving a stale answer.
+Captured arrays become data, so new values of them need no new compile.
 """
 
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compat import callbacks, fingerprint, jaxprs, lapack
+from .._compat import callbacks, fingerprint, jaxprs, xla
 from .data import cast, data_leaves, with_data
 from .layout import Layout
 from .spec import Spec
@@ -40,8 +39,6 @@ class Program:
 
     def __call__(self, data: list[Any], flat: Any) -> Any:
         """The objective in the user's sign, then the constraints."""
-        if callbacks.PRIMITIVE in self.primitives:
-            return callbacks.evaluate(self.jaxpr, [], [*data, flat])[0]
         return jaxprs.evaluate(self.jaxpr, *data, flat)[0]
 
 
@@ -65,14 +62,14 @@ class Traced:
         return self.program(self.data, flat)
 
 
-def _doubtful(constants: list[Any], dtype: np.dtype) -> set[str]:
+def _doubtful(closed: Any, dtype: np.dtype) -> list[np.ndarray]:
     """The captured NumPy arrays that may have come in the precision of a program that the user compiled.
 
-    JAX hands out its earlier, converted copy for as long as a cached trace holds it. Where such a copy cannot
-    be told from an array that really has that precision, only emptying JAX's caches settles it.
+    JAX hands out its earlier, converted copy for as long as a cached trace holds it. Such a copy is held by
+    nothing of the user's, yet is the same in every trace. Only emptying JAX's caches gets the array itself.
     """
-    other = [c for c in constants if isinstance(c, np.ndarray) and c.dtype.kind == "f" and c.dtype != dtype]
-    return {fingerprint.array_digest(c) for c in other if not jaxprs.is_view_of_held_array(c)}
+    other = [c for c in closed.consts if isinstance(c, np.ndarray) and c.dtype.kind == "f" and c.dtype != dtype]
+    return [c for c in other if not jaxprs.is_view_of_held_array(c)]
 
 
 def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
@@ -88,7 +85,11 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
     point = jax.ShapeDtypeStruct((spec.space.size,), dtype)
     try:
         with jax.default_matmul_precision("highest"):
-            closed = jax.make_jaxpr(model)(given, point)
+            closed = first = jax.make_jaxpr(model)(given, point)
+            # JAX inlines a jitted function if asked to, and its trace then shows nothing of it.
+            jitted = any(isinstance(function, jax.stages.Wrapped) for function in (spec.fun, spec.ineq, spec.eq))
+            if (suspects := _doubtful(first, dtype)) or jitted or jaxprs.may_be_stale(first):
+                closed = jaxprs.traced_afresh(model, given, point)
     except Exception as error:
         causes = (error, error.__cause__, error.__context__)
         if any(isinstance(c, _UNTRACEABLE) for c in causes) or "immutable" in str(error) or "Tracer" in str(error):
@@ -97,23 +98,25 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
                 "and jnp.where in place of `if`; or pass jit=False to have them called with NumPy arrays."
             ) from error
         raise
-    if (doubtful := _doubtful(closed.consts, dtype) - _as_given) and retry:
-        del closed
+    doubtful = {
+        fingerprint.array_digest(suspect)
+        for suspect in suspects
+        if any(isinstance(c, np.ndarray) and np.may_share_memory(c, suspect) for c in closed.consts)
+    }
+    if doubtful - _as_given and retry:
+        del closed, first, suspects
         jax.clear_caches()
         return trace(spec, dtype, retry=False)
     _as_given.update(doubtful)
-    layouts[0].groups  # noqa: B018  It checks the names.
-    jaxpr, constants, n = jaxprs.opened(closed), [cast(constant, None) for constant in closed.consts], spec.space.size
-    for index in jaxprs.fixed_indices(jaxpr):
-        if not -n <= index < n:  # JAX would silently read the last variable.
-            raise IndexError(
-                f"The functions read x[{index}], but bounds gives only {n} variables. Add the missing pairs."
-            )
+    layouts[-1].groups  # noqa: B018  It checks the names.
+    jaxpr, constants = jaxprs.opened(closed), [cast(constant, None) for constant in closed.consts]
     mark = fingerprint.of(jaxpr)
+    if callbacks.PRIMITIVE in mark.primitives:
+        jaxpr = jaxprs.rewritten(callbacks.mappable, jaxpr)
     key: tuple[Hashable, ...] = (mark.digest, mark.opaque)
     if any(map(jaxprs.has_derivative_rule, mark.primitives)):
         key += (_derivative_rules(Program(key, jaxpr, mark.primitives), [*constants, *given], point),)
-    return Traced(Program(key, jaxpr, mark.primitives), constants, given, layouts[0], mark.digest)
+    return Traced(Program(key, jaxpr, mark.primitives), constants, given, layouts[-1], mark.digest)
 
 
 def _derivative_rules(program: Program, data: list[Any], point: Any) -> Hashable:
@@ -128,26 +131,7 @@ def _derivative_rules(program: Program, data: list[Any], point: Any) -> Hashable
     return None
 
 
-def warn_of_rounded_data(spec: Spec, traced: Traced) -> None:
-    """Warn if a float64 search reads float32 arrays whose numbers were rounded when they were made."""
-    for array in (*traced.captured, *(leaf for leaf in data_leaves(spec.args) if isinstance(leaf, jax.Array))):
-        if array.dtype == np.float32:
-            for value in np.asarray(array).ravel()[:100]:
-                # A short decimal that float32 cannot hold was typed by someone; other numbers are just data.
-                if (
-                    np.isfinite(value)
-                    and float(str(value)) != float(value)
-                    and float(f"{value:.6g}") == float(str(value))
-                ):
-                    warnings.warn(
-                        f"The functions use a float32 array in which {value!s} has become {float(value)!r}. Make "
-                        "such arrays with NumPy, not jax.numpy, to keep all their digits.",
-                        stacklevel=5,
-                    )
-                    return
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def evaluate_rows(program: Program, data: list[Any], flat: Any) -> jax.Array:
     """The values at one flat point a row, compiled for wherever the caller's JAX puts them."""
-    return lapack.unbatched(jax.vmap(program.__call__, (None, 0)), program.primitives, "cpu")(data, flat)
+    return xla.adapted(jax.vmap(program.__call__, (None, 0)), program.primitives, "cpu")(data, flat)

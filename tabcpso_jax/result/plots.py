@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
+import textwrap
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..io.files import write_atomically
 from .records import Answer
 
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#9a9a9a"
+HIGHEST = 1e100  # matplotlib overflows on a logarithmic axis that nears the largest float.
+CURVES = 300  # The convergence of so many runs is drawn.
 
 
 def figure(columns: int, rows: int, managed: bool = False) -> tuple[Any, list[Any]]:
@@ -29,6 +35,23 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
+def legend(owner: Any, lines: dict[str, Any], **style: Any) -> None:
+    """A legend of users' names. matplotlib would leave out one that begins with an underscore."""
+    made = owner.legend(list(lines.values()), ["name"] * len(lines), **style)
+    for text, name in zip(made.get_texts(), lines):
+        text.set_text(literal(name))
+
+
+def save(made: Any, path: Any, dpi: int) -> None:
+    """`savefig`, such that a failure leaves an old picture whole."""
+    if not isinstance(path, str | os.PathLike):  # An open file.
+        made.savefig(path, dpi=dpi)
+        return
+    kind = Path(path).suffix[1:] or made.canvas.get_default_filetype()
+    made.savefig(buffer := io.BytesIO(), dpi=dpi, format=kind.lower())
+    write_atomically(path if Path(path).suffix else f"{os.fspath(path)}.{kind}", buffer.getvalue())
+
+
 def convergence(axes: Any, result: Answer) -> None:
     """Every run's distance from the best value while it is feasible, and its violation before that."""
     history = result.history
@@ -41,15 +64,17 @@ def convergence(axes: Any, result: Answer) -> None:
     ):
         if np.isfinite(values).any():
             lines = axes.plot(
-                np.maximum(history.evals, 1).T[:, :300],
-                values.T[:, :300],
+                np.maximum(history.evals, 1).T[:, :CURVES],
+                np.minimum(values.T[:, :CURVES], HIGHEST),
                 color=colour,
                 alpha=0.35,
                 lw=1,
                 drawstyle="steps-post",
             )
             lines[0].set_label(label)
-    axes.set(xlabel="evaluations", title=f"{len(result.runs)} runs; {result.agreement} agree on {result.fun:.8g}")
+    drawn = f" (the first {CURVES} drawn)" * (len(result.runs) > CURVES)
+    verb = "from x0 end at" if result._about.get("x0") else "agree on"
+    axes.set(xlabel="evaluations", title=f"{len(result.runs)} runs{drawn}; {result.agreement} {verb} {result.fun:.8g}")
     if axes.lines:
         axes.set(xscale="log", yscale="log")
         axes.legend(loc="upper right", fontsize="small")
@@ -92,7 +117,10 @@ def plane(axes: Any, view: dict[str, np.ndarray], second_stage: bool) -> None:
 def landscape(axes: Any, result: Answer) -> None:
     """A two-variable problem: the objective's contours, the feasible set, and where the runs ended."""
     grid, names, flat = result._landscape.get(), result._about["variables"], result._about["flat"]
-    if grid is not None:
+    if grid is not None and "left_out" in grid:
+        text = literal(f"The contours are left out. {grid['left_out']}")
+        axes.text(0.02, 0.98, textwrap.fill(text[:200], 60), transform=axes.transAxes, va="top", fontsize="small")
+    elif grid is not None:
         at, fun = (grid["first"], grid["second"]), np.ma.masked_invalid(grid["fun"])
         if fun.count() and (levels := np.unique(np.quantile(fun.compressed(), np.linspace(0.02, 0.98, 14)))).size > 1:
             axes.contour(*at, fun, levels=levels, colors=GREY, linewidths=0.5, linestyles="solid")
@@ -141,5 +169,5 @@ def draw(result: Answer, path: str | os.PathLike[str] | None) -> Any:
     for axes, (name, view) in zip(panels[1 + two :], views.items()):
         plane(axes, view, name == "stage_2")
     if path is not None:
-        made.savefig(path, dpi=110)
+        save(made, path, 110)
     return made

@@ -118,6 +118,11 @@ class Lazy:
     def __init__(self, value_fn: Callable[[], Any] | None = None, value: Any = None) -> None:
         self._value_fn, self._value = value_fn, value
 
+    @property
+    def pending(self) -> bool:
+        """Whether it is still to be worked out."""
+        return self._value_fn is not None
+
     def get(self) -> Any:
         """The value."""
         if (value_fn := self._value_fn) is not None:

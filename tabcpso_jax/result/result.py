@@ -4,13 +4,21 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..io import storage
 from . import export, plots, summary, tree
 from .records import Answer, History, Limit, Optimum, Runs, Sensitivity
 
 __all__ = ["History", "Limit", "Optimum", "Result", "Runs", "Sensitivity", "load"]
+_SCIPYS = {
+    "nit": "runs.evals",
+    "constr": "constraints",
+    "constr_violation": "violation",
+    "population": "runs.x",
+    "population_energies": "runs.fun",
+    "jac": "sensitivity",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +31,7 @@ class Result(Answer):
         ineq: The inequalities at `x`, flat.
         eq: The equalities at `x`, flat.
         constraints: The same values by name.
-        feasible: Whether every `ineq <= 0` and every `abs(eq) <= eq_tol`.
+        feasible: Whether every `ineq <= ineq_tol` and every `abs(eq) <= eq_tol`.
         violation: The largest amount by which a constraint is broken, in your units; 0 if feasible.
         success: Feasible, with a finite `fun`.
         status: Why the search ended: "converged", "max_evals", "target", "callback", "max_time",
@@ -33,14 +41,40 @@ class Result(Answer):
         njev: Jacobians taken by automatic differentiation.
         nfailed: Points that gave no finite value.
         runs: Every run's answer.
-        agreement: How many runs are feasible and within `max(1e-6 * abs(fun), 1e-9)` of `fun`.
+        agreement: How many runs, of different seeds, are feasible and as good as moving `x` in its sixth digit
+            could explain. The objective's scale and offset do not matter.
         history: How each run got there.
         optima: The distinct feasible solutions that the runs found, best first.
         diagnostics: The archives, the generation of the switch, timings and the like. Free to change.
     """
 
+    @property
+    def maxcv(self) -> float:
+        """SciPy's name for `violation`."""
+        return self.violation
+
+    def __getitem__(self, name: str) -> Any:
+        """A field by its name, as from SciPy's result."""
+        if not isinstance(name, str):
+            raise TypeError("A Result is not a sequence. Read its fields, such as result.x and result.fun.")
+        try:
+            return getattr(self, name)
+        except AttributeError as error:
+            raise KeyError(str(error)) from None
+
+    if not TYPE_CHECKING:  # To a type checker, it would make every name a field.
+
+        def __getattr__(self, name: str) -> Any:
+            instead = f" In place of SciPy's, see {_SCIPYS[name]}." if name in _SCIPYS else ""
+            raise AttributeError(f"A Result has no field {name!r}.{instead}")
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to a file that `tabc.load`, or `numpy.load` alone, can read."""
+        # Multipliers and contours call the model, which may crash. A pipe can be written only once.
+        if (self._sensitivity.pending or self._landscape.pending) and (
+            os.path.isfile(path) or not os.path.exists(path)
+        ):
+            storage.write(path, {"result": tree.contents(self, explained=False)})
         storage.write(path, {"result": tree.contents(self)})
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

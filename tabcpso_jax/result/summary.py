@@ -38,7 +38,7 @@ def _explanation(result: Answer) -> list[tuple[str, str]]:
         for name in found.binding
     ]
     lines = [("binding", _listed(items) or "nothing")]
-    if items:
+    if items or "left out" in found.message:
         lines.append(("", "In brackets: what one unit of slack would gain." if found.unique else found.message))
     if len(result.optima) > 1:
         for i, optimum in enumerate(result.optima[:3]):
@@ -49,13 +49,22 @@ def _explanation(result: Answer) -> list[tuple[str, str]]:
     return lines
 
 
+def evidence(result: Answer) -> str:
+    """How many runs agree, and whether that says anything."""
+    total, runs = len(result.runs), np.unique(result.runs.seed).size
+    feasible = np.unique(result.runs.seed[result.runs.feasible]).size
+    rest = f"; {feasible} are feasible." if feasible < runs else "."
+    if runs < total:
+        rest += f" The other {total - runs} only repeat a seed."
+    if result._about.get("x0") and result.agreement > 1:
+        return f"{result.agreement} of {runs} runs end at this value{rest} They share x0, so they are not independent."
+    return f"{result.agreement} of {runs} runs agree on this value{rest}"
+
+
 def describe(result: Answer) -> str:
     """What `print(result)` shows."""
-    runs, feasible = len(result.runs), int(result.runs.feasible.sum())
     if result.success:
-        head = f"Feasible. {result.agreement} of {runs} runs agree on this value" + (
-            f"; {feasible} are feasible." if feasible < runs else "."
-        )
+        head = textwrap.fill(f"Feasible. {evidence(result)}", 100)
     else:
         head = "NOT FEASIBLE. This is the least violating point." if np.isfinite(result.fun) else "NO ANSWER."
     cost = f"{result.nfev:,} points" + (f" and {result.njev:,} Jacobians" if result.njev else "")

@@ -35,7 +35,7 @@ def fields_of(tree: dict[str, Any]) -> dict[str, Any]:
     if (found := tree.pop("sensitivity")) is None:
         sizes = (tree["ineq"], tree["eq"], tree["about"]["log"], tree["about"]["log"])
         ineq, eq, lower, upper = (np.full(len(like), np.nan) for like in sizes)
-        message = "Multipliers are not defined: a checkpoint does not hold them."
+        message = "Multipliers are not defined: the file was written before they were worked out, as a checkpoint is."
         sensitivity = Sensitivity({}, {}, ineq, eq, lower, upper, np.nan, False, False, message, 0, 0)
     else:
         limits = {kind: {name: Limit(*at) for name, at in found[kind].items()} for kind in ("constraints", "bounds")}

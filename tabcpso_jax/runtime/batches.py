@@ -1,15 +1,18 @@
 """A compiled search: batches of runs, advanced in short calls on all cores or devices.
 
 Nothing can interrupt a compiled loop, so each call is given a chunk of work for a fraction of a second.
+The calls are made on threads of their own, and all else on the caller's, which so stays free to stop.
 """
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import itertools
-import threading
 import time
 from collections import deque
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,33 +22,39 @@ import numpy as np
 from .._compat import jaxprs, xla
 from ..core.steps import DONE
 from ..core.task import Task
-from ..problem import tracing
+from ..problem import pitfalls, tracing
 from ..problem.layout import Layout
+from ..problem.notices import warn
 from ..problem.spec import Spec
-from . import engines, hosts, machine, programs, snapshot
-from .model import BY_DIFFERENCES, Data, Model
+from . import engines, hosts, machine, observations, programs, snapshot, watchdog
+from .model import Data, Model
 from .options import Options
 from .search import Outcome, Search, rows
 from .task import first_states, lifted, make_task, padded, repeated, streams
 
 CALL_SECONDS = 0.05
-FIRST_CHUNK = 4_000  # New data can make a model far slower, so what the last search measured is trusted up to this.
+LONG_CALL_SECONDS = 120.0  # After so long, the user is told that a call may never end.
 GROWTH, SMALL_GROWTH = 16, 2  # Of the chunk from call to call; the second while a callback watches.
 LARGEST_CHUNK = 2**28
 CHEAP_MODEL = 2_000  # Operations for one point, under which the solver costs more than the model.
+CPU_SCRATCH = 2**30  # On a CPU a call gains nothing from using more memory than this.
 LIVE_BYTES = 2**28  # The batches under way hold about this much. Later ones wait their turn.
+_ENDLESS = "The likely cause is a while_loop or a callback that never ends at some points: cap its steps."
 
 
-@dataclass
+@dataclass(eq=False)
 class Batch:
     """Runs that advance together. The rest of the width is padding."""
 
     rows: slice  # among this host's runs
+    width: int
     device: int  # its place among the search's devices
     engine: engines.Engine
     state: Any = None  # None before the first call and after the last
     data: Any = None
-    chunk: int = 0
+    chunk: int = 1
+    call: Future[tuple[Any, float]] | None = None  # under way: it gives the next state, and the seconds that it took
+    called_at: float = 0.0
 
 
 class CompiledSearch(Search):
@@ -61,8 +70,9 @@ class CompiledSearch(Search):
                 raise TypeError(
                     "minimize cannot run under jit, vmap or grad. Use tabc.solve there, which is a pure function."
                 )
-        if options.dtype == np.float64:
-            tracing.warn_of_rounded_data(spec, self.traced)
+        self.notes = pitfalls.check(spec, self.traced, options.dtype)
+        self.opaque = any(name.endswith(("callback", "ffi_call")) for name in self.traced.program.primitives)
+        self.stuck = False  # Whether a call was given up, and may still hold one of JAX's threads.
         task = lifted(
             make_task(spec, self.layout, options.dtype, options.budget, options.target, options.self_stop), dropped
         )
@@ -71,6 +81,7 @@ class CompiledSearch(Search):
         self._task = task if self._fused else padded(task)
         first, leaves = len(self.traced.captured), self.traced.data
         self._over = {first + i: column.astype(leaves[first + i].dtype) for i, column in enumerate(over)}
+        self.case_leaves = len(over)
         self._model = Model.of(spec, self.traced, self._task)
         if over:
             self._model = replace(self._model, varying=tuple(i in self._over for i in range(len(leaves))))
@@ -83,9 +94,9 @@ class CompiledSearch(Search):
         # Every run's last known state. Only a checkpoint needs more of it than the outcome.
         self._whole = options.checkpoint is not None
         self._rows = repeated(self._blank if self._whole else Outcome.of(self._blank), len(self._lanes))
-        self._waiting, self._live = deque[Batch](), deque[Batch]()
-        self._pool: ThreadPoolExecutor | None = None
-        self._halted, self._compiling = False, threading.Lock()
+        self._waiting, self._live = deque[Batch](), list[Batch]()
+        self._sampling: Future[list[Any]] | None = None
+        self._chunk, self._warned = 1, False  # New data can make a model far slower, so every search starts small.
 
     @property
     def layout(self) -> Layout:
@@ -105,7 +116,7 @@ class CompiledSearch(Search):
     @property
     def by_differences(self) -> bool:
         """Whether JAX had no derivative of the model."""
-        return any(BY_DIFFERENCES in program.notes for program in self._engines[0].with_model)
+        return any(program.notes for program in self._engines[0].with_model)
 
     @property
     def scratch_bytes(self) -> int:
@@ -124,23 +135,21 @@ class CompiledSearch(Search):
             return kind(options, self._model, self._task, self._data_for(np.zeros(width, int), device), width, place)
 
     def _fit_in_memory(self) -> None:
-        """Compile for the first device, with fewer runs and then fewer points at once until the model fits."""
-        room = machine.memory(self.options.devices[0]) * 3 // 4
+        """Compile for the first device, with fewer points and then fewer runs at once until the model fits."""
+        device, points = self.options.devices[0], self.options.method.particles
+        room = machine.memory(device) * 3 // 4
+        wanted = min(room, CPU_SCRATCH) if device.platform == "cpu" else room
         self._engines = [self._engine(0)]
-        while (need := self.scratch_bytes) > room:
-            points = self._model.points_at_once or self.options.method.particles
-            if self.width > 1:
-                self.width, points = max(1, self.width * room // need), min(points, points * self.width * room // need)
-            elif points > 1:
-                points = points * room // need
-            else:
-                raise MemoryError(
-                    f"The functions need {need / 2**30:.1f} GB for one point or Jacobian, and {room / 2**30:.1f} GB "
-                    "can be spared. tabc.Hybrid(polish=False) takes no Jacobian, and jit=False takes it by differences."
-                )
-            if points < self.options.method.particles:
-                self._model = replace(self._model, points_at_once=max(points, 1))
+        while (need := self.scratch_bytes) > wanted and points * self.width > 1:
+            fit = max(1, points * self.width * wanted // need)
+            self.width, points = min(self.width, fit), max(1, fit // self.width)
+            self._model = replace(self._model, points_at_once=points)
             self._engines = [self._engine(0)]
+        if need > room:
+            raise MemoryError(
+                f"The functions need {need / 2**30:.1f} GB for one point or derivative, and {room / 2**30:.1f} GB "
+                "can be spared. tabc.Hybrid(polish=False) takes no derivative, and jit=False takes it by differences."
+            )
 
     def prepare(self) -> None:
         """Put the data on the devices, once, and compile or find the programs."""
@@ -154,23 +163,27 @@ class CompiledSearch(Search):
         self._engines += map(self._engine, range(1, len(devices)))
 
         starts, places = range(0, runs, self.width), itertools.cycle(enumerate(self._engines))
-        batches = [Batch(slice(at, min(at + self.width, runs)), *next(places)) for at in starts]
+        batches = [Batch(slice(at, min(at + self.width, runs)), self.width, *next(places)) for at in starts]
         self._waiting = deque(batch for batch in batches if np.any(self._rows.phase[batch.rows] != DONE))
         each = self.width * machine.working_bytes(options.method, self._task.n, self._task.m)
         on_cpu, fit = devices[0].platform == "cpu", machine.memory(devices[0]) * 3 // 4 // (each + self.scratch_bytes)
         self._threads = max(1, min(min(machine.cores(), fit) if on_cpu else len(devices), runs))
         self._window = max(self._threads, LIVE_BYTES // each)
-        self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="tabcpso")
+        for cause in set().union(*(program.notes for program in self._engines[0].with_model)):
+            self.notes.append(f"Slopes came from differences, since JAX could not differentiate the model ({cause}).")
 
-    def _begin(self, batch: Batch, small_steps: bool) -> None:
+    def _load(self, batch: Batch, state_fn: Callable[[np.ndarray], Any]) -> None:
+        """Give a batch its data, and the state that `state_fn` has for its rows. Idle copies fill its width."""
         own = np.arange(batch.rows.start, batch.rows.stop)
-        which, seeds = np.resize(own, self.width), self.options.seeds
-        state = rows(self._rows, which) if self._whole else repeated(self._blank, self.width)
+        state = state_fn(which := np.resize(own, batch.width))
         state.phase[len(own) :] = DONE
-        batch.data = self._data_for(self._lanes[which], batch.device)
-        batch.state = state._replace(stream=streams([seeds[lane % len(seeds)] for lane in self._lanes[which]]))
-        pace = batch.engine.with_model[0].pace
-        batch.chunk = 1 if small_steps else int(min(pace * CALL_SECONDS, FIRST_CHUNK)) + 1
+        with programs.scope(self.options.dtype, self.options.devices[batch.device]):
+            batch.data = self._data_for(self._lanes[which], batch.device)
+        batch.state = state
+
+    def _first_state(self, which: np.ndarray) -> Any:
+        state, seeds = rows(self._rows, which) if self._whole else repeated(self._blank, len(which)), self.options.seeds
+        return state._replace(stream=streams([seeds[lane % len(seeds)] for lane in self._lanes[which]]))
 
     def _fetch(self, batch: Batch, stages: bool = True) -> None:
         into, state = self._rows, batch.state
@@ -179,81 +192,109 @@ class CompiledSearch(Search):
         for kept, leaf in zip(jax.tree.leaves(into), jax.device_get(jax.tree.leaves(state)), strict=True):
             kept[batch.rows] = leaf[: batch.rows.stop - batch.rows.start]
 
-    def _hand_over(self, batch: Batch) -> None:
-        """Split a batch whose runs have outgrown the stepwise engine into fused ones."""
+    def _fused_parts(self, batch: Batch) -> list[Batch]:
+        """The batches that take over the runs of one that has outgrown the stepwise engine."""
         width, first, last = min(self.width, machine.CPU_WIDTH), batch.rows.start, batch.rows.stop
-        with self._compiling:
-            began, engine = time.perf_counter(), self._engine(batch.device, engines.Fused, width)
-            self.late_compile_seconds += time.perf_counter() - began
-        self._fetch(batch)
-        for at in range(first, last, width):
-            own = np.arange(at, min(at + width, last))
-            state = rows(batch.state, (which := np.resize(own, width)) - first)
-            state.phase[len(own) :] = DONE
-            with programs.scope(self.options.dtype, self.options.devices[batch.device]):
-                data = self._data_for(self._lanes[which], batch.device)
-            self._live.append(Batch(slice(at, at + len(own)), batch.device, engine, state, data, chunk=1))
+        began, engine = time.perf_counter(), self._engine(batch.device, engines.Fused, width)
+        self.late_compile_seconds += time.perf_counter() - began
+        parts = [
+            Batch(slice(at, min(at + width, last)), width, batch.device, engine) for at in range(first, last, width)
+        ]
+        for part in parts:
+            self._load(part, lambda which: rows(batch.state, which - first))
+        return parts
 
-    def _advance(self, batch: Batch, small_steps: bool) -> bool:
-        """Make one call, and say whether the batch has ended or been handed over."""
+    def _call(self, batch: Batch) -> tuple[Any, float]:
+        began = time.perf_counter()
         with programs.scope(self.options.dtype, self.options.devices[batch.device]):
-            if batch.state is None:
-                self._begin(batch, small_steps)
-            began, engine = time.perf_counter(), batch.engine
-            state = engine.advance(batch.data, batch.state, batch.chunk)
-        ended, batch.state = bool(np.all(np.asarray(state.phase) == DONE)), state
-        if not ended and np.all(engine.outgrown(state) | (np.asarray(state.phase) == DONE)):
-            self._hand_over(batch)
-            return True
-        if ended:
+            state = batch.engine.advance(batch.data, batch.state, batch.chunk)
+        np.asarray(state.phase)  # Unlike `block_until_ready`, this waits in a way that lets Python exit meanwhile.
+        return state, time.perf_counter() - began
+
+    def _start(self, batch: Batch, small_steps: bool) -> None:
+        if batch.state is None:
+            self._load(batch, self._first_state)
+            batch.chunk = 1 if small_steps else self._chunk
+        batch.called_at, batch.call = time.perf_counter(), watchdog.started(functools.partial(self._call, batch))
+
+    def _take(self, batch: Batch, small_steps: bool, going_on: bool = True) -> None:
+        """Take in a call that has returned. If Ctrl-C cuts this short, it can be done again."""
+        assert batch.call is not None
+        batch.state, seconds = batch.call.result()
+        done, successors = np.asarray(batch.state.phase) == DONE, [batch]
+        if done.all():
             self._fetch(batch)
-            batch.state = batch.data = None
+            successors = [self._waiting.popleft()] if self._waiting else []
+        elif going_on and np.all(batch.engine.outgrown(batch.state) | done):
+            successors = self._fused_parts(batch)
         else:
-            pace = engine.with_model[0].pace = batch.chunk / (time.perf_counter() - began)
             most = min((SMALL_GROWTH if small_steps else GROWTH) * batch.chunk, LARGEST_CHUNK)
-            batch.chunk = int(min(pace * CALL_SECONDS, most)) + 1
-        return ended
+            batch.chunk = self._chunk = int(min(batch.chunk / seconds * CALL_SECONDS, most)) + 1
+        self._live, batch.call = [other for other in self._live if other is not batch] + successors, None
 
-    def _work(self, queue: deque[Batch], deadline: float | None) -> None:
-        while not self._halted:
-            try:
-                batch, ended = queue.popleft(), False
-            except IndexError:
-                return
-            try:
-                ended = self._advance(batch, small_steps=deadline is None)
-            finally:
-                if not ended:
-                    self._live.append(batch)
-            self._admit(ended)
-            if deadline is not None and time.perf_counter() > deadline:
-                return
+    def _calls(self) -> dict[Future[tuple[Any, float]], Batch]:
+        return {batch.call: batch for batch in self._live if batch.call is not None}
 
-    def _admit(self, count: int) -> None:
-        for _ in range(count):
-            try:
-                self._live.append(self._waiting.popleft())
-            except IndexError:
-                return
+    def _longest_call(self) -> float:
+        return max((time.perf_counter() - batch.called_at for batch in self._calls().values()), default=0.0)
 
-    def tick(self, seconds: float | None) -> None:
+    @property
+    def _may_hang(self) -> bool:
+        return self.opaque or "while" in self.traced.program.primitives
+
+    def tick(self, seconds: float | None, limit: float) -> None:
         """Advance the batches in turn for about `seconds`, or each of them once if that is None."""
-        assert self._pool is not None
-        self._admit(self._window - len(self._live))
-        queue, deadline = self._live, None if seconds is None else time.perf_counter() + seconds
-        if seconds is None:
-            self._live = deque()
-        jobs = []
-        try:
-            jobs += [self._pool.submit(self._work, queue, deadline) for _ in range(self._threads)]
-            for job in jobs:
-                job.result()
-        except BaseException:
-            self._halted = True
-            wait(jobs)
-            if queue is not self._live:
-                self._live.extend(queue)
-            raise
+        while self._waiting and len(self._live) < self._window:
+            self._live.append(self._waiting.popleft())
+        once, began = seconds is None, time.perf_counter()
+        due, span = list(self._live), limit if seconds is None else min(seconds, limit)
+        while True:
+            idle = [batch for batch in (due if once else self._live) if batch.call is None]
+            for batch in idle[: self._threads - len(self._calls())]:
+                self._start(batch, once)
+                due = due[1:]
+            if not (calls := self._calls()) or (left := began + span - time.perf_counter()) <= 0:
+                return
+            for call in wait(calls, min(left, watchdog.GRACE_SECONDS), FIRST_COMPLETED).done:
+                self._take(calls[call], once)
+            if self._may_hang and not self._warned and self._longest_call() > LONG_CALL_SECONDS:
+                self._warned = True
+                warn(f"One step has taken {LONG_CALL_SECONDS:.0f} s. {_ENDLESS} Ctrl-C gives the best so far.")
+            if time.perf_counter() >= began + limit:
+                return
+
+    def stop(self, reason: str) -> None:
+        """Take in the calls that return within a moment. One that must end is worth waiting for if it is the first."""
+        calls = self._calls()
+        first = calls and reason == "max_time" and not self._may_hang and not self.outcome(False).incumbent.evals.any()
+        with contextlib.suppress(KeyboardInterrupt):
+            wait(calls, None if first else watchdog.GRACE_SECONDS)
+        for call, batch in calls.items():
+            if call.done() and not call.exception():
+                self._take(batch, False, going_on=False)
+        if not all(call.done() for call in calls):
+            self.stuck = True
+            cause = f"{_ENDLESS} Restart Python before more work with JAX." if self._may_hang else "It will end."
+            self.notes.append(f"A step was left running after {self._longest_call():.0f} s. {cause}")
+
+    def samples(self) -> list[Any]:
+        """An `opaque` model's values at some random points, by a plain call at each, once they have all returned."""
+        if not self.opaque or self.stuck:
+            return []
+
+        def take() -> list[Any]:
+            space = self.spec.space
+            low, high = space.to_search(space.lower), space.to_search(space.upper)
+            z = np.random.default_rng(0).uniform(low, high, (100, space.size))
+            drawn = space.from_search(np.where(space.integer, np.round(z), z))
+            with jax.default_device(self.options.devices[0]):
+                pairs = [[x, self.spec.at(x)[0]] for x, _ in observations.far_apart(space, drawn, drawn)]
+            return [pair for pair in pairs if np.isfinite(pair[1]).all()]
+
+        if self._sampling is None:
+            wait([sampling := watchdog.started(take)], watchdog.GRACE_SECONDS)
+            self._sampling = sampling
+        return self._sampling.result() if self._sampling.done() and not self._sampling.exception() else []
 
     def outcome(self, stages: bool = True) -> Outcome:
         """Where this host's runs stand. One that has not begun has no evaluations."""
@@ -276,7 +317,4 @@ class CompiledSearch(Search):
             snapshot.reopen(self._rows, self.options.budget)
 
     def close(self) -> None:
-        """End the threads."""
-        self._halted = True
-        if self._pool is not None:
-            self._pool.shutdown()
+        """Nothing is held: each call's thread ends with it."""

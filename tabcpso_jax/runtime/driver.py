@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ class Ending(NamedTuple):
     reason: str
     compile_seconds: float
     search_seconds: float
+    final: bool = False  # or this is a result so far
 
 
 def _wants_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
@@ -58,7 +60,7 @@ def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -
         while going and reason == "running":
             try:
                 left = None if options.max_time is None else options.max_time - ending().search_seconds
-                search.tick(None if options.callback else min(TICK_SECONDS, TICK_SECONDS if left is None else left))
+                search.tick(None if options.callback else TICK_SECONDS, math.inf if left is None else left)
                 bar.update(search, left)
                 if checkpoint:
                     checkpoint.save(so_far)
@@ -72,17 +74,20 @@ def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -
             if not alone:
                 going, code = hosts.largest(going, _REASONS.index(reason))  # type: ignore[assignment]
                 reason = _REASONS[code]
-        return ending()
+        search.stop(reason)
+        return ending()._replace(final=True)
     except Exception as error:
         if started is not None:
             reason = "error"
+            with contextlib.suppress(Exception):
+                search.stop(reason)
             with contextlib.suppress(Exception):
                 error.result = so_far()  # type: ignore[attr-defined]
                 if result_fn:
                     error.add_note("The best result so far is the error's `result`.")
         raise
     finally:
-        search.close()
-        if checkpoint and started is not None:
-            checkpoint.save(so_far, now=True)
-        bar.close()
+        with contextlib.closing(bar), contextlib.closing(checkpoint) if checkpoint else contextlib.nullcontext():
+            search.close()
+            if checkpoint and started is not None:
+                checkpoint.save(so_far, now=True)

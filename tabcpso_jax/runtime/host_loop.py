@@ -14,7 +14,8 @@ from ..core.settings import Hybrid
 from ..core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL
 from ..problem.layout import Layout, Piece
 from ..problem.spec import Spec
-from . import machine, programs, snapshot
+from . import machine, observations, programs, snapshot
+from .observations import Jacobians, Neighbours
 from .options import Options
 from .search import Outcome
 from .step_programs import StepPrograms
@@ -36,12 +37,14 @@ class Request(NamedTuple):
         return self.queries[GENERATION].x if GENERATION in self.queries else None
 
 
-class Jacobians(NamedTuple):
-    """For each run, the Jacobian taken nearest to its best point, kept to explain the answer for free."""
+def pieces(layout: Layout) -> list[Any]:
+    """A layout as plain values."""
+    return [[piece.name, list(piece.shape), piece.equality] for piece in layout.pieces]
 
-    at: np.ndarray  # (runs, n) infinite until there is one
-    jacobian: np.ndarray  # (runs, 1 + m, n)
-    steepest: np.ndarray  # (runs, n) the objective's largest slopes anywhere
+
+def stored_layout(stored: list[Any]) -> Layout:
+    """The inverse of `pieces`."""
+    return Layout(tuple(Piece(name, tuple(shape), equality) for name, shape, equality in stored))
 
 
 class HostLoop:
@@ -53,6 +56,7 @@ class HostLoop:
         self._failed_rounds = 0
         self.compile_seconds = 0.0  # Each step compiles when it is first taken.
         self.given: list[tuple[np.ndarray, np.ndarray]] = []  # Each x0 and its values.
+        self.samples: list[tuple[np.ndarray, np.ndarray]] = []  # Likewise, some points of the first generation.
         self._begin(Layout())
 
     def _begin(self, layout: Layout) -> None:
@@ -67,6 +71,7 @@ class HostLoop:
         self.jacobians = Jacobians(
             np.full((runs, n), np.inf), np.zeros((runs, 1 + layout.size, n)), np.zeros((runs, n))
         )
+        self.neighbours = Neighbours(np.full((runs, n), np.nan), np.full((runs, 1 + layout.size), np.nan))
         self._request: Request | None = None
         self._asked: np.ndarray | None = None  # A generation that was handed out before the search was stored.
 
@@ -132,6 +137,10 @@ class HostLoop:
         request = self._ask()
         return request.flat, request.run
 
+    def waits_for(self, points: np.ndarray) -> bool:
+        """Whether these, from `ask`, are still the points that are wanted."""
+        return self._request is not None and self._request.flat is points
+
     def ask_with(self, words_fn: Callable[..., Any]) -> None:
         """Make the generation that is due, if one is, from other random words."""
         if np.any(self.state.phase == GENERATION):
@@ -158,6 +167,8 @@ class HostLoop:
         request, state, task = self._ask(), self.state, self.task
         if len(self.spec.x0) and not state.incumbent.evals.any():
             self.given = list(zip(request.flat, y))[: len(self.spec.x0)]
+        if not self.samples and GENERATION in request.queries:
+            self.samples = observations.far_apart(self.spec.space, request.flat, y)
         with np.errstate(all="ignore"):
             y = np.concatenate([self.spec.sign * y[:, :1], y[:, 1:]], axis=1).astype(task.dtype)
         y[~np.isfinite(y[:, 0]), 1:] = np.nan  # A failed point counts the same however it was reported.
@@ -179,7 +190,17 @@ class HostLoop:
             answer = answer.swapaxes(1, 2) if wanted == GENERATION else answer
             state = state._replace(incumbent=state.incumbent._replace(failed=failed))
             state = self._step(state, wanted, phase == wanted, query, answer)
+        self._watch(request, own, state.incumbent)
         self.state, self._request, self._asked = state, None, None
+
+    def _watch(self, request: Request, values: list[np.ndarray], after: Any) -> None:
+        """Offer each run its new points as neighbours of its best, and the best that it had before."""
+        space, before, rows = self.spec.space, self.state.incumbent, 1 + self.layout.size
+        was, best = space.from_search(before.x[:, BEST]), space.from_search(after.x[:, BEST])
+        for run in np.flatnonzero((request.phase == TRIAL) | (request.phase == GENERATION)).tolist():
+            points = np.concatenate([was[run, None], request.flat[request.run == run]])
+            y = np.concatenate([before.y[run, BEST, None], values[run]])[:, :rows]
+            observations.offer(self.neighbours, run, space, points, y, best[run])
 
     def _jacobian(self, run: int, x: np.ndarray, y: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
         probed, kept = np.zeros((x.size, y.size), y.dtype), self.jacobians
@@ -200,22 +221,25 @@ class HostLoop:
     def export(self) -> dict[str, Any]:
         """All that is needed to go on, as arrays and plain values."""
         return {
-            "layout": [[piece.name, list(piece.shape), piece.equality] for piece in self.layout.pieces],
+            "layout": pieces(self.layout),
             "known": self.known,
             "failed_rounds": self._failed_rounds,
             "given": [list(pair) for pair in self.given],
             "runs": snapshot.take(self.state),
             "jacobians": self.jacobians._asdict(),
+            "neighbours": self.neighbours._asdict(),
             "asked": self._request.generation if self._request else self._asked,
         }
 
     def restore(self, saved: dict[str, Any], larger_budget: bool = False) -> None:
         """Go on from what `export` gave. With a `larger_budget`, so do runs that had ended."""
-        self._begin(Layout(tuple(Piece(name, tuple(shape), equality) for name, shape, equality in saved["layout"])))
+        self._begin(stored_layout(saved["layout"]))
         self.known, self._failed_rounds = saved["known"], saved["failed_rounds"]
         self.given = [(x, y) for x, y in saved["given"]]
         snapshot.restore(self.state, np.arange(len(self.options.seeds)), saved["runs"])
         self.jacobians = Jacobians(**{name: np.array(array) for name, array in saved["jacobians"].items()})
+        if "neighbours" in saved:
+            self.neighbours = Neighbours(**{name: np.array(array) for name, array in saved["neighbours"].items()})
         if larger_budget:
             snapshot.reopen(self.state, self.options.budget)
         else:

@@ -10,7 +10,7 @@ from typing import Any
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.settings import Hybrid, Settings
 
-# A CPU batch is this wide whatever the number of runs or cores, because the width changes the last bits.
+# A CPU batch has one of these widths whatever the number of cores, because the width changes the last bits.
 CPU_WIDTH = 5
 STEPWISE_WIDTH, _SMALL = 15, 3_000  # Up to this many numbers in a generation, calling a step costs more than taking it.
 _CACHE_SIZED = 16_000  # Past this many numbers in a generation, a batch of one is as fast.
@@ -22,14 +22,23 @@ def cores() -> int:
 
 
 def memory(device: Any = None) -> int:
-    """The bytes that a device has, or else the host or its container."""
+    """The bytes that a device has, or else the host, its container, or this process under a limit of its own."""
     if device is not None and device.platform != "cpu" and (limit := (device.memory_stats() or {}).get("bytes_limit")):
         return int(limit)
     total = 16 * 2**30
     with contextlib.suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with contextlib.suppress(ValueError, OSError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
+    with contextlib.suppress(ImportError, OSError):
+        import resource
+
+        # Such a limit counts address space, of which JAX's threads have reserved much.
+        pages = Path("/proc/self/statm").read_text().split()
+        for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+            if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                total = min(total, max(most - int(used) * resource.getpagesize(), 0))
     return total
 
 

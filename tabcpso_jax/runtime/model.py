@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,19 +19,39 @@ from ..problem.tracing import Program, Traced
 from .task import inward
 
 FORWARD_UP_TO = 32  # Forward mode is the less prone to NaN, so it is preferred while it is cheap.
-BY_DIFFERENCES = "differences"
 
 
 class NotDifferentiable(Exception):
     """JAX has no derivative of the function."""
 
 
-def autodiff(function: Callable[[Array], Array], x: Array) -> Array:
-    """The Jacobian, by whichever mode works: a `while_loop` allows only forward, a `custom_vjp` only reverse."""
-    for mode in (jax.jacfwd, jax.jacrev) if x.size <= FORWARD_UP_TO else (jax.jacrev, jax.jacfwd):
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            return mode(function)(x)
-    raise NotDifferentiable
+def _in_pieces(forward: bool, at_once: int, function: Callable[[Array], Array], x: Array) -> Array:
+    if forward:
+        return jax.lax.map(
+            lambda i: jax.jvp(function, (x,), (_unit(i, x),))[1], np.arange(x.size), batch_size=at_once
+        ).T
+    y, pull_fn = jax.vjp(function, x)
+    return jax.lax.map(lambda i: pull_fn(_unit(i, y))[0], np.arange(y.size), batch_size=at_once)
+
+
+def _unit(index: Array, like: Array) -> Array:
+    return (np.arange(like.size) == index).astype(like.dtype)
+
+
+def autodiff(function: Callable[[Array], Array], x: Array, rows: int = 1, at_once: int | None = None) -> Array:
+    """The Jacobian, by whichever mode works: a `while_loop` allows only forward, a `custom_vjp` only reverse.
+
+    It has about so many `rows`. To save memory, it takes only `at_once` of its columns or rows at a time.
+    """
+    forward_first, causes = x.size <= max(FORWARD_UP_TO, rows), []
+    for forward in (forward_first, not forward_first):
+        try:
+            if at_once is not None:
+                return _in_pieces(forward, at_once, function, x)
+            return (jax.jacfwd if forward else jax.jacrev)(function)(x)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            causes.append(str(error).partition("\n")[0].partition(". ")[0].rstrip("."))
+    raise NotDifferentiable("; ".join(dict.fromkeys(causes)))
 
 
 class Data(NamedTuple):
@@ -58,7 +77,7 @@ class Model:
     sign: float
     log: tuple[bool, ...]
     padding: int  # lifted constraints after the user's
-    points_at_once: int | None = None  # of a generation, if they do not all fit in memory
+    points_at_once: int | None = None  # of a generation, or columns of a Jacobian, if they do not all fit in memory
     varying: tuple[bool, ...] = ()  # in a sweep: which leaves of the data differ by run
 
     @staticmethod
@@ -91,7 +110,7 @@ class Model:
         return jnp.pad(rows, [(0, self.padding), *[(0, 0)] * (rows.ndim - 1)]) if self.padding else rows
 
     def oracle(self, notes: set[str]) -> Oracle:
-        """The functions that answer the core. Tracing adds BY_DIFFERENCES to `notes` if JAX has no derivative."""
+        """The functions that answer the core. If JAX has no derivative, tracing adds why to `notes`."""
 
         def values(data: Data, z: Array) -> Array:
             return self._padded(self.values(data, z))
@@ -102,9 +121,11 @@ class Model:
             return jax.lax.map(lambda z: values(data, z), points.T, batch_size=self.points_at_once).T
 
         def jacobian(data: Data, task: Task, z: Array, y: Array) -> Array:
-            with contextlib.suppress(NotDifferentiable):
-                return self._padded(autodiff(lambda at: self.values(data, at), differences.off_the_bounds(task, z)))
-            notes.add(BY_DIFFERENCES)
+            try:
+                inside, rows = differences.off_the_bounds(task, z), y.size - self.padding
+                return self._padded(autodiff(lambda at: self.values(data, at), inside, rows, self.points_at_once))
+            except NotDifferentiable as error:
+                notes.add(str(error))
             with numpy_rules():
                 points, steps = differences.probes(task, z, None, jnp)
                 return differences.jacobian(y, generation(data, points.T).T, steps, jnp)

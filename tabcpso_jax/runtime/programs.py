@@ -42,7 +42,6 @@ class Executable:
 
     call: jax.stages.Compiled
     notes: set[str]  # what tracing found out
-    pace: float = 0.0  # work a second in the last search, from which the next sizes its first call
 
     @functools.cached_property
     def scratch_bytes(self) -> int:
@@ -82,7 +81,9 @@ def _source() -> str:
     from importlib.metadata import version
 
     digest, package = hashlib.sha256(version("optax").encode()), resources.files(__package__.partition(".")[0])
-    folders = [package / room for room in ("core", "runtime", "_compat")]
+    for name in ("packing", "programs", "step_programs", "task"):
+        digest.update((package / "runtime" / f"{name}.py").read_bytes())
+    folders = [package / room for room in ("core", "_compat")]
     for folder in folders:
         for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
             if entry.is_dir():

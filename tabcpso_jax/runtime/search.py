@@ -48,6 +48,8 @@ class Search(ABC):
     spec: Spec
     options: Options
     late_compile_seconds = 0.0  # Spent on compiling after `prepare`, which is not search.
+    notes: list[str]  # What the result's message should say of the search.
+    opaque = True  # Whether the model runs code or reads data that no trace shows.
 
     @property
     @abstractmethod
@@ -69,8 +71,16 @@ class Search(ABC):
         """Do what can be done before the clock starts."""
 
     @abstractmethod
-    def tick(self, seconds: float | None) -> None:
-        """Advance for about `seconds`, or by one short step if that is None."""
+    def tick(self, seconds: float | None, limit: float) -> None:
+        """Advance for about `seconds`, or by one short step if that is None, but for no longer than `limit`."""
+
+    @abstractmethod
+    def stop(self, reason: str) -> None:
+        """Take in the calls under way, or give them up. No `tick` follows."""
+
+    @abstractmethod
+    def samples(self) -> list[Any]:
+        """Some flat points far apart, each with its values, by which to know an `opaque` model again."""
 
     @abstractmethod
     def outcome(self, stages: bool = True) -> Outcome:

@@ -15,7 +15,7 @@ from ..core.task import Task
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 
-FEWEST_ROWS = 16  # The objective and the constraints are padded to a power of two, and to at least this.
+FEWEST_ROWS, MOST_ROWS = 16, 1024  # The objective and the constraints are padded to a power of two between these.
 WIDEST_FLOAT32 = 1e18  # A bound whose square float32 still holds.
 
 
@@ -38,7 +38,7 @@ def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: 
             )
     low, high = inward(lower, dtype, np.inf), inward(upper, dtype, -np.inf)
     low, high = (np.where(low > high, lower.astype(dtype), side) for side in (low, high))
-    tolerance = inward(layout.tolerances(spec.eq_tol), dtype, -np.inf)
+    tolerance = inward(spec.tolerances(layout), dtype, -np.inf)
     movable = (high > low) & ~space.integer
 
     def scalar(value: Any, kind: Any) -> jax.Array:
@@ -48,8 +48,8 @@ def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: 
         lower=constant(low),
         upper=constant(high),
         integer=constant(space.integer.copy()) if space.integer.any() else None,
-        c_lower=constant(np.concatenate([np.full(layout.n_ineq, -np.inf, dtype), -tolerance])),
-        c_upper=constant(np.concatenate([np.zeros(layout.n_ineq, dtype), tolerance])),
+        c_lower=constant(np.where(np.arange(layout.size) < layout.n_ineq, -np.inf, -tolerance), dtype),
+        c_upper=constant(tolerance),
         constraints=constant(layout.size, np.int32),
         x0=constant(np.clip(space.to_search(spec.x0).astype(dtype), low, high)),
         budget=scalar(budget, np.int32),
@@ -69,7 +69,7 @@ def lifted(task: Task, dropped: np.ndarray | None) -> Task:
 
 def padded(task: Task) -> Task:
     """The task with lifted constraints added, so that models of nearly the same size share their compiled steps."""
-    if task.n > DENSE_LIMIT:  # Each row then costs more than a compile saves.
+    if task.n > DENSE_LIMIT or task.m >= MOST_ROWS:  # The extra rows would cost more than a compile saves.
         return task
     extra = max(FEWEST_ROWS, 1 << task.m.bit_length()) - 1 - task.m
     return task._replace(

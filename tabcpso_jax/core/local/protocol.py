@@ -24,7 +24,7 @@ class LocalSolver(Protocol):
     """
 
     def start(self, task: Task) -> Any:
-        """A search that has not begun. Its points are in the box, since a batch evaluates those of idle runs."""
+        """A search that has not begun."""
 
     def begin(self, state: Any, x: Array, relaxed: Array, in_basin: Array) -> Any:
         """Start again from `x`, ignoring the constraints for `relaxed` iterations, and staying `in_basin` or not."""

@@ -1,0 +1,158 @@
+"""Find integer arithmetic and indexing that JAX gets wrong without a word.
+
+JAX wraps an integer that overflows, gives nonsense for a negative power of one, and clamps an index that is past
+the end. So the integer part of a jaxpr is worked out here in NumPy, with floats that cannot wrap. The rest of
+the model is not run, and whatever depends on it is unknown. This reads primitives by name, and ends when JAX
+reports such things itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .jaxprs import inner_jaxprs
+
+LARGEST = 100_000  # Entries of an array that is worth following.
+
+
+class Fault(NamedTuple):
+    """Something that JAX would pass over."""
+
+    kind: str  # "index" for a single one, "indices", "overflow" or "power"
+    value: float  # the index, the number that does not fit, or the exponent
+    limit: int  # the length of the axis, or the bits of the integer
+    of_point: bool = False  # whether the array that is indexed is the last operand
+
+
+def _broadcast(x: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: Any) -> np.ndarray:
+    sizes = dict(zip(broadcast_dimensions, x.shape))
+    return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _dynamic_slice(x: np.ndarray, *starts: np.ndarray, slice_sizes: tuple[int, ...]) -> np.ndarray:
+    first = [int(np.clip(start, 0, length - size)) for start, length, size in zip(starts, x.shape, slice_sizes)]
+    return x[tuple(slice(at, at + size) for at, size in zip(first, slice_sizes))]
+
+
+def _dot(a: np.ndarray, b: np.ndarray, dimension_numbers: Any, **_: Any) -> np.ndarray | None:
+    return None if dimension_numbers[1][0] else np.tensordot(a, b, dimension_numbers[0])
+
+
+def _plainly(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands, **_: function(*operands)
+
+
+# These keep a number that has overflowed as it should be, so it is a fault only where something else reads it.
+_CARRY: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("reshape", "squeeze", "copy"), _plainly(np.asarray)),
+    "broadcast_in_dim": _broadcast,
+    "slice": lambda x, **p: x[tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * x.ndim))],
+    "dynamic_slice": _dynamic_slice,
+    "gather": lambda x, at, **_: x.take(at.astype(int), mode="clip") if x.ndim == 1 else None,
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
+    "add": _plainly(np.add),
+    "sub": _plainly(np.subtract),
+    "mul": _plainly(np.multiply),
+    "neg": _plainly(np.negative),
+    "square": _plainly(np.square),
+    "integer_pow": lambda x, y: x**y,
+    "shift_left": lambda x, bits: x * 2**bits,
+    "reduce_sum": lambda x, axes, **_: x.sum(axes),
+    "reduce_prod": lambda x, axes, **_: x.prod(axes),
+    "dot_general": _dot,
+}
+_READ: dict[str, Callable[..., Any]] = {
+    "convert_element_type": _plainly(np.asarray),
+    "iota": lambda shape, dimension, **_: _broadcast(np.arange(shape[dimension]), shape, (dimension,)),
+    "round": _plainly(np.round),
+    "abs": _plainly(np.abs),
+    "max": _plainly(np.maximum),
+    "min": _plainly(np.minimum),
+    "and": lambda a, b: a.astype(np.int64) & b.astype(np.int64),
+    "shift_right_logical": lambda x, bits: np.floor(x / 2**bits),
+    **{name: _plainly(getattr(np.ndarray, f"__{name}__")) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+}
+
+
+def _kind(atom: Any) -> str:
+    return getattr(getattr(atom.aval, "dtype", None), "kind", "")
+
+
+def _past_the_end(equation: Any, values: list[Any], of_point: bool) -> Iterator[Fault]:
+    name, params, shape = equation.primitive.name, equation.params, equation.invars[0].aval.shape
+    if name == "dynamic_slice":
+        indices = dict(enumerate(values[1:]))
+    elif params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS and values[1] is not None:
+        indices = dict(zip(params["dimension_numbers"].start_index_map, np.moveaxis(values[1], -1, 0)))
+    else:  # The user has said what to do.
+        return
+    for axis, at in indices.items():
+        if at is not None and params["slice_sizes"][axis] == 1:
+            for index in at[(at < 0) | (at >= shape[axis])][:1]:
+                # JAX has added the length to a negative index.
+                written = index - shape[axis] * (index < 0)
+                yield Fault("index" if at.size == 1 else "indices", written, shape[axis], of_point)
+
+
+def _overflows(atoms: Sequence[Any], values: Sequence[Any]) -> Iterator[Fault]:
+    for atom, value in zip(atoms, values):
+        if value is not None and _kind(atom) == "i":
+            limits = np.iinfo(atom.aval.dtype)
+            for number in value[(value > limits.max) | (value < limits.min)][:1]:
+                yield Fault("overflow", number, limits.bits)
+
+
+def _known(value: Any) -> np.ndarray | None:
+    usable = isinstance(value, np.ndarray | np.generic | int) or hasattr(value, "__array__")
+    if not usable or isinstance(value, jax.core.Tracer) or np.size(value) > LARGEST:
+        return None
+    return np.asarray(value, np.float64)
+
+
+def _follow(jaxpr: Any, operands: list[Any], found: list[Fault], point: Any = None) -> list[Any]:
+    """The jaxpr's results, as far as they are known."""
+    known = dict(zip(jaxpr.invars, operands))
+    for atom, constant in zip(jaxpr.constvars, getattr(jaxpr, "consts", ())):
+        known[atom] = _known(constant) if _kind(atom) in ("i", "b") else None
+
+    def read(atom: Any) -> np.ndarray | None:
+        if hasattr(atom, "val"):
+            return _known(atom.val) if _kind(atom) in ("i", "b") else None
+        return known.get(atom)
+
+    for equation in jaxpr.eqns:
+        name, values = equation.primitive.name, list(map(read, equation.invars))
+        if name == "jit":
+            known.update(zip(equation.outvars, _follow(equation.params["jaxpr"], values, found)))
+            continue
+        for inner in inner_jaxprs(equation):
+            _follow(inner, [], found)
+        if name in ("dynamic_slice", "gather"):
+            found += _past_the_end(equation, values, equation.invars[0] is point)
+        if name == "shift_right_logical" and _kind(equation.invars[0]) == "i" and values[0] is not None:
+            # This is how JAX takes the bits of an exponent.
+            found += (Fault("power", exponent, 0) for exponent in values[0][values[0] < 0][:1])
+        if name not in _CARRY:
+            found += _overflows(equation.invars, values)
+        rule_fn = _CARRY.get(name) or _READ.get(name)
+        if rule_fn and all(value is not None for value in values) and _kind(out := equation.outvars[0]) != "u":
+            value = _known(rule_fn(*values, **equation.params)) if out.aval.size <= LARGEST else None
+            if value is not None and value.size == out.aval.size:
+                converted = np.trunc(value) if _kind(out) == "i" else value != 0 if _kind(out) == "b" else value
+                known[out] = np.asarray(converted, np.float64).reshape(out.aval.shape)
+    return list(map(read, jaxpr.outvars))
+
+
+def faults(jaxpr: Any, data: list[Any], point: np.ndarray | None) -> list[Fault]:
+    """What goes wrong in a jaxpr of `(*data, point)`. With no point, what goes wrong at every one."""
+    found: list[Fault] = []
+    operands = [_known(leaf) if _kind(atom) in ("i", "b") else None for atom, leaf in zip(jaxpr.invars, data)]
+    with np.errstate(all="ignore"):
+        _follow(jaxpr, [*operands, point], found, jaxpr.invars[-1])
+    return found

@@ -1,0 +1,89 @@
+"""What to say of a search that found nothing feasible: what was seen, and the next step for that case."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem.layout import Layout
+from ..result.records import History
+
+# Our own choices.
+ROUNDING_MARGIN, TINY = 100, 1e-13  # A miss is rounding if it is within this many times the noise, or this small.
+ALIKE = 0.01  # Two violations within this share are the same.
+BRISK = 0.5  # Runs that come to one violation are still gaining only if it has been falling by this share.
+
+
+class Slopes(NamedTuple):
+    """(m,) what is wrong with each constraint's slopes at the answer."""
+
+    flat: np.ndarray
+    noisy: np.ndarray
+
+
+class Failure(NamedTuple):
+    """The evidence. Arrays of m are at the least violating point."""
+
+    layout: Layout
+    broken: np.ndarray  # (m,) by how much
+    noise: np.ndarray  # (m,) of rounding
+    violations: np.ndarray  # of each independent run
+    history: History  # of the best run
+    status: str
+    barely_begun: bool
+    slopes_fn: Callable[[], Slopes]
+
+
+def _gained(history: History, share: float) -> bool:
+    """Whether the violation was higher by this share half way through the run."""
+    half_way = history.violation[2 * history.evals <= history.evals[-1]].min(initial=np.inf)
+    return bool(half_way > (1 + share) * history.violation[-1])
+
+
+def _cause(failure: Failure, worst: int) -> str:
+    broken, more = failure.broken > 0, "max_time" if failure.status == "max_time" else "max_evals"
+    if np.all(failure.broken <= np.maximum(ROUNDING_MARGIN * failure.noise, TINY)):
+        if worst >= failure.layout.n_ineq:
+            return "That is only rounding: raise eq_tol, or rescale the equality."
+        return (
+            "That is only rounding: the constraints can only just be met. Allow them some slack with ineq_tol, "
+            "such as 1e-6; and if two inequalities stand for an equality, give it as eq."
+        )
+    if failure.status in ("running", "error"):
+        return ""
+    slopes = failure.slopes_fn()
+    if slopes.noisy[broken].any():
+        return (
+            "Its value has noise, which spoils the slopes. Fix the model's random seed or tighten its own "
+            "tolerances; with jit=False, a larger diff_step such as 1e-2 also helps."
+        )
+    if slopes.flat[worst]:
+        return (
+            "It has no slopes there, so nothing leads the search. Make it say by how much it is broken, without "
+            "steps or rounding; with jit=False and few digits, give a larger diff_step. An x0 that meets it also helps."
+        )
+    alike = int(np.sum(failure.violations <= (1 + ALIKE) * failure.violations.min()))
+    met = 2 * alike > len(failure.violations) > 1  # Most runs came to the same violation.
+    if failure.status != "converged" and _gained(failure.history, BRISK if met else ALIKE):
+        return f"It was still gaining when it stopped: give it more time, with a larger {more}."
+    if failure.barely_begun and not met:
+        return f"The search had barely begun: give it more time, with a larger {more}."
+    if 2 * alike < len(failure.violations):
+        return (
+            "The runs stalled at different violations, so a feasible point may well exist. Give more runs, a larger "
+            "max_evals, narrower bounds or an x0."
+        )
+    return (
+        f"{'The run' if len(failure.violations) == 1 else 'The runs'} stalled there, which suggests a true conflict. "
+        "tabc.find_conflict(problem) looks for constraints that cannot be met together."
+    )
+
+
+def of_failure(failure: Failure) -> str:
+    """The sentences for a point that has finite values and is not feasible."""
+    worst = int(np.argmax(failure.broken))
+    name = next(name for name, place in failure.layout.rows.items() if place == worst)
+    seen = f"No feasible point was found. The least violating breaks {name} by {failure.broken[worst]:.3g}."
+    return f"{seen} {_cause(failure, worst)}".strip()

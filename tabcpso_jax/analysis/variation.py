@@ -1,0 +1,76 @@
+"""How much the functions change near a point. This, and not their size, is what a difference is judged against.
+
+It follows a function's scale and ignores its offset, and the distances are in `space.lengths`, not box widths.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem.space import NEARBY, Space
+from ..runtime import observations
+from ..runtime.host_loop import HostLoop
+from . import kkt
+
+# Our own choices.
+JUMP = 0.5  # A function jumps if a tenth of the way shows over this share of its change.
+ROUGH = 1e3  # Differences show noise if their slopes promise this many times the change that there is.
+
+
+class Variation(NamedTuple):
+    """(1 + m,) each value's change over a distance of `NEARBY`; 0 where nothing shows it."""
+
+    least: np.ndarray  # on the gentler side, where no penalty has set in, and leaving out jumps
+    most: np.ndarray
+
+
+@np.errstate(all="ignore")
+def probed(space: Space, x: np.ndarray, values_fn: Callable[[np.ndarray], np.ndarray]) -> Variation:
+    """From eight calls: along two lines, on either side of `x`, and a tenth as far.
+
+    One line may happen to follow a contour. A step that would leave the box turns back.
+    """
+    wave = kkt.direction(x.size)
+    lines = NEARBY / 2 * np.stack([wave, np.abs(wave)]) * space.lengths(x) * ~space.integer
+    steps = np.stack([lines, -lines], axis=1)
+    steps = np.where((x + steps < space.lower) | (x + steps > space.upper), -steps, steps)
+    points = np.clip(x + np.stack([steps, steps / 10]), space.lower, space.upper)
+    far, close = np.abs(np.apply_along_axis(values_fn, -1, points) - values_fn(x))  # (line, side, 1 + m)
+    far = np.where(np.isfinite(far), far, 0.0)
+    gentler = np.where((far > 0) & (close <= JUMP * far), far, np.inf).min(axis=1)
+    return Variation(np.where(gentler < np.inf, gentler, 0.0).max(axis=0), far.max(axis=(0, 1)))
+
+
+class Observed(NamedTuple):
+    """(1 + m,) the change over `NEARBY` by two witnesses of a search on the host; NaN where there is none."""
+
+    by_neighbour: np.ndarray
+    by_slopes: np.ndarray
+
+    @property
+    def variation(self) -> Variation:
+        """The two together. A neighbour along a limit misses the slope across it."""
+        change = np.nan_to_num(np.fmax(self.by_neighbour, np.where(self.noisy, 0.0, self.by_slopes)))
+        return Variation(change, change)
+
+    @property
+    def noisy(self) -> np.ndarray:
+        """Which values have slopes, by differences, that are far too steep to be true."""
+        return (self.by_slopes > ROUGH * self.by_neighbour) & (self.by_neighbour > 0)
+
+
+@np.errstate(all="ignore")
+def observed(loop: HostLoop, run: int, x: np.ndarray, y: np.ndarray) -> Observed:
+    """From the calls that a run has made already. `y` has the user's sign."""
+    space, unknown = loop.spec.space, np.full(y.size, np.nan)
+    if y.size != 1 + loop.layout.size:
+        return Observed(unknown, unknown)
+    share = NEARBY / observations.distances(space, loop.neighbours.x[run], x)
+    change = np.abs(loop.neighbours.y[run] - y * np.where(np.arange(y.size) == 0, loop.spec.sign, 1))
+    slopes = np.linalg.norm(loop.jacobians.jacobian[run] * np.where(space.log, 1.0, space.lengths(x)), axis=1)
+    taken = np.isfinite(loop.jacobians.at[run]).all() & np.isfinite(slopes)
+    # The change may grow with the distance or with its square: this takes the less.
+    return Observed(change * min(share, share**2), np.where(taken, NEARBY * slopes, np.nan))

@@ -1,0 +1,119 @@
+"""What a checkpoint is a search of, and how to tell that a problem is no longer that one."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._compat.fingerprint import array_digest
+from .._version import __version__
+from ..core.incumbent import BEST
+from ..io.formats import plain
+from .batches import CompiledSearch
+from .calls import HostSearch
+from .search import Search
+
+# Our own margins. A value counts as unchanged within this many times its rounding noise,
+ROUNDING_MARGIN = 100
+TRUSTED_DIGITS = 0.6  # or eps to this power of how much it varies,
+REPEATS, NOISE_MARGIN = 4, 30  # or, if so many calls differ among themselves, this many times their range.
+
+
+def _numbers(value: Any) -> list[str]:
+    """A digest of each number and array of numbers in `value`. Text may be a path, and so may change."""
+    if isinstance(value, dict | list | tuple):
+        return [digest for item in (value.values() if isinstance(value, dict) else value) for digest in _numbers(item)]
+    if isinstance(value, numbers.Number | np.ndarray | jax.Array) and np.asarray(value).dtype.kind in "biufc":
+        return [array_digest(np.asarray(value, np.result_type(np.asarray(value), np.float64)))]
+    return []
+
+
+def untraced_args(search: Search) -> list[str] | None:
+    """The numbers in `args` as they are now, if JAX has not seen them."""
+    return None if search.spec.jit else _numbers(search.spec.args)
+
+
+def describe(search: Search) -> dict[str, Any]:
+    """All that must be equal, by the names that an error gives."""
+    spec, options, space = search.spec, search.options, search.spec.space
+    identity = {
+        "variables": space.names,
+        "bounds": np.stack([space.lower, space.upper], axis=1).tolist(),
+        "integrality": space.integer.tolist(),
+        "log scales": space.log.tolist(),
+        "x0": spec.x0.tolist(),
+        "maximize": spec.sign < 0,
+        "eq_tol": plain(spec.eq_tol),
+        "ineq_tol": plain(spec.ineq_tol),
+        "jit": spec.jit,
+        "diff_step": spec.diff_step,
+        "method": type(options.method).__name__.lower(),
+        **{f"method's {name}": value for name, value in vars(options.method).items()},
+        "runs": len(options.seeds),
+        "seed": options.seeds,
+        "max_evals": None if options.self_stop else options.budget,
+        "target": options.target,
+        "dtype": options.dtype.name,
+        "hosts": jax.process_count(),
+        "args": untraced_args(search),
+    }
+    for block in space.blocks or ():
+        columns = block.options if isinstance(block.options, dict) else {"options": block.options}
+        # As text, in which NaN equals itself.
+        identity |= {f"{block.name}'s {key}": [*map(str, c.tolist())] for key, c in columns.items() if c is not None}
+    if isinstance(search, CompiledSearch):
+        identity["constraints"] = list(search.layout.rows)
+        identity["args"] = [array_digest(leaf) for leaf in search.traced.args]
+    return identity
+
+
+def code(search: Search) -> dict[str, str]:
+    """A digest of the traced functions. It holds only for one version of JAX and of this package."""
+    if not isinstance(search, CompiledSearch):
+        return {}
+    digests = [search.traced.digest, *map(array_digest, search.traced.captured)]
+    return {f"jax {jax.__version__}, tabcpso-jax {__version__}": " ".join(digests)}
+
+
+def _still_gives(search: Search, flat: np.ndarray, stored: np.ndarray, slack: np.ndarray) -> bool:
+    wanted = (isinstance(search, HostSearch) and search.partial_layout) or search.layout
+
+    def values() -> np.ndarray:
+        try:
+            with jax.default_device(search.options.devices[0]):
+                now, layout = search.spec.at(flat)
+        except search.spec.catch:
+            return stored  # A simulator may fail now and then, which shows nothing.
+        return now if layout == wanted else np.full(stored.shape, np.nan)
+
+    draws = [values()]
+    if np.all(np.isclose(draws[0], stored, rtol=0, atol=slack)):
+        return True
+    draws += [values() for _ in range(REPEATS - 1)]
+    spread = np.nan_to_num(np.fmax.reduce(draws) - np.fmin.reduce(draws))
+    return bool(np.isclose(draws, stored, rtol=0, atol=slack + NOISE_MARGIN * spread).all(axis=1).any())
+
+
+def same_values(search: Search, samples: list[Any]) -> bool:
+    """Whether the functions still give what is stored for a best point and for the `samples`, by a call at each."""
+    incumbent = search.outcome().incumbent
+    eps, pairs = np.finfo(incumbent.y.dtype).eps, [(x, y, 0.0) for x, y in samples]
+    if isinstance(search, HostSearch) and not pairs:  # It stopped within its first generation.
+        pairs = [(x, y, 0.0) for _, x, y in search.unfinished if y is not None and np.isfinite(y).all()][:1]
+    objectives = [y[0] for _, y, _ in pairs]
+    for run in np.flatnonzero(incumbent.rank[:, BEST, 0] < np.inf)[:1]:
+        sign = np.where(np.arange(incumbent.y.shape[-1]) == 0, search.spec.sign, 1)
+        flat = search.spec.space.from_search(incumbent.x[run, BEST])
+        pairs.insert(0, (flat, incumbent.y[run, BEST] * sign, np.nan_to_num(incumbent.noise[run], posinf=0.0)))
+        objectives += [*(sign[0] * incumbent.history[run, incumbent.history_evals[run] > 0, 0])]
+    varies = np.ptp(np.array(objectives)[np.isfinite(objectives)]) if pairs else 0.0
+    for flat, y, noise in pairs:
+        size = np.nan_to_num(np.abs(y), posinf=0.0)
+        # The objective is held to its own scale, whatever its offset. A constraint near 0 shows no scale.
+        scale = np.concatenate([[varies], np.maximum(size[1:], 1)])
+        if not _still_gives(search, flat, y, ROUNDING_MARGIN * (noise + eps * size) + eps**TRUSTED_DIGITS * scale):
+            return False
+    return True
