@@ -124,7 +124,7 @@ class Stepwise:
 
         # The shortest to trace goes first, and then the longest to compile, so that no core stands idle.
         own = [(phase, telling) for phase, telling in _ORDER if phase in steps.table]
-        asking = [phase for phase, step in steps.table.items() if step.ask_fn]
+        asking = [phase for phase in (JACOBIAN, GENERATION, TRIAL) if phase in steps.table]
         jobs = [
             *(functools.partial(steps.prepare, *pair) for pair in own),
             *(functools.partial(answering, p) for p in asking),
