@@ -9,13 +9,14 @@ import common
 import jax
 import made
 import numpy as np
+import paper
 import peers
 from bundle import bundled_in_groups
 from memory import peak_megabytes
 from records import Job, collect
 
 import tabcpso_jax as tabc
-from tabcpso_jax.bench import entries
+from tabcpso_jax.bench import entries, report
 from tabcpso_jax.bench.tables import Table, rounded
 
 
@@ -96,6 +97,14 @@ def suites(arguments: argparse.Namespace) -> list[Table]:
             others,
         ),
     ]
+
+
+def cec2017(arguments: argparse.Namespace) -> list[Table]:
+    """The default on CEC 2017, against the best mean that the paper prints."""
+    jobs = [Job("hybrid", name, dim) for dim in (10, 30) for name in tabc.problems.names("cec2017")]
+    ours = [entries.from_record(record) for record in collect(jobs, arguments.work)]
+    grids = report.grids(ours + entries.read([arguments.published / "paper_cec2017.csv"]))
+    return [paper.against_the_best(f"{dim} variables", grids[f"cec2017 {dim}D"]) for dim in (10, 30)]
 
 
 def special(_: argparse.Namespace) -> list[Table]:
@@ -221,7 +230,7 @@ def untraced(_: argparse.Namespace) -> list[Table]:
 
 def main() -> None:
     """Run the parts that were named."""
-    arguments = common.parse_parts(common.parser(__doc__), (special, suites, disguise, single, untraced))
+    arguments = common.parse_parts(common.parser(__doc__), (special, suites, cec2017, disguise, single, untraced))
     common.begin(arguments)
     common.run_parts("reliability", arguments)
 

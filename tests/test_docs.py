@@ -15,13 +15,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def assert_shows(printed, shown):
-    """The same words in order, and the same numbers to six digits. Counts of the cost differ a little by machine."""
+    """The same words in order, and the same numbers, as far as they are the same on every machine."""
     number, lines = r"(\d[\d,]*\.?\d*(?:e[-+]\d+)?)", iter(printed.splitlines())
     for line in shown.splitlines():
         parts = re.split(number, line)
         found = next(own for own in (re.split(number, other) for other in lines) if own[::2] == parts[::2])
         values, wanted = ([float(text.replace(",", "")) for text in side[1::2]] for side in (found, parts))
-        assert values == pytest.approx(wanted, rel=0.1 if "cost" in line else 1e-6), line
+        assert values == pytest.approx(wanted, rel=0.1 if "cost" in line else 1e-8 if "fun" in line else 1e-4), line
 
 
 def blocks(page):

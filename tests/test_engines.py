@@ -165,12 +165,11 @@ def test_an_honest_float32_array_does_not_empty_the_users_caches(monkeypatch):
 
 
 def test_the_compiler_takes_our_options_and_knows_the_passes_that_they_name():
-    def kernels(options):
-        shared = jax.jit(lambda x: jax.lax.optimization_barrier(x * x + 1) * 2 + x).lower(np.ones(8, np.float32))
-        return shared.compile(options).as_text().count(" fusion(")
-
     options = xla.compiler_options("cpu")
-    assert set(xla._CPU_OPTIONS) - set(options) <= {"xla_cpu_use_fusion_emitters"} and kernels(options) > kernels({})
+    assert set(xla._CPU_OPTIONS) - set(options) <= {"xla_cpu_use_fusion_emitters"}
+    lowered = jax.jit(lambda x: jax.lax.optimization_barrier(x * x + 1) * 2 + x).lower(np.ones(8, np.float32))
+    assert lowered.compile(options).as_text().count(" fusion(") == 2
+    assert "reduce-window" not in jax.jit(jnp.sum).lower(np.ones(999, np.float32)).compile(options).as_text()
 
 
 def test_a_plain_search_needs_none_of_the_plumbing():

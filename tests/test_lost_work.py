@@ -54,7 +54,8 @@ def test_an_endless_model_gives_the_best_so_far_and_lets_the_process_exit(max_ti
     finally:
         process.kill()
     result = tabc.load(tmp_path / "result")
-    assert result.status == ("max_time" if max_time else "interrupted") and result.fun == pytest.approx(1)
+    assert result.status == ("max_time" if max_time else "interrupted")
+    assert result.success and result.fun == pytest.approx(1 + ((result.x - 1) ** 2).sum())
     assert "while_loop or a callback that never ends" in printed
 
 

@@ -123,6 +123,8 @@ def test_an_index_past_the_end_is_refused(fun):
     bounds = {"v": tabc.Real(0, 5, shape=2), "m": tabc.Real(0, 1, shape=(2, 3))}
     with compiles() as seen, pytest.raises(IndexError, match=r"index -?\d of an array of length"):
         tabc.minimize(fun, bounds, args=(TABLE,))
+    with pytest.raises(IndexError):
+        tabc.Problem(fun, bounds, args=(TABLE,)).evaluate(np.zeros((2, 8)))
     assert not seen
 
 

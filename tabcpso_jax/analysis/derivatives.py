@@ -49,12 +49,12 @@ class Snapshot:
     def __init__(self, search: CompiledSearch, case: tuple[Any, ...], search_seconds: float) -> None:
         self._program, self._space, self._dtype = search.traced.program, search.spec.space, search.options.dtype
         self._device, self.data = search.options.devices[0], list(search.data[0].leaves)
-        self._patience, self._stuck = LEAST_PATIENCE + 10 * search_seconds, search.stuck
+        self._patience, self._abandoned = LEAST_PATIENCE + 10 * search_seconds, list(search.abandoned)
         for i, value in enumerate(case, len(search.traced.captured)):
             self.data[i] = np.array(value, self.data[i].dtype)
 
     def _at_rows(self, function: Callable[..., Any], flat: np.ndarray) -> np.ndarray:
-        if self._stuck:
+        if not all(call.done() for call in self._abandoned):
             raise TimeoutError("a call of the model has not ended")
         lower, upper = inward(self._space.lower, self._dtype, np.inf), inward(self._space.upper, self._dtype, -np.inf)
         program, inputs = self._program, (self.data, np.clip(flat.astype(self._dtype), lower, upper))
@@ -72,7 +72,7 @@ class Snapshot:
         with programs.scope(self._dtype, self._device):
             found = programs.executable(key, recipe, self._device, program.primitives, effort)
         if not wait([calling := watchdog.started(call)], self._patience).done:
-            self._stuck = True
+            self._abandoned.append(calling)
             raise TimeoutError(f"a call of the model had not ended after {self._patience:.0f} s")
         return calling.result()
 

@@ -127,7 +127,7 @@ def recheck(spec: Spec, search: CompiledSearch, values: PlainCalls, incumbent: I
     try:
         if not search.stuck:
             return attempt()
-        if wait([call := watchdog.started(attempt)], PATIENCE).done:
+        if wait([call := watchdog.started(attempt)], PATIENCE).done or not search.stuck:
             return call.result()
         cause = "it did not return"
     except Exception as error:

@@ -45,8 +45,8 @@ def _rounded_data(spec: Spec, traced: Traced) -> list[str]:
     return []
 
 
-def check(spec: Spec, traced: Traced, dtype: np.dtype) -> list[str]:
-    """Refuse an index that is always past the end. Warn of the other pitfalls, and give the warnings' text."""
+def at_every_point(spec: Spec, traced: Traced) -> list[integers.Fault]:
+    """Refuse a fixed index that is past the end, and give the other faults that do not depend on the point."""
     space, found = spec.space, integers.faults(traced.program.jaxpr, traced.data, None)
     for fault in found:
         if fault.kind == "index":
@@ -57,6 +57,12 @@ def check(spec: Spec, traced: Traced, dtype: np.dtype) -> list[str]:
                 else f"The functions read index {fault.value:.0f} of an array of length {fault.limit}, which is past "
                 "its end. Indices begin at 0: check the index, and the variable's shape or the data's size."
             )
+    return found
+
+
+def check(spec: Spec, traced: Traced, dtype: np.dtype) -> list[str]:
+    """Refuse what is surely a mistake. Warn of the other pitfalls, and give the warnings' text."""
+    space, found = spec.space, at_every_point(spec, traced)
     if space.integer.any():
         shares = np.random.default_rng(0).choice([0.0, 0.5, 1.0], (SAMPLES, space.size))
         shares[:2] = [[0.0], [1.0]]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import scipy_constraints, signatures, tracing
+from . import pitfalls, scipy_constraints, signatures, tracing
 from .layout import DEFAULT_EQ_TOL, Layout, Values, check_tolerance
 from .space import Space
 from .spec import Spec
@@ -42,6 +42,7 @@ def _at_rows(spec: Spec, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
     if spec.jit:
         with jax.enable_x64(True):
             traced = tracing.trace(spec, flat.dtype)
+            pitfalls.at_every_point(spec, traced)
             return np.array(tracing.evaluate_rows(traced.program, traced.data, flat)), traced.layout
     rows = [spec.call(point) for point in flat]
     return np.stack([y for y, _ in rows]), rows[0][1]
@@ -164,6 +165,7 @@ class Problem:
             if not self._spec.jit:
                 raise TypeError("A problem with jit=False cannot be evaluated on traced values. Pass NumPy.")
             traced = tracing.trace(self._spec, np.dtype(x.dtype))
+            pitfalls.at_every_point(self._spec, traced)
             y, layout = jnp.vectorize(traced.at, signature="(n)->(m)")(x), traced.layout
         else:
             flat = self._spec.space.flatten(x, "x")

@@ -39,7 +39,7 @@ LARGEST_CHUNK = 2**28
 CHEAP_MODEL = 2_000  # Operations for one point, under which the solver costs more than the model.
 CPU_SCRATCH = 2**30  # On a CPU a call gains nothing from using more memory than this.
 LIVE_BYTES = 2**28  # The batches under way hold about this much. Later ones wait their turn.
-_ENDLESS = "The likely cause is a while_loop or a callback that never ends at some points: cap its steps."
+_ENDLESS = "If the model is not just slow, it has a while_loop or a callback that never ends at some points: cap it."
 
 
 @dataclass(eq=False)
@@ -72,7 +72,7 @@ class CompiledSearch(Search):
                 )
         self.notes = pitfalls.check(spec, self.traced, options.dtype)
         self.opaque = any(name.endswith(("callback", "ffi_call")) for name in self.traced.program.primitives)
-        self.stuck = False  # Whether a call was given up, and may still hold one of JAX's threads.
+        self.abandoned: list[Future[Any]] = []  # Calls that were given up. Each holds a thread of JAX's until it ends.
         task = lifted(
             make_task(spec, self.layout, options.dtype, options.budget, options.target, options.self_stop), dropped
         )
@@ -114,6 +114,11 @@ class CompiledSearch(Search):
         return not self._waiting and not self._live
 
     @property
+    def stuck(self) -> bool:
+        """Whether a call that was given up is still running."""
+        return not all(call.done() for call in self.abandoned)
+
+    @property
     def by_differences(self) -> bool:
         """Whether JAX had no derivative of the model."""
         return any(program.notes for program in self._engines[0].with_model)
@@ -141,10 +146,12 @@ class CompiledSearch(Search):
         wanted = min(room, CPU_SCRATCH) if device.platform == "cpu" else room
         self._engines = [self._engine(0)]
         while (need := self.scratch_bytes) > wanted and points * self.width > 1:
-            fit = max(1, points * self.width * wanted // need)
+            fit = max(1, points * self.width * min(wanted, need // 2) // need)
             self.width, points = min(self.width, fit), max(1, fit // self.width)
             self._model = replace(self._model, points_at_once=points)
             self._engines = [self._engine(0)]
+            if need * 3 // 4 < self.scratch_bytes <= room:  # It fits, and the rest is the solver's.
+                return
         if need > room:
             raise MemoryError(
                 f"The functions need {need / 2**30:.1f} GB for one point or derivative, and {room / 2**30:.1f} GB "
@@ -272,9 +279,9 @@ class CompiledSearch(Search):
         for call, batch in calls.items():
             if call.done() and not call.exception():
                 self._take(batch, False, going_on=False)
-        if not all(call.done() for call in calls):
-            self.stuck = True
-            cause = f"{_ENDLESS} Restart Python before more work with JAX." if self._may_hang else "It will end."
+        self.abandoned = [call for call in calls if not call.done()]
+        if self.abandoned:
+            cause = f"{_ENDLESS} Then restart Python." if self._may_hang else "It will end."
             self.notes.append(f"A step was left running after {self._longest_call():.0f} s. {cause}")
 
     def samples(self) -> list[Any]:
