@@ -29,12 +29,12 @@ def endless(x):  # In a corner that is 1% of the box, the step is 0.
     step = jax.numpy.where((x > 2.4).all(), 0.0, 0.5)
     return jax.lax.while_loop(lambda t: t < 1, lambda t: t + step, 0 * x[0]) + ((x - 1) ** 2).sum()
 
-def calling(self, batch, small_steps, start=tabc.runtime.batches.CompiledSearch._start):
-    start(self, batch, small_steps)
-    if batch.chunk > 100:
-        print("searching", flush=True)
+def watched(search, longest=tabc.runtime.batches.CompiledSearch._longest_call):
+    if longest(search) > 1:
+        print("stuck", flush=True)
+    return longest(search)
 
-tabc.runtime.batches.CompiledSearch._start = calling
+tabc.runtime.batches.CompiledSearch._longest_call = watched
 result = tabc.minimize(endless, [(-3, 3)] * 2, runs=5, max_evals=40_000, max_time=eval(sys.argv[1]))
 result.save(sys.argv[2])
 print(result)
@@ -42,13 +42,12 @@ sys.exit(0)
 """
 
 
-@pytest.mark.parametrize("max_time", [2, None])
+@pytest.mark.parametrize("max_time", [3, None])
 def test_an_endless_model_gives_the_best_so_far_and_lets_the_process_exit(max_time, tmp_path):
     process = python(ENDLESS, max_time, tmp_path / "result")
     try:
         if max_time is None:
             assert process.stdout.readline()
-            time.sleep(1)
             process.send_signal(signal.SIGINT)
         printed = " ".join(output(process).split())
     finally:
