@@ -62,6 +62,7 @@ def wait_for(condition, process):
     raise TimeoutError
 
 
+@pytest.mark.thorough
 def test_killed_10_times_it_ends_with_the_same_bits(tmp_path):
     # Short calls and constant saving put many of the kills inside a save or a polish.
     code = """

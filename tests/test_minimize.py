@@ -175,6 +175,7 @@ def test_importing_changes_no_setting_and_exports_little():
     assert tabc.__all__ == exported.split()
 
 
+@pytest.mark.thorough
 def test_memory_stays_flat_over_200_calls():
     def resident():
         gc.collect()
@@ -187,7 +188,7 @@ def test_memory_stays_flat_over_200_calls():
         if i == 30:
             memory, threads = resident(), threading.active_count()
         p = 1 + i / 200
-        result = tabc.minimize(lambda x, p: bowl_model(x, p), [(-3, 3)] * 2, args=(p,), max_evals=200)
+        result = tabc.minimize(lambda x, p: bowl_model(x, p), [(-3, 3)] * 2, args=(p,), runs=5, max_evals=60)
         assert result.fun == pytest.approx(2 * (p - 0.5) ** 2)
     assert resident() - memory < 30e6 and threading.active_count() <= threads
 

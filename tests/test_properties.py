@@ -77,7 +77,7 @@ def test_the_promises(method, n, m, jit):
     [
         ("hybrid", 250, "float64"),
         ("paper", 250, "float32"),
-        ("hybrid", 10**6, "float64"),
+        pytest.param("hybrid", 10**6, "float64", marks=pytest.mark.thorough),
     ],
 )
 def test_a_compiled_model_is_given_only_points_of_the_box(method, budget, dtype):

@@ -145,7 +145,7 @@ def test_agreement_counts_the_runs_in_the_best_well(scale, offset, jit):
 
 @pytest.mark.parametrize("jit", [True, False])
 def test_optima_of_one_value_agree_even_at_zero(jit):
-    result = tabc.minimize(lambda x: (x[0] ** 2 - 4) ** 2 + x[1] ** 2, BOX, runs=8, max_evals=1500, jit=jit)
+    result = tabc.minimize(lambda x: (x[0] ** 2 - 4) ** 2 + x[1] ** 2, BOX, runs=8, max_evals=300, jit=jit)
     assert result.agreement == 8 and sorted(round(one.x[0]) for one in result.optima) == [-2, 2]
 
 
