@@ -80,6 +80,26 @@ _READ: dict[str, Callable[..., Any]] = {
 }
 
 
+_EXACT = frozenset(
+    "reshape squeeze copy broadcast_in_dim slice dynamic_slice concatenate transpose select_n add sub mul neg iota "
+    "convert_element_type eq ne lt le gt ge".split()
+)
+
+
+def exactly(equation: Any, operands: list[np.ndarray]) -> np.ndarray | None:
+    """An equation's result, if it only moves numbers about or does simple arithmetic on integers."""
+    name, out = equation.primitive.name, equation.outvars[0].aval
+    if (
+        name not in _EXACT
+        or any(operand.dtype.kind not in "ib" for operand in operands)
+        or equation.params.get("dimensions")
+        and name == "reshape"
+    ):
+        return None
+    result = np.asarray((_CARRY.get(name) or _READ[name])(*operands, **equation.params)).reshape(out.shape)
+    return result.astype(out.dtype) if name in _READ else result
+
+
 def _kind(atom: Any) -> str:
     return getattr(getattr(atom.aval, "dtype", None), "kind", "")
 

@@ -60,6 +60,43 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
             yield from _equations(inner)
 
 
+def primitives_in(bodies: list[Any]) -> set[str]:
+    """The names of the primitives in some jaxprs, at every depth."""
+    return {equation.primitive.name for body in bodies for equation in _equations(body)}
+
+
+def calls_out(primitive: str) -> bool:
+    """Whether a primitive runs code that no trace shows."""
+    return primitive.endswith(("callback", "ffi_call"))
+
+
+def bound(equation: Any, operands: list[Any]) -> list[Any]:
+    """The results of an equation for these operands, which may be of another type. A gap is filled with 0."""
+    params = equation.params | {
+        name: 0
+        for name in ["fill_value"]
+        if name in equation.params and operands[0].dtype != equation.invars[0].aval.dtype
+    }
+    with jax.core.eval_context():
+        return jax.tree.leaves(equation.primitive.bind(*operands, **params))
+
+
+def scatter_targets(equation: Any, indices: np.ndarray) -> np.ndarray:
+    """For each update of a scatter, the flat place on which it lands, or -1."""
+    params, (target, _, updates) = equation.params, (atom.aval for atom in equation.invars)
+    mode = "drop" if params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS else params["mode"]
+
+    def scatter(values: Any) -> Any:
+        return jax.lax.scatter_add(
+            np.zeros(target.shape, np.float32), indices, values, params["dimension_numbers"], mode=mode
+        )
+
+    numbers = np.arange(1, target.size + 1, dtype=np.float32).reshape(target.shape)
+    with jax.core.eval_context():
+        pull_fn = jax.jit(jax.linear_transpose(scatter, jax.ShapeDtypeStruct(updates.shape, np.float32)))
+        return np.asarray(pull_fn(numbers)[0]).astype(int) - 1
+
+
 def _arrays(jaxpr: Any) -> Iterator[Any]:
     return (atom.aval for equation in _equations(jaxpr) for atom in equation.outvars if hasattr(atom.aval, "dtype"))
 
@@ -105,7 +142,7 @@ def operations(jaxpr: Any) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, inner_jaxprs(equation)
-        if name in LOOPS or name.endswith(("callback", "ffi_call")):
+        if name in LOOPS or calls_out(name):
             return math.inf
         atoms = equation.outvars if name in _LOOK_UPS else (*equation.invars, *equation.outvars)
         total += sum(map(operations, inner)) if inner else max((atom.aval.size for atom in atoms), default=0)

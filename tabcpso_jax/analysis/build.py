@@ -11,12 +11,15 @@ import numpy as np
 from ..core.hybrid.schedule import least_evals
 from ..core.incumbent import CLEAR
 from ..problem.layout import Layout
+from ..problem.space import Space
 from ..problem.spec import Spec
 from ..result.records import History, Lazy, Runs
 from ..result.result import Result
 from . import advice, agreement, landscape, sensitivity
 from .recheck import excess
 
+# Our own choices. A variable has run away past this share of its stand-in; with an objective past this, it is no success.
+RUN_AWAY, UNBOUNDED = 5e-3, 1e6
 _ENDINGS = {
     "converged": "The search converged: further search found nothing better.",
     "max_evals": "The search spent its budget (max_evals).",
@@ -106,6 +109,17 @@ def _on_the_edge(found: Findings, best: int) -> str:
     return "No point was found with room to spare: if two inequalities stand for an equality, give it as eq."
 
 
+def _run_away(space: Space, x: np.ndarray) -> str:
+    """What to say of an answer that has gone as far as a missing bound's stand-in lets it."""
+    far = (space.missing[0] & (x < RUN_AWAY * space.lower)) | (space.missing[1] & (x > RUN_AWAY * space.upper))
+    for i in np.flatnonzero(far)[:1]:
+        return (
+            f"{space.names[i]} has run away to {x[i]:.3g}: the problem may be unbounded, or not depend on it there. "
+            "Bound it, or look for a missing constraint."
+        )
+    return ""
+
+
 def build(found: Findings) -> Result:
     """The result of these findings. The explanation and the picture's grid are left until they are asked for."""
     spec, layout, y, incumbent = found.spec, found.layout, found.y, found.incumbent
@@ -117,7 +131,7 @@ def build(found: Findings) -> Result:
     good = (violation == 0) & np.isfinite(fun)
     order = np.lexsort((spec.sign * fun, np.where(np.isfinite(fun), violation, np.inf), incumbent.evals == 0))
     best = int(order[0])
-    flat = np.where(incumbent.evals[:, None] > 0, found.flat, space.lower)
+    flat = np.where(incumbent.evals[:, None] > 0, found.flat, space.window()[0])
 
     status = str(found.status[best])
     status = found.reason if found.reason in found.status else "target" if "target" in found.status else status
@@ -126,7 +140,9 @@ def build(found: Findings) -> Result:
     solved, history = distinct[good[distinct]], _history(found, fun, np.where(np.isfinite(fun), violation, np.inf))
     begun = violation[distinct[incumbent.evals[distinct] > 0]]
     said = _on_the_edge(found, best) if good[best] else _advice(found, best, broken[best], begun, history, status)
-    message = " ".join(filter(None, [_ENDINGS[status], said, *found.notes, spec.note]))
+    away = _run_away(space, flat[best])
+    unbounded = bool(away) and spec.sign * fun[best] < -UNBOUNDED
+    message = " ".join(filter(None, [_ENDINGS[status], said, away, *found.notes, spec.note]))
     agreeing = agreement.count(space, flat[solved], fun[solved], found.dtype, functools.partial(found.change_fn, best))
     jacobians = int(incumbent.jacobians.sum(dtype=np.int64)) * found.autodiff
     points = int(incumbent.evals.sum(dtype=np.int64)) - jacobians * space.size
@@ -145,7 +161,7 @@ def build(found: Findings) -> Result:
         },
         feasible=bool(violation[best] == 0),
         violation=float(violation[best]),
-        success=bool(good[best]),
+        success=bool(good[best] and not unbounded),
         status=status,
         message=message,
         nfev=points,
@@ -176,5 +192,7 @@ def build(found: Findings) -> Result:
             "x0": len(spec.x0) > 0,
         },
         _sensitivity=Lazy(functools.partial(sensitivity.explain, point, found.derivatives_fn)),
-        _landscape=Lazy(functools.partial(landscape.grid, space, layout.n_ineq, side, found.values_fn)),
+        _landscape=Lazy(
+            functools.partial(landscape.grid, space, flat[best].copy(), layout.n_ineq, side, found.values_fn)
+        ),
     )

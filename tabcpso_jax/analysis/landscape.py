@@ -23,12 +23,12 @@ def side(operations: float, searched: int) -> int:
 
 
 def grid(
-    space: Space, n_ineq: int, points: int, values_fn: Callable[[np.ndarray], np.ndarray] | None
+    space: Space, best: np.ndarray, n_ineq: int, points: int, values_fn: Callable[[np.ndarray], np.ndarray] | None
 ) -> dict[str, Any] | None:
     """The grid, a line at a time; or why it was left out, which is no reason to lose a result."""
     if space.size != 2 or values_fn is None or np.any(space.lower == space.upper):
         return None
-    z = np.linspace(space.to_search(space.lower), space.to_search(space.upper), points)
+    z = np.linspace(*map(space.to_search, space.window(best)), points)
     first, second = map(np.unique, space.from_search(np.where(space.integer, np.round(z), z)).T)
     lines = []
     try:

@@ -79,8 +79,9 @@ def _report(point: Point, binds: np.ndarray, multipliers: np.ndarray, message: s
         chosen[block.span] = block.options is not None
     bounds = {}
     for i in np.flatnonzero(~chosen):
-        bounds[f"{space.names[i]} >= {space.lower[i]:g}"] = limits[layout.size + i]
-        bounds[f"{space.names[i]} <= {space.upper[i]:g}"] = limits[layout.size + space.size + i]
+        for side in np.flatnonzero(~space.missing[:, i]):
+            name = f"{space.names[i]} {('>=', '<=')[side]} {space.limits[side, i]:g}"
+            bounds[name] = limits[layout.size + side * space.size + i]
     ineq, eq, lower, upper = np.split(multipliers, [layout.n_ineq, layout.size, layout.size + space.size])
     fields = {"kkt_residual": np.nan, "defined": False, "unique": False, "nfev": 0, "njev": 0} | rest
     constraints = {name: limits[place] for name, place in layout.rows.items()}

@@ -21,8 +21,9 @@ from ..core.task import Task
 from ..core.violation import overshoot
 from ..problem import pitfalls, tracing
 from ..problem.problem import Problem
-from ..runtime import programs
+from ..runtime import engines, programs
 from ..runtime.model import Data, Model
+from ..runtime.profiling import profiled
 from ..runtime.task import make_task
 from . import options
 
@@ -43,16 +44,18 @@ def _platform() -> str:
     return chosen if isinstance(chosen, str) else chosen.platform
 
 
-def _search(settings: Settings, model: Model, platform: str, outermost: bool) -> Callable[..., Any]:
+def _search(
+    settings: Settings, model: Model, primitives: frozenset[str], effort: xla.Effort, platform: str, outermost: bool
+) -> Callable[..., Any]:
     def search(task: Task, data: Data, key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         method = method_of(settings)
         run = jax.tree.map(jnp.asarray, method.start(settings, task, jax.random.bits(key, (2,), jnp.uint32)))
-        best = loop.advance(method.steps(settings, task.n), model.oracle(set()), task, data, run, None).incumbent
+        best = loop.advance(method.steps(settings, task), model.oracle(set()), task, data, run, None).incumbent
         return best.x[BEST], best.y[BEST], best.evals
 
     # Only the outermost `jit` may have compiler options.
-    chosen = xla.compiler_options(platform) if outermost else None
-    return jax.jit(xla.adapted(search, model.program.primitives, platform), compiler_options=chosen)
+    chosen = xla.compiler_options(platform, effort) if outermost else None
+    return jax.jit(xla.adapted(search, primitives, platform), compiler_options=chosen)
 
 
 def solve(
@@ -103,11 +106,14 @@ def solve(
         traced = tracing.trace(spec, dtype)
         pitfalls.check(spec, traced, dtype)
         task = make_task(spec, traced.layout, dtype, budget, target, max_evals is None)
+        task = profiled(task, traced, chosen, spec.space.log)
         model, data = Model.of(spec, traced, task), Data.of(spec, traced, task)
         inputs = jax.tree.map(
             lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key)
         )
-        kind = chosen, model, _platform(), not jaxprs.under_transformation(*jax.tree.leaves(inputs))
+        effort: xla.Effort = "long" if task.newton else "short"  # The older emitters scatter slowly.
+        outermost = not jaxprs.under_transformation(*jax.tree.leaves(inputs))
+        kind = chosen, model, engines.primitives(model, task), effort, _platform(), outermost
         z, y, evals = programs.remembered(kind, lambda: _search(*kind))(*inputs)
         over = overshoot(inputs[0], y)
         violation = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), initial=0.0)

@@ -118,16 +118,16 @@ def record(incumbent: Incumbent, task: Task, x: Array, y: Array, live: Array) ->
     )
 
 
-def noise_from_jacobian(x: Array, y: Array, jacobian: Array) -> Array:
-    """Each value's rounding noise."""
-    terms = jnp.sum(jnp.abs(jacobian * x), axis=1) + jnp.abs(y)
-    return jnp.where(terms < jnp.inf, ROUNDINGS * epsilon(x) * terms, 0.0)
+def noise_from_terms(y: Array, terms: Array) -> Array:
+    """Each value's rounding noise, given its sum of |x_i dy/dx_i|."""
+    terms += jnp.abs(y)
+    return jnp.where(terms < jnp.inf, ROUNDINGS * epsilon(y) * terms, 0.0)
 
 
 def noise_from_secant(incumbent: Incumbent, task: Task, x: Array, y: Array) -> Array:
     """The same without derivatives, from the secant between one point and the best."""
     width, best_x, best_y = (
-        jnp.where(task.upper > task.lower, task.upper - task.lower, jnp.inf),
+        jnp.where(task.upper > task.lower, task.width, jnp.inf),
         incumbent.x[BEST],
         incumbent.y[BEST],
     )

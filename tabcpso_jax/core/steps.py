@@ -5,7 +5,7 @@ A run is a state machine. Its `phase` names the step that it wants next, and eac
 
     phase        the model gives                     the budget is charged
     TRIAL        the values at one point             1
-    JACOBIAN     the Jacobian at one point           n
+    JACOBIAN     the Jacobian at one point           n, and n more for a Hessian
     PLAN         nothing                             0
     GENERATION   the values at each particle         1 each
 
@@ -55,6 +55,7 @@ class Query(NamedTuple):
     x: Array  # (n, particles) for a generation, else (n,)
     y: Array | None = None  # (1 + m,) for a Jacobian: the values at x, which differences need
     memo: Any = None  # how the points were made, for `tell_fn`
+    multipliers: Array | None = None  # (m,) with these a Jacobian is sparse, and comes with the Lagrangian's Hessian
 
 
 class Oracle(NamedTuple):
@@ -63,6 +64,7 @@ class Oracle(NamedTuple):
     values_fn: Callable[[Any, Array], Array]  # (data, x) -> (1 + m,)
     generation_fn: Callable[[Any, Array], Array]  # (data, (n, points)) -> (1 + m, points)
     jacobian_fn: Callable[[Any, Task, Array, Array], Array]  # (data, task, x, y) -> (1 + m, n)
+    newton_fn: Callable[[Any, Task, Array, Array], Any] | None = None  # (data, task, x, multipliers) -> `Derivatives`
 
 
 @contextlib.contextmanager
@@ -85,17 +87,19 @@ class Step(NamedTuple):
         with numpy_rules(), inlined():
             return self.ask_fn(task, run) if self.ask_fn else None
 
-    def answer(self, oracle: Oracle, task: Task, data: Any, query: Query | None) -> Array | None:
+    def answer(self, oracle: Oracle, task: Task, data: Any, query: Query | None) -> Any:
         """What the model says. The barriers make its bits the same whether or not it is compiled apart."""
         if query is None:
             return None
         # A batch also evaluates its idle runs, whose points no local search has set.
         x = barrier(query.x if self.phase == GENERATION else project(task, query.x))
+        if query.multipliers is not None and oracle.newton_fn:
+            return barrier(oracle.newton_fn(data, task, x, query.multipliers))
         if query.y is not None:
             return barrier(oracle.jacobian_fn(data, task, x, query.y))
         return barrier((oracle.generation_fn if self.phase == GENERATION else oracle.values_fn)(data, x))
 
-    def tell(self, task: Task, run: Run, query: Query | None, answer: Array | None) -> Run:
+    def tell(self, task: Task, run: Run, query: Query | None, answer: Any) -> Run:
         """The run after this step. A driver keeps it only if the run was in this phase."""
         with numpy_rules(), inlined():
             return self.tell_fn(task, run, query, answer)
@@ -107,5 +111,5 @@ class Method(Protocol):
     def start(self, settings: Any, task: Task, stream: Array) -> Run:
         """The run before its first evaluation. It computes nothing on a device."""
 
-    def steps(self, settings: Any, n: int) -> list[Step]:
-        """Its table for n variables, lowest phase first."""
+    def steps(self, settings: Any, task: Task) -> list[Step]:
+        """Its table, lowest phase first."""

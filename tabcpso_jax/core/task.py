@@ -2,10 +2,27 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from .local.pattern import Pattern, Profile
+
+# Tuned by trial.
+LEAST_DECADE, DECADE_BIAS = (
+    -0.5,
+    1.5,
+)  # A wide variable is sampled within 10^(-0.5 + decades u^1.5) sizes of its centre.
+LOW_BITS = 4096  # u comes from a uniform number's bits after these.
+
+
+class Wide(NamedTuple):
+    """For a box in which some bounds are missing, or so far apart that they say nothing of their variable's scale."""
+
+    decades: Array  # (n,) of scales at which to sample; 0 for a variable whose range is its scale
+    centre: Array  # (n,) of the samples
+    width: Array  # (n,) what steps are measured against: see `Task.around`
 
 
 class Task(NamedTuple):
@@ -27,6 +44,8 @@ class Task(NamedTuple):
     target: Array  # () -inf if there is none
     self_stop: Array  # () bool: may the run end before its budget is spent?
     jacobian_cost: Array  # () int32
+    wide: Wide | None = None  # None leaves all that out of the program
+    profile: Profile | None = None  # static; None for a small model, or one that JAX does not trace
 
     @property
     def n(self) -> int:
@@ -44,10 +63,45 @@ class Task(NamedTuple):
         return self.lower.dtype
 
     @property
+    def newton(self) -> bool:
+        """Whether local search takes second derivatives."""
+        return self.profile is not None and self.profile.pattern is not None
+
+    @property
+    def pattern(self) -> Pattern:
+        """Of those derivatives."""
+        assert self.profile is not None and self.profile.pattern is not None
+        return self.profile.pattern
+
+    @property
     def columns(self) -> Task:
         """The task for a set of points: each vector of limits is one column."""
         limits = {name: getattr(self, name) for name in ("lower", "upper", "integer", "c_lower", "c_upper")}
-        return self._replace(**{name: vector[:, None] for name, vector in limits.items() if vector is not None})
+        wide = self.wide and Wide(*(vector[:, None] for vector in self.wide))
+        columns = {name: vector[:, None] for name, vector in limits.items() if vector is not None}
+        return self._replace(**columns, wide=wide)
+
+    @property
+    def home(self) -> Array:
+        """A point of the box at which the model may be called, for a run that has none yet."""
+        return self.lower if self.wide is None else self.wide.centre
+
+    @property
+    def width(self) -> Array:
+        """Each variable's range, or for a wide one that part of it in which the search is."""
+        return self.upper - self.lower if self.wide is None else self.wide.width
+
+    @property
+    def corner(self) -> Array:
+        """Where each `width` begins."""
+        return self.lower if self.wide is None else jnp.clip(-0.5 * self.width, self.lower, self.upper - self.width)
+
+    def around(self, x: Array, xp: Any = jnp) -> Task:
+        """The task in which a wide variable's width follows its size at `x`. `xp` is NumPy or `jax.numpy`."""
+        if self.wide is None:
+            return self
+        own = xp.where(self.wide.decades > 0, 2 * xp.maximum(xp.abs(x), 1), xp.inf)
+        return self._replace(wide=self.wide._replace(width=xp.minimum(self.upper - self.lower, own)))
 
     @property
     def movable(self) -> Array:
@@ -58,12 +112,12 @@ class Task(NamedTuple):
     @property
     def scale(self) -> Array:
         """What to divide a distance by to have it in box widths: each variable's width, or 1 if it is fixed."""
-        return jnp.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+        return jnp.where(self.upper > self.lower, self.width, 1.0)
 
     @property
     def spans(self) -> tuple[Array, Array]:
         """The width of each variable that a derivative can move, and its inverse; both 0 for the others."""
-        width = self.upper - self.lower
+        width = self.width
         return jnp.where(self.movable, width, 0.0), jnp.where(self.movable, 1 / width, 0.0)
 
 
@@ -76,6 +130,15 @@ def project(task: Task, x: Array) -> Array:
 
 
 def sample(task: Task, uniform: Array) -> Array:
-    """Points uniform in the box, with each whole value of an integer as likely as the next."""
+    """Points uniform in the box, with each whole value of an integer as likely as the next.
+
+    Each point draws a scale, to which the box of its wide variables is cut down.
+    """
+    lower, upper = task.lower, task.upper
+    if task.wide is not None:
+        decades, centre, lot = task.wide.decades, task.wide.centre, uniform[:1] * LOW_BITS
+        reach = jnp.maximum(jnp.abs(centre), 1) * 10 ** (LEAST_DECADE + decades * (lot - jnp.floor(lot)) ** DECADE_BIAS)
+        reach = jnp.where(decades > 0, reach, jnp.inf)
+        lower, upper = jnp.maximum(lower, centre - reach), jnp.minimum(upper, centre + reach)
     pad = 0.0 if task.integer is None else 0.5 * task.integer.astype(uniform.dtype)
-    return project(task, (task.lower - pad) + uniform * (task.upper - task.lower + 2 * pad))
+    return project(task, (lower - pad) + uniform * (upper - lower + 2 * pad))

@@ -66,7 +66,8 @@ def check(spec: Spec, traced: Traced, dtype: np.dtype) -> list[str]:
     if space.integer.any():
         shares = np.random.default_rng(0).choice([0.0, 0.5, 1.0], (SAMPLES, space.size))
         shares[:2] = [[0.0], [1.0]]
-        for point in space.lower + shares * (space.upper - space.lower):
+        lower, upper = space.window()
+        for point in lower + shares * (upper - lower):
             found += integers.faults(traced.program.jaxpr, traced.data, np.where(space.integer, point // 1, point))
     sentences = {"index" if fault.kind == "indices" else fault.kind: _sentence(fault) for fault in found[::-1]}
     return list(map(warn, [*sentences.values(), *(_rounded_data(spec, traced) if dtype == np.float64 else ())]))

@@ -55,6 +55,7 @@ class Problem:
         fun: `fun(x, *args)` gives the objective at one point, or `Values` with the constraints too.
         bounds: A `(lower, upper)` pair for each variable, or SciPy's `Bounds`; `x` is then a flat array.
             Or a dict of name to a pair, `Real`, `Integer` or `Choice`; `x` is then a dict.
+            A bound of None or infinity is no limit on that side.
         ineq: A function like `fun`, for `ineq <= 0`. It returns a scalar, an array, a list of these, or a
             dict whose keys name the constraints.
         eq: The same for `eq == 0`.
@@ -128,12 +129,12 @@ class Problem:
     @property
     def lower(self) -> np.ndarray:
         """The lower bounds, flat. A `Choice` counts as the index of its option."""
-        return self._spec.space.lower
+        return self._spec.space.limits[0]
 
     @property
     def upper(self) -> np.ndarray:
         """The upper bounds, flat."""
-        return self._spec.space.upper
+        return self._spec.space.limits[1]
 
     @property
     def integrality(self) -> np.ndarray:

@@ -18,6 +18,9 @@ from .variables import Choice, Integer, Real
 
 MAX_VARIABLES = 100_000
 _WIDEST = 1e150  # Squares of steps must not overflow.
+# A missing bound is searched as this one, or as this many times the other. float32 holds the square of the first.
+STAND_IN, WHOLE_STAND_IN, BEYOND = 1e18, 2.0**31 - 1, 1e3
+SHOWN = 10.0  # Where a bound is missing, pictures and spot checks reach this many sizes from a point.
 NEARBY = 1e-2  # In lengths: the distance over which a function's change shows its scale.
 NEAR_ZERO = 1e-2  # A variable under this counts as near 0, where its size says nothing of its scale.
 NARROW = 10.0  # Nor does it if that is over this many times its range.
@@ -76,13 +79,22 @@ def _check_size(n: int) -> None:
         raise ValueError(f"bounds holds {n:,} variables, and at most {MAX_VARIABLES:,} would fit.")
 
 
+def _limits(value: Any, what: str, missing: Any) -> np.ndarray:
+    """`numbers`, with `missing` in place of None."""
+    read = numbers(value, what)
+    if not np.isnan(read).any() or read.shape[read.ndim - np.ndim(missing) :] != np.shape(missing):
+        return read
+    return np.where(np.asarray(value, object) == None, missing, read)  # noqa: E711  It compares each entry.
+
+
 def _pairs(bounds: Any) -> np.ndarray:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        lower, upper = np.broadcast_arrays(numbers(bounds.lb, "bounds.lb"), numbers(bounds.ub, "bounds.ub"))
+        lower, upper = _limits(bounds.lb, "bounds.lb", -np.inf), _limits(bounds.ub, "bounds.ub", np.inf)
+        lower, upper = np.broadcast_arrays(lower, upper)
         return np.stack([lower.ravel(), upper.ravel()], axis=1)
     if isinstance(bounds, list | tuple) and any(isinstance(b, Real | Integer | Choice) for b in bounds):
         raise TypeError("bounds is a list that holds Real, Integer or Choice. These need names: give a dict.")
-    pairs = numbers(bounds, "bounds")
+    pairs = _limits(bounds, "bounds", (-np.inf, np.inf))
     _check_size(pairs.size and (pairs.size + 1) // 2)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(
@@ -126,7 +138,7 @@ def _block(name: Any, spec: Any, start: int) -> tuple[Block, np.ndarray, bool]:
             f"{example!r}; for an array use tabc.Real(lo, hi, shape=...), and for a catalogue tabc.Choice."
         )
     if not isinstance(spec, Real | Integer | Choice):
-        pair = numbers(spec, f"bounds[{name!r}]")
+        pair = _limits(spec, f"bounds[{name!r}]", (-np.inf, np.inf))
         if pair.shape != (2,):
             raise ValueError(f"bounds[{name!r}] is {brief(spec)}. Give a (lower, upper) pair, Real, Integer or Choice.")
         spec = Real(*pair)
@@ -139,7 +151,8 @@ def _block(name: Any, spec: Any, start: int) -> tuple[Block, np.ndarray, bool]:
         column: Any = next(iter(options.values())) if isinstance(options, dict) else options
         lo, hi = np.array(0.0), np.array(len(column) - 1.0)
     else:
-        lo, hi = numbers(spec.lo, f"The lower bound of {name!r}"), numbers(spec.hi, f"The upper bound of {name!r}")
+        lo = _limits(spec.lo, f"The lower bound of {name!r}", -np.inf)
+        hi = _limits(spec.hi, f"The upper bound of {name!r}", np.inf)
     try:
         shape = shape or np.broadcast_shapes(lo.shape, hi.shape)
         pairs = np.stack([np.broadcast_to(lo, shape).ravel(), np.broadcast_to(hi, shape).ravel()], axis=1)
@@ -158,7 +171,7 @@ def _integrality(given: Any, n: int) -> np.ndarray:
 
 
 class Space:
-    """Checked bounds. `lower` and `upper` are in the flat form."""
+    """Checked bounds, in the flat form. `lower` and `upper` are finite: a far one stands in for one that is missing."""
 
     def __init__(self, bounds: Any, integrality: Any = None) -> None:
         self.integer: np.ndarray
@@ -182,13 +195,17 @@ class Space:
             self.integer, self.log = _integrality(integrality, len(pairs)), np.zeros(len(pairs), bool)
         _check_size(len(pairs))
         lower, upper = pairs[:, 0], pairs[:, 1]
-        self.lower: np.ndarray = np.where(self.integer, np.ceil(lower) + 0.0, lower)
-        self.upper: np.ndarray = np.where(self.integer, np.floor(upper), upper)
-        size = np.maximum(np.abs(lower), np.abs(upper))
+        self.limits = np.where(self.integer, [np.ceil(lower) + 0.0, np.floor(upper)], pairs.T)  # (2, n), as given
+        self.missing = np.stack([lower == -np.inf, upper == np.inf])
+        size = np.where(self.missing, 0.0, np.abs(pairs.T)).max(axis=0)
+        far = np.where(self.integer, WHOLE_STAND_IN, STAND_IN).clip(BEYOND * np.minimum(size, _WIDEST))
+        far = np.where(self.integer, np.minimum(np.floor(far), 2.0**53), far)
+        self.lower: np.ndarray = np.where(self.missing[0], -far, self.limits[0])
+        self.upper: np.ndarray = np.where(self.missing[1], far, self.limits[1])
         for bad, why in (
-            (~np.isfinite(size), "the search samples the whole box. Give it finite limits"),
+            (~np.isfinite(size), "that is no range. Give numbers, or None for a side with no limit"),
             (lower > upper, "the lower limit is above the upper. Give (lower, upper)"),
-            (size > _WIDEST, f"arithmetic on so wide a box overflows. Keep within ±{_WIDEST:g}"),
+            (size > _WIDEST, f"arithmetic on so wide a box overflows. Keep within ±{_WIDEST:g}, or give None"),
             (self.lower > self.upper, "it is an integer, and there is no integer in that range. Widen it"),
             (self.integer & (size > 2.0**53), "whole numbers are exact only up to 2**53. Narrow it"),
             (self.log & (lower <= 0), "it is log-scaled. Give it a positive lower limit"),
@@ -196,13 +213,20 @@ class Space:
             for i in np.flatnonzero(bad)[:1]:
                 where = f"bounds[{i}]" if self.blocks is None else "The range"
                 raise ValueError(f"{where} of {self.names[i]} is ({lower[i]}, {upper[i]}), but {why}.")
-        for array in (self.lower, self.upper, self.integer):
+        for array in (self.lower, self.upper, self.limits, self.integer):
             array.flags.writeable = False
 
     @property
     def size(self) -> int:
         """The length of the flat form."""
         return self.lower.size
+
+    def window(self, around: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The box, with each missing bound put a few sizes from a flat point."""
+        centre = np.clip(around, self.lower, self.upper)
+        reach = SHOWN * np.maximum(np.abs(centre), 1.0)
+        near = np.clip([centre - reach, centre + reach], self.lower, self.upper)
+        return np.where(self.missing[0], near[0], self.lower), np.where(self.missing[1], near[1], self.upper)
 
     def lengths(self, flat: np.ndarray, least: float = NEAR_ZERO) -> np.ndarray:
         """The `lengths` at flat points."""
@@ -280,8 +304,8 @@ class Space:
         points = np.atleast_2d(self.flatten(x0, "x0"))
         for row, i in np.argwhere(~((points >= self.lower) & (points <= self.upper)))[:1]:
             raise ValueError(
-                f"x0 has {self.names[i]} = {points[row, i]}, outside its bounds ({self.lower[i]}, {self.upper[i]}). "
-                "Move x0 or widen the bounds."
+                f"x0 has {self.names[i]} = {points[row, i]}, outside its bounds "
+                f"({self.limits[0, i]}, {self.limits[1, i]}). Move x0 or widen the bounds."
             )
         for row, i in np.argwhere(self.integer & (points != np.round(points)))[:1]:
             raise ValueError(f"x0 has {self.names[i]} = {points[row, i]}, but it is an integer. Round it.")

@@ -12,7 +12,7 @@ class Real:
     """A real variable in [lo, hi], or an array of them.
 
     Attributes:
-        lo: The least value: a number, or an array that fits `shape`.
+        lo: The least value: a number, an array that fits `shape`, or None for no limit.
         hi: The greatest value.
         shape: The shape of the array that the model receives.
         log: Search evenly in the logarithm, for a range of several decades. `lo` must be positive.
@@ -26,7 +26,10 @@ class Real:
 
 @dataclass(frozen=True)
 class Integer:
-    """A whole number from `lo` to `hi`, both included, or an array of them. It arrives as an integer."""
+    """A whole number from `lo` to `hi`, both included, or an array of them. None is no limit.
+
+    It arrives as an integer.
+    """
 
     lo: Any
     hi: Any

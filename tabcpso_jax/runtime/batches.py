@@ -29,6 +29,7 @@ from ..problem.spec import Spec
 from . import engines, hosts, machine, observations, programs, snapshot, watchdog
 from .model import Data, Model
 from .options import Options
+from .profiling import profiled
 from .search import Outcome, Search, rows
 from .task import first_states, lifted, make_task, padded, repeated, streams
 
@@ -71,22 +72,24 @@ class CompiledSearch(Search):
                     "minimize cannot run under jit, vmap or grad. Use tabc.solve there, which is a pure function."
                 )
         self.notes = pitfalls.check(spec, self.traced, options.dtype)
-        self.opaque = any(name.endswith(("callback", "ffi_call")) for name in self.traced.program.primitives)
+        self.opaque = any(map(jaxprs.calls_out, self.traced.program.primitives))
         self.abandoned: list[Future[Any]] = []  # Calls that were given up. Each holds a thread of JAX's until it ends.
         task = lifted(
             make_task(spec, self.layout, options.dtype, options.budget, options.target, options.self_stop), dropped
         )
-        self._total = len(options.seeds) * (len(over[0]) if over else 1)
-        self._fused = engines.wants_fusing(options, task.n, self._total)
-        self._task = task if self._fused else padded(task)
         first, leaves = len(self.traced.captured), self.traced.data
         self._over = {first + i: column.astype(leaves[first + i].dtype) for i, column in enumerate(over)}
+        with programs.scope(options.dtype, options.devices[0]):
+            task = profiled(task, self.traced, options.method, spec.space.log, self._over)
+        self._total = len(options.seeds) * (len(over[0]) if over else 1)
+        self._fused = engines.wants_fusing(options, task, self._total)
+        self._task = task if self._fused else padded(task)
         self.case_leaves = len(over)
         self._model = Model.of(spec, self.traced, self._task)
         if over:
             self._model = replace(self._model, varying=tuple(i in self._over for i in range(len(leaves))))
 
-        self._lanes, size = hosts.share(self._total), (options.method, task.n, self._task.m)
+        self._lanes, size = hosts.share(self._total), (options.method, self._task)
         light = not self._fused and jaxprs.operations(self.traced.program.jaxpr) <= CHEAP_MODEL
         self.width = machine.width(*size, max(len(self._lanes), 1), options.devices, light)
         machine.check_size(*size, self._total, self.width, options.devices[0])
@@ -172,7 +175,7 @@ class CompiledSearch(Search):
         starts, places = range(0, runs, self.width), itertools.cycle(enumerate(self._engines))
         batches = [Batch(slice(at, min(at + self.width, runs)), self.width, *next(places)) for at in starts]
         self._waiting = deque(batch for batch in batches if np.any(self._rows.phase[batch.rows] != DONE))
-        each = self.width * machine.working_bytes(options.method, self._task.n, self._task.m)
+        each = self.width * machine.working_bytes(options.method, self._task)
         on_cpu, fit = devices[0].platform == "cpu", machine.memory(devices[0]) * 3 // 4 // (each + self.scratch_bytes)
         self._threads = max(1, min(min(machine.cores(), fit) if on_cpu else len(devices), runs))
         self._window = max(self._threads, LIVE_BYTES // each)
@@ -291,7 +294,7 @@ class CompiledSearch(Search):
 
         def take() -> list[Any]:
             space = self.spec.space
-            low, high = space.to_search(space.lower), space.to_search(space.upper)
+            low, high = map(space.to_search, space.window())
             z = np.random.default_rng(0).uniform(low, high, (100, space.size))
             drawn = space.from_search(np.where(space.integer, np.round(z), z))
             with jax.default_device(self.options.devices[0]):

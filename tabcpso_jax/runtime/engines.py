@@ -16,7 +16,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from .._compat import xla
+from .._compat import lapack, xla
 from ..core import loop
 from ..core.hybrid.schedule import least_evals
 from ..core.methods import method_of
@@ -37,12 +37,12 @@ REPAYING_STEPS = 4_000  # A run with no budget goes on fused once it has taken s
 GENERATION_STEPS = 6  # of which a generation counts as this many.
 
 
-def wants_fusing(options: Options, n: int, runs: int) -> bool:
+def wants_fusing(options: Options, task: Task, runs: int) -> bool:
     """Whether a search is fused from its start. One that stops by itself is expected to do so soon."""
-    if not isinstance(options.method, Hybrid) or options.devices[0].platform != "cpu":
+    if not isinstance(options.method, Hybrid) or options.devices[0].platform != "cpu" or task.profile is not None:
         return True
     if options.self_stop:
-        return runs * least_evals(n) >= REPAYING_EVALS
+        return runs * least_evals(task.n) >= REPAYING_EVALS
     return options.budget >= LONG_BUDGET or runs * options.budget >= REPAYING_EVALS
 
 
@@ -60,11 +60,16 @@ class Engine(Protocol):
         """Which of the runs this engine takes no further, though they may not have ended."""
 
 
+def primitives(model: Model, task: Task) -> frozenset[str]:
+    """Those of a fused search that a platform may have to adapt."""
+    return model.program.primitives | (lapack.FACTORISES if task.newton else frozenset())
+
+
 def fused_function(settings: Settings, model: Model, notes: set[str]) -> Callable[..., Any]:
     """The `(task, data, runs, chunk) -> runs` that a fused engine compiles."""
 
     def advance(task: Task, data: Data, runs: Any, chunk: Any) -> Any:
-        steps = method_of(settings).steps(settings, task.n)
+        steps = method_of(settings).steps(settings, task)
         return loop.advance(steps, model.oracle(notes), task, data, runs, chunk, model.data_axes)
 
     return advance
@@ -82,7 +87,7 @@ class Fused:
         brief = options.budget < LONG_BUDGET and not isinstance(options.method, Hybrid)
         effort: xla.Effort = "short" if brief else "long"
         key = options.method, model, programs.signature((task, data)), width
-        self.with_model = [programs.executable(key, recipe, device, model.program.primitives, effort)]
+        self.with_model = [programs.executable(key, recipe, device, primitives(model, task), effort)]
 
     def advance(self, data: Data, runs: Any, chunk: int) -> Any:
         """Do about as much work as `chunk` evaluations a run."""

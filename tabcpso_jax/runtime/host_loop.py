@@ -61,8 +61,8 @@ class HostLoop:
 
     def _begin(self, layout: Layout) -> None:
         options, n, runs = self.options, self.spec.space.size, len(self.options.seeds)
-        machine.check_size(options.method, n, layout.size, runs, runs, None)
         task = make_task(self.spec, layout, options.dtype, options.budget, options.target, options.self_stop)
+        machine.check_size(options.method, task, runs, runs, None)
         self.layout, task = layout, lifted(task, self._dropped if layout.size else None)
         self.task: Any = padded(task) if isinstance(options.method, Hybrid) else task
         self._steps = StepPrograms(options.method, self.task, runs, options.devices[0])
@@ -205,7 +205,8 @@ class HostLoop:
     def _jacobian(self, run: int, x: np.ndarray, y: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
         probed, kept = np.zeros((x.size, y.size), y.dtype), self.jacobians
         probed[self.task.movable] = values
-        best, width = self.state.incumbent.x[run, BEST], self.task.upper - self.task.lower
+        best = self.state.incumbent.x[run, BEST]
+        width = self.task.around(best, np).width
         with np.errstate(all="ignore"):
             jacobian = np.asarray(differences.jacobian(y, probed, steps, np))
             new, old = np.max(np.abs(np.stack([x, kept.at[run]]) - best) / np.where(width > 0, width, 1), axis=1)

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.settings import Hybrid, Settings
+from ..core.task import Task
 
 # A CPU batch has one of these widths whatever the number of cores, because the width changes the last bits.
 CPU_WIDTH = 5
@@ -42,12 +43,15 @@ def memory(device: Any = None) -> int:
     return total
 
 
-def working_bytes(method: Settings, n: int, m: int) -> int:
+def working_bytes(method: Settings, task: Task) -> int:
     """A generous estimate of what one run needs while it is going, apart from the user's model."""
+    n, m = task.n, task.m
     numbers = method.particles * (24 * n + 12 * m + 100) + 800 * (n + m)
-    if isinstance(method, Hybrid):
+    if task.newton:
+        numbers += 6 * task.pattern.band.entries + 4 * (task.pattern.colours.max() + task.pattern.thick.size) * (n + m)
+    elif isinstance(method, Hybrid):
         numbers += 12 * (m + 1) * n + (10 * n * n if n <= DENSE_LIMIT else 60 * n)
-    return 8 * numbers
+    return 8 * int(numbers)
 
 
 def kept_bytes(n: int, m: int) -> int:
@@ -55,13 +59,11 @@ def kept_bytes(n: int, m: int) -> int:
     return 8 * 3 * (105 * (n + m) + 1_000)
 
 
-def check_size(method: Settings, n: int, m: int, runs: int, at_once: int, device: Any) -> None:
+def check_size(method: Settings, task: Task, runs: int, at_once: int, device: Any) -> None:
     """Refuse a search that cannot fit, and say what would."""
-    room, need = memory(device) // 2, at_once * working_bytes(method, n, m)
+    n, m, room, need = task.n, task.m, memory(device) // 2, at_once * working_bytes(method, task)
     if need > room:
-        fixed = at_once * working_bytes(
-            Hybrid(particles=5) if isinstance(method, Hybrid) else type(method)(particles=5), n, m
-        )
+        fixed = at_once * working_bytes(type(method)(particles=5), task)
         particles = int(method.particles * (room - fixed) / max(need - fixed, 1))
         advice = f"{particles:,} particles" if particles >= 5 else f"{int(n * room / need):,} variables"
         raise MemoryError(
@@ -77,12 +79,13 @@ def check_size(method: Settings, n: int, m: int, runs: int, at_once: int, device
         )
 
 
-def width(method: Settings, n: int, m: int, runs: int, devices: tuple[Any, ...], light: bool) -> int:
+def width(method: Settings, task: Task, runs: int, devices: tuple[Any, ...], light: bool) -> int:
     """How many runs one device advances together. A `light` search has short runs of a cheap model."""
-    if light and method.particles * (n + m) <= _SMALL:
+    numbers = method.particles * (task.n + task.m)
+    if light and numbers <= _SMALL:
         return STEPWISE_WIDTH
     if devices[0].platform == "cpu":
-        return CPU_WIDTH if method.particles * (n + m) <= _CACHE_SIZED else 1
-    fits = max(1, memory(devices[0]) // 8 // working_bytes(method, n, m))
+        return CPU_WIDTH if numbers <= _CACHE_SIZED and task.profile is None else 1
+    fits = max(1, memory(devices[0]) // 8 // working_bytes(method, task))
     share = -(-runs // len(devices))
     return -(-share // -(-share // fits))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.local import differences
+from ..core.local import differences, sparse
 from ..core.steps import Oracle, numpy_rules
 from ..core.task import Task
 from ..problem.spec import Spec
@@ -130,4 +130,10 @@ class Model:
                 points, steps = differences.probes(task, z, None, jnp)
                 return differences.jacobian(y, generation(data, points.T).T, steps, jnp)
 
-        return Oracle(values, generation, jacobian)
+        def newton(data: Data, task: Task, z: Array, multipliers: Array) -> sparse.Derivatives:
+            inside = differences.off_the_bounds(task, z)
+            return sparse.derivatives(
+                task.pattern, lambda at: values(data, at), inside, multipliers, self.points_at_once
+            )
+
+        return Oracle(values, generation, jacobian, newton)

@@ -45,7 +45,8 @@ def offer(kept: Neighbours, run: int, space: Space, points: np.ndarray, y: np.nd
 def far_apart(space: Space, points: np.ndarray, y: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """A few of the points with finite values, each the farthest from those before it."""
     usable = np.isfinite(y).all(axis=1)
-    points, y, width = points[usable], y[usable], np.where(space.upper > space.lower, space.upper - space.lower, 1)
+    lower, upper = space.window()
+    points, y, width = points[usable], y[usable], np.where(upper > lower, upper - lower, 1)
     chosen, nearest = [], np.full(len(points), np.inf)
     for _ in range(min(SAMPLES, len(points))):
         chosen.append(int(np.argmax(nearest)))

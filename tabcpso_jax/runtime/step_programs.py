@@ -29,7 +29,7 @@ class StepPrograms:
     """The steps for `width` runs of tasks like this one. Each is compiled, or loaded, when it is first wanted."""
 
     def __init__(self, settings: Settings, task: Task, width: int, device: Any) -> None:
-        self.table = {step.phase: step for step in method_of(settings).steps(settings, task.n)}
+        self.table = {step.phase: step for step in method_of(settings).steps(settings, task)}
         self.key = (
             settings,
             settings._variant,

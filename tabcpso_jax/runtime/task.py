@@ -11,12 +11,15 @@ from ..core.arrays import constant
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.methods import method_of
 from ..core.settings import Settings
-from ..core.task import Task
+from ..core.task import Task, Wide
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 
 FEWEST_ROWS, MOST_ROWS = 16, 1024  # The objective and the constraints are padded to a power of two between these.
 WIDEST_FLOAT32 = 1e18  # A bound whose square float32 still holds.
+# Tuned by trial. A range is wide beyond this many times its least size. Samples then spread over so many decades:
+WIDE, OPEN_DECADES = 1e4, 6.0  # these, if it is wider than
+FAR_TOO_WIDE, WHOLE_BOX = 1e9, 1.6  # this; else this many times those that it has, so that some fill it.
 
 
 def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
@@ -26,20 +29,34 @@ def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
     return np.where(outside, np.nextafter(rounded, dtype.type(towards)), rounded)
 
 
+def _wide(low: np.ndarray, high: np.ndarray, missing: np.ndarray, x0: np.ndarray) -> Wide | None:
+    """What the core needs to know of variables whose range is no guide to their scale, if there are any."""
+    nearest = np.clip(0, low, high)
+    sizes = (high.astype(float) - low) / np.maximum(np.abs(nearest), 1)
+    if not (wide := (sizes > WIDE) | missing).any():
+        return None
+    decades = np.where(missing | (sizes > FAR_TOO_WIDE), OPEN_DECADES, WHOLE_BOX * np.log10(np.maximum(sizes, 1)))
+    centre = x0[0] if len(x0) else nearest
+    width = np.where(wide, np.minimum(high - low, 2 * np.maximum(np.abs(centre), 1)), high - low)
+    return Wide(*(constant(part, low.dtype) for part in (decades * wide, centre, width)))
+
+
 def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: Any, self_stop: bool) -> Task:
     """The task, in the search form and with the objective to be minimised."""
     space = spec.space
     lower, upper = space.to_search(space.lower), space.to_search(space.upper)
     if dtype == np.float32:
-        size = np.maximum(np.abs(lower), np.abs(upper))
-        for i in np.flatnonzero(size > np.where(space.integer, 2.0**24, WIDEST_FLOAT32))[:1]:
+        widest = np.where(space.integer, 2.0**24, WIDEST_FLOAT32)
+        lower, upper = np.where(space.missing, np.clip([lower, upper], -widest, widest), [lower, upper])
+        for i in np.flatnonzero(np.maximum(np.abs(lower), np.abs(upper)) > widest)[:1]:
             raise ValueError(
-                f"{space.names[i]} has the bounds ({lower[i]}, {upper[i]}), too wide for float32. Use float64."
+                f"{space.names[i]} has the bounds {tuple(space.limits[:, i].tolist())}, too wide for float32. "
+                "Use float64."
             )
     low, high = inward(lower, dtype, np.inf), inward(upper, dtype, -np.inf)
     low, high = (np.where(low > high, lower.astype(dtype), side) for side in (low, high))
     tolerance = inward(spec.tolerances(layout), dtype, -np.inf)
-    movable = (high > low) & ~space.integer
+    movable, x0 = (high > low) & ~space.integer, np.clip(space.to_search(spec.x0).astype(dtype), low, high)
 
     def scalar(value: Any, kind: Any) -> jax.Array:
         return value.astype(kind) if isinstance(value, jax.Array) else constant(value, kind)
@@ -51,11 +68,12 @@ def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: 
         c_lower=constant(np.where(np.arange(layout.size) < layout.n_ineq, -np.inf, -tolerance), dtype),
         c_upper=constant(tolerance),
         constraints=constant(layout.size, np.int32),
-        x0=constant(np.clip(space.to_search(spec.x0).astype(dtype), low, high)),
+        x0=constant(x0),
         budget=scalar(budget, np.int32),
         target=scalar(-np.inf if target is None else spec.sign * target, dtype),
         self_stop=constant(self_stop),
         jacobian_cost=constant(space.size if spec.jit else movable.sum(), np.int32),
+        wide=_wide(low, high, space.missing.any(axis=0) & ~space.log, x0),
     )
 
 

@@ -26,7 +26,7 @@ from ..discrete.moves import unit_steps
 from ..random import Draw, index
 from ..task import Task, project, sample
 from .population import Population, fitness
-from .repair import repair
+from .repair import affordable, repair
 
 LOW_CR, HIGH_CR, TO_RAND, REPAIRED, INTEGER = range(5)
 F, CR, SUCCESS = range(3)  # The columns of `Population.parameters`.
@@ -131,7 +131,7 @@ def propose(population: Population, task: Task, numbers: Draw) -> tuple[Array, R
     if box.integer is not None:
         trial = project(box, jnp.where(strategy == INTEGER, unit_steps(box, x, each, lots.integer_move), trial))
         to_repair |= lots.rate_up < jnp.mean(box.integer, dtype=x.dtype)  # No small step can repair a whole number.
-    if task.m:
+    if affordable(task):
         # The same few variables mostly take up the slack, so that the others can stay on their kinks.
         trial, order = barrier((trial, jnp.where(lots.slack < KEEP_SLACK, slack, each.second)))
         repaired = repair(task, population.jacobian, population.weight, x, population.c, trial, order)

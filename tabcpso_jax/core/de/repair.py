@@ -18,11 +18,17 @@ from ..task import Task, project
 ROUNDS = 2  # Constraints repaired, one after the other.
 MOST_LEFT = 0.999  # A variable is of use if moving it leaves less than this share of the violation.
 PREFERENCE = 1e-3  # The weight of a variable's lot beside that share, which makes it a tie-break.
+LARGEST, LARGEST_PROFILED = 1_000_000, 5_000  # Entries of A; the second where time is shared by what each part costs.
+
+
+def affordable(task: Task) -> bool:
+    """Whether there are constraints, and few enough for a dense A."""
+    return 0 < task.m * task.n <= (LARGEST if task.profile is None else LARGEST_PROFILED)
 
 
 def fit(jacobian: Array, task: Task, steps: Array, changes: Array) -> Array:
     """One exact descent step of the least-squares fit of `changes` (m, points) to `steps` (n, points)."""
-    per_width = jnp.where(task.upper > task.lower, 1 / (task.upper - task.lower), 0.0)
+    per_width = jnp.where(task.upper > task.lower, 1 / task.width, 0.0)
     unit = steps * per_width[:, None]
     length = jnp.sqrt(jnp.sum(unit * unit, axis=0))
     per_length = barrier(jnp.where(length > 0, 1 / jnp.maximum(length, jnp.mean(length)), 0.0))

@@ -37,7 +37,7 @@ def start(size: int, task: Task) -> Population:
     """A population that is about to be drawn."""
     n, m, dtype = task.n, task.m, task.dtype
     x, nothing = full((n, size), 0, dtype), full(size, np.inf, dtype)
-    constraints = full((m, size), 0, dtype), full((m, n), 0, dtype), full(m, 1, dtype)
+    constraints = full((m, size), 0, dtype), full((m * repair.affordable(task), n), 0, dtype), full(m, 1, dtype)
     progress = full((), 0, dtype), counter(), counter(), full(2, 0, dtype), counter()
     return Population(x, x, x, nothing, nothing, *constraints, mutation.first_parameters(task), *progress)
 
@@ -89,7 +89,7 @@ def select(
     met = (extent < eps**COLLAPSE_DIGITS) | (settled & (extent < SETTLED_EXTENT))
     spent = (met | (old.age - marked_at > STALL_TIME * (task.n + STALL_OFFSET))) & ablation.restarts
     lost = totals[3] == 0  # With no finite value there is nothing to work from, so the members are drawn again.
-    jacobian = repair.fit(old.jacobian, task, points.x - old.x, c - old.c) if task.m else old.jacobian
+    jacobian = repair.fit(old.jacobian, task, points.x - old.x, c - old.c) if repair.affordable(task) else old.jacobian
     parameters = mutation.adapt(old.parameters, recipe, won.astype(dtype))
     return Population(
         x=x,

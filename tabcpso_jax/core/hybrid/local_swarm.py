@@ -40,12 +40,10 @@ def exchange(task: Task, x: Array, numbers: Array) -> Array:
     the exchanges read one range backwards, so it does not matter which way a variable was defined.
     """
     pair, forwards, box = barrier(index(numbers[:2], x.size)), numbers[2] < 0.5, task.columns
-    place = take((x - task.lower) / task.scale, pair)
+    place = take((x - task.corner) / task.scale, pair)
     place = barrier(jnp.where(forwards, place, 1 - place))
     first, second = (indices(x.size)[:, None] == chosen for chosen in pair)
-    return jnp.where(
-        first | second, box.lower + (box.upper - box.lower) * jnp.where(first, place[1], place[0]), x[:, None]
-    )
+    return jnp.where(first | second, box.corner + box.width * jnp.where(first, place[1], place[0]), x[:, None])
 
 
 def move(
@@ -60,7 +58,7 @@ def move(
         numbers.second[n + 1 : n + 4],
     )
     velocity = barrier(take(particles.best_x, others[0]) - take(particles.best_x, others[1]))
-    gathered = jnp.all(jnp.abs(velocity) <= epsilon(velocity) ** COLLAPSE_DIGITS * (box.upper - box.lower))
+    gathered = jnp.all(jnp.abs(velocity) <= epsilon(velocity) ** COLLAPSE_DIGITS * box.width)
     reinitialise = barrier(reinitialise | gathered)
     leader = jnp.where(role == SECOND_LEADER, leaders[:, 1:], leaders[:, :1])
     inertia = LEAST_INERTIA + INERTIA_RANGE * inertia_lot

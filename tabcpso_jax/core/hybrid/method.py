@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,9 @@ from ..arrays import barrier, counter, take, tree_where
 from ..de import mutation, selection
 from ..de.population import Population
 from ..incumbent import BEST, CONVERGED, RUNNING, Incumbent
-from ..local.solvers import solver_for
+from ..local import sparse
+from ..local.protocol import Start
+from ..local.solvers import DENSE_LIMIT, solver_for
 from ..random import draw, words
 from ..settings import Hybrid
 from ..steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Query, Step
@@ -21,8 +24,9 @@ from ..tabc import stages, swarm
 from ..tabc.stages import Stages
 from ..tabc.swarm import Swarm
 from ..task import Task
-from ..violation import score
-from . import local_swarm, schedule, starts
+from ..violation import outside, score
+from . import hopping, local_swarm, schedule, starts
+from .hopping import Walk
 from .schedule import Schedule
 
 # Tuned by trial.
@@ -42,6 +46,7 @@ class State(NamedTuple):
     population: Population
     local: Any  # a `LocalSolver`'s state, or None without `polish`
     schedule: Schedule
+    walk: Walk | None = None  # for a model with a profile
 
 
 def _members(settings: Hybrid) -> int:
@@ -59,20 +64,28 @@ def start(settings: Hybrid, task: Task, stream: Array) -> State:
         stages.start(task),
         swarm.start(settings.particles - _members(settings), task),
         selection.start(max(_members(settings), 1), task),
-        solver_for(task.n).start(task) if settings.polish else None,
+        solver_for(task).start(task) if settings.polish else None,
         schedule.start(task.dtype, local_first),
+        None if task.profile is None else hopping.start(task),
     )
 
 
-def steps(settings: Hybrid, n: int) -> list[Step]:
+def _ask_jacobian(task: Task, run: State) -> Query:
+    return Query(
+        run.local.search.x, run.local.search.y, multipliers=run.local.duals.multipliers if task.newton else None
+    )
+
+
+def steps(settings: Hybrid, task: Task) -> list[Step]:
     """The method's table."""
+    work, plan_fn = (4 * task.n, plan) if task.profile is None else (task.profile.work, plan_hop)
     local = [
         Step(TRIAL, lambda _, run: Query(run.local.search.trial), tell_trial, 2),
-        Step(JACOBIAN, lambda _, run: Query(run.local.search.x, run.local.search.y), tell_jacobian, 4 * n),
+        Step(JACOBIAN, _ask_jacobian, tell_jacobian, work),
     ]
     return [
         *(local if settings.polish else []),
-        Step(PLAN, None, lambda task, run, *_: plan(settings, task, run), 0),
+        Step(PLAN, None, lambda task, run, *_: plan_fn(settings, task, run), 0),
         Step(GENERATION, partial(ask, settings), partial(tell, settings), settings.particles),
     ]
 
@@ -82,18 +95,19 @@ def _proceed(run: State, task: Task, wants: Array) -> State:
     wants = barrier(wants)
     status = barrier(incumbent.status(run.incumbent, task, settled=wants >= PLAN))
     # What is too little for a Jacobian is still spent, on points.
-    too_dear = (wants == JACOBIAN) & (task.budget - run.incumbent.evals <= task.jacobian_cost)
+    too_dear = (wants == JACOBIAN) & (task.budget - run.incumbent.evals <= (1 + task.newton) * task.jacobian_cost)
     return run._replace(status=status, phase=jnp.where(status == RUNNING, jnp.where(too_dear, GENERATION, wants), DONE))
 
 
-def _distance(task: Task, x: Array, best: Incumbent) -> Array:
-    """How far `x` is from the best point, in box widths."""
-    return jnp.max(jnp.abs(x - best.x[BEST]) / task.scale)
+def _distance(task: Task, x: Array, run: State) -> Array:
+    """How far `x` is from the point that hops set out from, in box widths."""
+    base = run.incumbent.x[BEST] if run.walk is None else run.walk.x
+    return jnp.max(jnp.abs(x - base) / task.around(base).scale)
 
 
 def plan(settings: Hybrid, task: Task, run: State) -> State:
     """Between local searches and global phases: review the last, and choose the next."""
-    best, generation = run.incumbent, run.stages.generation
+    best, generation, task = run.incumbent, run.stages.generation, task.around(run.incumbent.x[BEST])
     local_f = run.local.search.y[0] if settings.polish else jnp.full((), jnp.nan, task.dtype)
     reviewed = barrier(schedule.review(run.schedule, task, best, run.population, local_f))
     ended = barrier(schedule.converged(reviewed, task, best.evals, run.population.restarts))
@@ -106,17 +120,54 @@ def plan(settings: Hybrid, task: Task, run: State) -> State:
         x, relaxed = starts.point(kind, task, best, run.population, run.stages.archives, numbers)
         if len(task.x0):
             x = jnp.where(reviewed.searches == 0, task.x0[0], x)
-        run = run._replace(local=solver_for(task.n).begin(run.local, x, relaxed, kind > starts.RELAXED))
-        begun = reviewed._replace(searches=reviewed.searches + 1, kind=kind, distance=_distance(task, x, best))
+        run = run._replace(
+            local=solver_for(task).begin(run.local, Start(x, relaxed, kind > starts.RELAXED, numbers.fine[-2:]))
+        )
+        begun = reviewed._replace(searches=reviewed.searches + 1, kind=kind, distance=_distance(task, x, run))
         following, wants = tree_where(searching, begun, following), jnp.where(searching, TRIAL, wants)
     return run._replace(
         schedule=following, phase=jnp.where(ended, DONE, wants), status=jnp.where(ended, CONVERGED, run.status)
     )
 
 
+def plan_hop(settings: Hybrid, task: Task, run: State) -> State:
+    """The same for a model with a profile, where `hopping` chooses."""
+    assert run.walk is not None
+    best, generation, (_, x, y, *_) = run.incumbent, run.stages.generation, run.local.search
+    task, searches = task.around(run.walk.x), run.schedule.searches
+    numbers = draw(words(run.stream, ~(searches + run.schedule.phases), (task.n + hopping.SPARE_DRAWS,)), task.dtype)
+    reviewed = barrier(schedule.review(run.schedule, task, best, run.population, y[0]))
+    gained = reviewed.gained_at != run.schedule.gained_at
+    f = jnp.where(jnp.all(outside(y[1:], task.c_lower, task.c_upper) == 0) & jnp.isfinite(y[0]), y[0], jnp.inf)
+    walk = barrier(
+        hopping.review(run.walk, task, best, x, f, reviewed.distance, gained, reviewed.hits, numbers.first[-1])
+    )
+    ended = hopping.converged(walk, task, reviewed.hits, reviewed.misses, searches, best.jacobians // (1 + task.newton))
+    generated, owed = generation.astype(task.dtype) * settings.particles, task.n <= DENSE_LIMIT and not task.newton
+    run = run._replace(
+        walk=(walk := walk._replace(kind=hopping.next_kind(walk, task, best, searches, generated, owed)))
+    )
+    x, in_basin = hopping.point(walk, task.around(walk.x), best, run.population, numbers), walk.kind > hopping.ELITE
+    if len(task.x0):
+        x = jnp.where(searches == 0, task.x0[0], x)
+    kind = jnp.where(
+        walk.kind == hopping.RANDOM,
+        jnp.int32(starts.RANDOM),
+        jnp.where(walk.kind >= hopping.SHAKE, starts.HOP, starts.ELITE),
+    )
+    begun = reviewed._replace(searches=searches + 1, kind=kind, distance=_distance(task, x, run))
+    searching = walk.kind != hopping.GENERATIONS
+    return run._replace(
+        local=solver_for(task).begin(run.local, Start(x, jnp.int32(0), in_basin, numbers.second[-2:])),
+        schedule=tree_where(searching, begun, schedule.next_phase(reviewed, generation)),
+        phase=jnp.where(ended, DONE, jnp.where(searching, jnp.int32(TRIAL), GENERATION)),
+        status=jnp.where(ended, CONVERGED, run.status),
+    )
+
+
 def ask(settings: Hybrid, task: Task, run: State) -> Query:
     """The next generation's points: the population's trial vectors, then the swarm's."""
-    size, generation = _members(settings), run.stages.generation
+    size, generation, task = _members(settings), run.stages.generation, task.around(run.incumbent.x[BEST])
     numbers = draw(
         settings._words_fn(run.stream, generation, (task.n + mutation.SPARE_DRAWS, settings.particles)), task.dtype
     )
@@ -135,6 +186,7 @@ def ask(settings: Hybrid, task: Task, run: State) -> Query:
 def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values `y` at the points that `ask` gave."""
     size, x, best, (recipe, pbest_f, pbest_v) = _members(settings), query.x, run.incumbent, query.memo
+    task = task.around(best.x[BEST])
     live = incumbent.affordable(best, task, settings.particles)
     # The incumbent joins the archives, so that the swarm searches around what local search has found.
     joined = (
@@ -160,23 +212,24 @@ def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> St
 def tell_trial(task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values at the local search's point."""
     best = incumbent.record(run.incumbent, task, query.x[:, None], y[:, None], jnp.ones(1, bool))
-    local, wants = solver_for(task.n).tell_trial(run.local, task, y)
+    local, wants = solver_for(task).tell_trial(run.local, task, y)
     return _proceed(run._replace(incumbent=best, local=local), task, jnp.where(jnp.any(task.movable), wants, PLAN))
 
 
-def tell_jacobian(task: Task, run: State, query: Query, jacobian: Array) -> State:
-    """Take in the (1 + m, n) Jacobian that the local search asked for."""
+def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
+    """Take in the (1 + m, n) Jacobian, or the sparse derivatives, that the local search asked for."""
     best, f_best, x, y = run.incumbent, run.incumbent.f_best, query.x, run.local.search.y
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
-    noise = barrier(incumbent.noise_from_jacobian(x, y, jacobian))
-    local, wants = solver_for(task.n).tell_jacobian(run.local, task, jacobian, noise, f_best, run.phase == JACOBIAN)
+    jacobian = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0.0), jacobian)
+    terms = sparse.terms(task.pattern, jacobian, x, task.m) if task.newton else jnp.sum(jnp.abs(jacobian * x), axis=1)
+    noise = barrier(incumbent.noise_from_terms(y, terms))
+    local, wants = solver_for(task).tell_jacobian(run.local, task, jacobian, noise, f_best, run.phase == JACOBIAN)
     # A search that is heading back to the incumbent would only find it again.
-    homing = (run.schedule.kind > starts.RELAXED) & (y[0] > f_best)
-    homing &= _distance(task, x, best) < HOMING * run.schedule.distance
+    homing = (run.schedule.kind > starts.RELAXED) & (y[0] > (f_best if run.walk is None else run.walk.f))
+    homing &= _distance(task, x, run) < HOMING * run.schedule.distance
     near_best = (y[0] < f_best) | (jnp.abs(y[0] - f_best) <= NEAR_BEST * jnp.abs(f_best))
     best = best._replace(
         noise=jnp.where(near_best, noise, best.noise),
-        evals=best.evals + task.jacobian_cost,
-        jacobians=best.jacobians + 1,
+        evals=best.evals + (1 + task.newton) * task.jacobian_cost,
+        jacobians=best.jacobians + 1 + task.newton,
     )
     return _proceed(run._replace(incumbent=best, local=local), task, jnp.where(homing, PLAN, wants))

@@ -98,7 +98,7 @@ def _hop(task: Task, best: Array, each: Draw, lots: _Lots) -> Array:
     n = task.n
     picked = (each.first * n < HOP_VARIABLES) | (indices(n) == index(lots.variable, n)) | (lots.breadth < HOP_ALL)
     signed = jnp.where(each.second < 0.5, 2 * each.second - 1.5, 2 * each.second - 0.5)  # Its size is 0.5 to 1.5.
-    moved = best + jnp.where(picked, (task.upper - task.lower) * (LONGEST_HOP * HOP_RANGE**lots.length * signed), 0.0)
+    moved = best + jnp.where(picked, task.width * (LONGEST_HOP * HOP_RANGE**lots.length * signed), 0.0)
     reflected = jnp.where(moved < task.lower, 2 * task.lower - moved, moved)
     reflected = jnp.where(moved > task.upper, 2 * task.upper - moved, reflected)
     if task.integer is None:

@@ -20,7 +20,7 @@ WIDTH_POWER = 0.25  # A variable near 0 has the size of its range, or of this po
 
 def off_the_bounds(task: Task, x: Array) -> Array:
     """`x`, a hair inside any bound that it lies on. Derivatives are often infinite on the bound itself."""
-    hair = jnp.where(task.movable, epsilon(x) ** HAIR_DIGITS * (task.upper - task.lower), 0.0)
+    hair = jnp.where(task.movable, epsilon(x) ** HAIR_DIGITS * task.around(x).width, 0.0)
     return jnp.where(x == task.lower, x + hair, jnp.where(x == task.upper, x - hair, x))
 
 
@@ -29,7 +29,7 @@ def probes(task: Task, x: Any, relative_step: float | None, xp: Any) -> tuple[An
 
     The step is 0 for a variable that cannot move.
     """
-    width = task.upper - task.lower
+    width = task.around(x, xp).width
     relative_step = relative_step or epsilon(x) ** 0.5
     # Near 0 a variable's size says nothing of its scale, and nor does a box that is far too wide.
     size = xp.minimum(relative_step * xp.maximum(xp.abs(x), xp.minimum(width, width**WIDTH_POWER)), 0.5 * width)

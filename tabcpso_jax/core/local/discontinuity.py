@@ -34,7 +34,7 @@ class Bracket(NamedTuple):
 
 def start(task: Task) -> Bracket:
     """No search."""
-    return Bracket(task.lower, full((), 0, task.dtype), counter(), counter(), counter())
+    return Bracket(task.home, full((), 0, task.dtype), counter(), counter(), counter())
 
 
 def _probed(bracket: Bracket) -> Array:

@@ -23,7 +23,7 @@ from ..steps import JACOBIAN, PLAN, TRIAL
 from ..task import Task, project
 from ..violation import outside
 from . import qp
-from .protocol import inner_limits
+from .protocol import Start, inner_limits
 
 ARMIJO = 1e-4  # The usual value.
 # Tuned by trial.
@@ -33,6 +33,7 @@ FIRST_STEP = 0.1  # In box widths, while L-BFGS has no memory.
 FIRST_RHO, RHO_GROWTH, ENOUGH_PROGRESS = 10.0, 4.0, 0.3  # rho grows unless the error has fallen to this share.
 FIRST_TOLERANCE, TOLERANCE_DECAY, TOLERANCE_SHARE = 1e-4, 0.1, 0.01  # The last is of what an update moved L by.
 CRAWL, BEHIND, IDLE_LIMIT = 1e3, 0.02, 3  # It idles under this times its noise, or this share of its gap to the best.
+UNCONSTRAINED_BEHIND = 1e-3  # The share where there is no constraint.
 INSET, DEEPEST_INSET, ELASTIC = 0.1, 0.25, 1e4  # Of the Newton step: by its length, and by an equality's band.
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=MEMORY)
@@ -66,6 +67,7 @@ class State(NamedTuple):
     search: Search
     penalty: Penalty
     memory: Any  # optax's `ScaleByLBFGSState`, whose documented fields `_direction` sets
+    origin: Array  # (n,) where it began, and so where a wide variable's width is taken
     iterations: Array  # ()
     idle: Array  # () updates of the multipliers in a row that changed nothing
 
@@ -77,13 +79,13 @@ def start(task: Task) -> State:
     memory = jax.tree.map(
         lambda leaf: full(leaf.shape, 0, dtype if leaf.ndim else np.int32), jax.eval_shape(_LBFGS.init, point)
     )
-    search = Search(task.lower, task.lower, full(1 + task.m, 0, dtype), point, point, counter())
-    return State(search, Penalty(rows, rows + 1, rows, rows, zero, zero), memory, counter(), counter())
+    search = Search(task.home, task.home, full(1 + task.m, 0, dtype), point, point, counter())
+    return State(search, Penalty(rows, rows + 1, rows, rows, zero, zero), memory, task.home, counter(), counter())
 
 
-def begin(state: State, x: Array, relaxed: Array, in_basin: Array) -> State:
-    """Start again from `x`. The penalty starts soft, so every start is `relaxed` in its way."""
-    return state._replace(search=state.search._replace(trial=x), iterations=jnp.int32(0), idle=jnp.int32(0))
+def begin(state: State, start: Start) -> State:
+    """Start again. The penalty starts soft, so every start is relaxed in its way."""
+    return state._replace(search=state.search._replace(trial=start.x), iterations=jnp.int32(0), idle=jnp.int32(0))
 
 
 def _estimate(penalty: Penalty, y: Array) -> Array:
@@ -131,7 +133,8 @@ def tell_jacobian(
 ) -> tuple[State, Array]:
     """Take a quasi-Newton step, or update the multipliers if the last inner search has settled."""
     x, y, fresh, stuck = state.search.x, state.search.y, state.iterations == 0, state.search.backtracks >= BACKTRACKS
-    width, per_width = task.spans
+    origin = jnp.where(fresh, x, state.origin)
+    width, per_width = task.around(origin).spans
     scaled = jacobian * width
     norms = jnp.sqrt(jnp.sum(scaled * scaled, axis=1))
     norms = jnp.where(norms > 0, norms, 1.0)
@@ -145,7 +148,7 @@ def tell_jacobian(
     free = ~(((x <= task.lower) & (gradient > 0)) | ((x >= task.upper) & (gradient < 0))) & task.movable
     memory = tree_where(fresh, jax.tree.map(jnp.zeros_like, state.memory), state.memory)
     projected = jnp.where(free, gradient, 0.0)
-    direction, memory = _direction(memory, (x - task.lower) * per_width, projected, free)
+    direction, memory = _direction(memory, (x - origin) * per_width, projected, free)
     predicted = jnp.sum(direction * projected)
 
     resolution = noise[0] + jnp.sum(jnp.abs(estimate) * noise[1:])
@@ -161,6 +164,10 @@ def tell_jacobian(
     at_stake = jnp.sum(jnp.abs(shift * estimate)) + predicted
     spent = (at_stake < jnp.maximum(CRAWL * resolution, BEHIND * (y[0] - f_best))) | stuck
     idle = jnp.where(settled, jnp.where(spent, state.idle + 1, 0), state.idle)
+    if not task.m:  # There are no multipliers to wait for.
+        idle = jnp.where(
+            settled & spent | (~fresh & (predicted < UNCONSTRAINED_BEHIND * (y[0] - f_best))), state.idle + 1, 0
+        )
     penalty = tree_where(settled, updated, penalty)
     # What optax compares the next gradient with must belong to the new multipliers too.
     renewed = scaled[0] + vecmat(_estimate(penalty, y), scaled[1:])
@@ -174,7 +181,7 @@ def tell_jacobian(
         trial = jnp.where(settled, x + width * _onto_constraints(penalty, y, interior, wanted & settled), trial)
     search = Search(project(task, trial), x, y, step, renewed * per_width, -(settled & (task.m > 0)).astype(jnp.int32))
     ended = (idle >= IDLE_LIMIT) | (state.iterations >= ITERATIONS) | ~jnp.all(jnp.isfinite(trial))
-    state = State(search, penalty, memory._replace(updates=renewed), state.iterations + 1, idle)
+    state = State(search, penalty, memory._replace(updates=renewed), origin, state.iterations + 1, idle)
     return state, jnp.where(ended, jnp.int32(PLAN), TRIAL)
 
 

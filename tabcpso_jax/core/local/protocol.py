@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,15 @@ from ..task import Task
 # Tuned by trial: a search aims this far inside the incumbent's margin, as a share of it and in units of noise.
 INSET_SHARE, INSET_NOISE = 1.25, 2.0
 DEEPEST_INSET = 0.4  # Of an equality's band.
+
+
+class Start(NamedTuple):
+    """How a local search begins."""
+
+    x: Array  # (n,)
+    relaxed: Array  # () iterations in which it may ignore the constraints
+    in_basin: Array  # () bool: x was chosen for its basin, which a long step would leave
+    lots: Array  # (2,) random numbers in (0, 1), for a solver that varies its tuning
 
 
 class LocalSolver(Protocol):
@@ -26,14 +35,14 @@ class LocalSolver(Protocol):
     def start(self, task: Task) -> Any:
         """A search that has not begun."""
 
-    def begin(self, state: Any, x: Array, relaxed: Array, in_basin: Array) -> Any:
-        """Start again from `x`, ignoring the constraints for `relaxed` iterations, and staying `in_basin` or not."""
+    def begin(self, state: Any, start: Start) -> Any:
+        """Start again."""
 
     def tell_trial(self, state: Any, task: Task, y: Array) -> tuple[Any, Array]:
         """Take in the values at the trial point."""
 
     def tell_jacobian(
-        self, state: Any, task: Task, jacobian: Array, noise: Array, f_best: Array, wanted: Array
+        self, state: Any, task: Task, jacobian: Any, noise: Array, f_best: Array, wanted: Array
     ) -> tuple[Any, Array]:
         """Take in a Jacobian. It may give up if it is settling above `f_best`, and idle unless it is `wanted`."""
 

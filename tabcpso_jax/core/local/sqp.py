@@ -26,7 +26,7 @@ from ..violation import outside
 from . import bfgs, discontinuity, line_search, subproblem
 from .discontinuity import Bracket
 from .line_search import Search
-from .protocol import inner_limits
+from .protocol import Start, inner_limits
 from .subproblem import Model
 
 # Tuned by trial. Steps are in box widths, and times in iterations, for n variables.
@@ -71,8 +71,9 @@ def start(task: Task) -> State:
     return State(*parts, full(task.n, False, bool), model.y, full((), 1, task.dtype), *counters, constant(False))
 
 
-def begin(state: State, x: Array, relaxed: Array, in_basin: Array) -> State:
-    """Start again from `x`, ignoring the constraints for the first `relaxed` iterations."""
+def begin(state: State, start: Start) -> State:
+    """Start again."""
+    x, relaxed, in_basin, _ = start
     zero, radius = jnp.int32(0), jnp.where(in_basin, BASIN_STEP, jnp.ones_like(state.radius))
     state = state._replace(search=state.search._replace(trial=x), held=jnp.zeros_like(state.held), radius=radius)
     return state._replace(iterations=zero, age=zero, idle=zero, relaxed=relaxed, in_basin=in_basin)
@@ -87,6 +88,13 @@ def _learn(state: State, task: Task, jacobian: Array) -> bfgs.Factor:
     slope = jnp.sqrt(jnp.sum(jacobian[0] ** 2))
     scale = jnp.sqrt(jnp.minimum(FIRST_STEP, state.radius) / jnp.where(slope > 0, slope, 1.0))
     return barrier(tree_where(state.age == 0, bfgs.diagonal(jnp.where(task.movable & ~state.held, scale, 0.0)), learnt))
+
+
+def _remeasured(state: State, task: Task) -> State:
+    """The same memory, in the unit cube that wide variables have around the new point."""
+    growth = task.scale / task.around(state.model.x).scale
+    factor = bfgs.Factor(state.factor.matrix / growth[:, None], state.factor.inverse * growth)
+    return state._replace(factor=factor, model=state.model._replace(jacobian=state.model.jacobian * growth))
 
 
 def _review(state: State, task: Task, model: Model, noise: Array, f_best: Array) -> tuple[Array, Array, Array]:
@@ -114,6 +122,8 @@ def tell_jacobian(
 ) -> tuple[State, Array]:
     """Build a new model and propose its step."""
     x, y, fresh, relaxed = state.search.x, state.search.y, state.age == 0, state.relaxed > 0
+    if task.wide is not None:
+        state = _remeasured(state, task := task.around(x))
     width, per_width = task.spans
     jacobian = barrier(jacobian * width)
     factor, (low, high) = _learn(state, task, jacobian), inner_limits(task, y, noise)

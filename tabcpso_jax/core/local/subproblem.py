@@ -53,7 +53,7 @@ def blank(task: Task) -> Model:
     """A model of the right shapes."""
     n, m = task.n, task.m
     shapes = [(1 + m,), (1 + m, n), (n,), (m,), (m, n), (m,), (m,), (m,), (m,), (), ()]
-    return Model._make([task.lower, *(full(shape, 0, task.dtype) for shape in shapes), constant(False)])
+    return Model._make([task.home, *(full(shape, 0, task.dtype) for shape in shapes), constant(False)])
 
 
 def build(

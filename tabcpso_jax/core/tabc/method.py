@@ -38,7 +38,7 @@ def start(settings: Paper, task: Task, stream: Array) -> State:
     return State(stream, counter(GENERATION), counter(RUNNING), *parts)
 
 
-def steps(settings: Paper, n: int) -> list[Step]:
+def steps(settings: Paper, task: Task) -> list[Step]:
     """The method's table."""
     return [Step(GENERATION, partial(ask, settings), partial(tell, settings), settings.particles)]
 

@@ -1,0 +1,218 @@
+"""Models of real size, beside IPOPT, SCIP and SciPy's basin hopping.
+
+Each case has a process of its own on one core, so that seconds are CPU seconds. Ours are warm: the compile is apart.
+"""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import json
+import math
+import os
+import queue
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import common
+import models
+import numpy as np
+import solvers
+from memory import peak_megabytes
+from models import Model
+
+import tabcpso_jax as tabc
+from tabcpso_jax.bench.tables import Table, rounded
+
+SHARED = common.ROOT.parent / "shared"
+TIME_LIMIT = 3_600  # Of a process.
+RUNS, TRIES, STARTS, PATIENCE = 30, 5, 1_000, 120.0
+PACKING = -2.63598  # Past AlphaEvolve's 2.635863.
+INSTANCE_RUNS, INSTANCE_SECONDS = 10, 20.0
+ENDLESS = 2_000_000_000  # Evaluations.
+
+
+def _timed(model: Model, **options: Any) -> tuple[tabc.Result, float]:
+    began = time.process_time()
+    return tabc.minimize(model.problem, progress=False, **options), time.process_time() - began
+
+
+def _compile_seconds(model: Model) -> float:
+    return _timed(model, runs=1, max_evals=1)[1]
+
+
+def _successes(result: tabc.Result, goal: float) -> int:
+    return int(np.sum(result.runs.feasible & (result.runs.fun <= goal)))
+
+
+def _tries(model: Model, goal: float, limit: float) -> list[float]:
+    """How long each of some single runs took to reach the goal. One that did not counts as infinite."""
+    made = (_timed(model, runs=1, seed=i, target=goal, max_evals=ENDLESS, max_time=limit) for i in range(TRIES))
+    return [seconds if _successes(result, goal) else math.inf for result, seconds in made]
+
+
+def _listed(seconds: list[float]) -> str:
+    return ", ".join("never" if each == math.inf else f"{each:.3g}" for each in seconds)
+
+
+def _swing_up(arguments: argparse.Namespace, knots: str) -> list[Any]:
+    model = models.job(arguments.jobs, "cartpole", int(knots))
+    compiling, (default, seconds) = _compile_seconds(model), _timed(model, runs=RUNS)
+    aimed, ours = _timed(model, runs=RUNS, target=model.goal)
+    attempts, theirs, solved = solvers.ipopt(model), 0.0, 0
+    while solved < RUNS:
+        attempt = next(attempts)
+        theirs, solved = theirs + attempt.seconds, solved + (attempt.f <= model.goal)
+    row = [int(default.runs.feasible.sum()), _successes(default, model.goal), rounded(seconds, 3)]
+    return [*row, _successes(aimed, model.goal), *(rounded(v, 3) for v in (ours, theirs, ours / theirs, compiling))]
+
+
+def _growth(arguments: argparse.Namespace, knots: str) -> list[Any]:
+    model = models.job(arguments.jobs, "cartpole", int(knots))
+    compiling, (result, seconds), peak = _compile_seconds(model), _timed(model, runs=1), peak_megabytes()
+    iterations, attempts = result.njev // 2, list(itertools.islice(solvers.ipopt(model), 3))
+    ours = [rounded(result.fun, 7) if result.success else "infeasible", rounded(seconds, 3), iterations]
+    ours += [rounded(1e3 * seconds / iterations, 3), rounded(result.diagnostics["bytes"] / 1e6, 3), round(peak)]
+    theirs = rounded(min(attempts).f, 7), rounded(sum(attempt.seconds for attempt in attempts), 3)
+    return [*ours, rounded(compiling, 3), *theirs]
+
+
+def _circles(arguments: argparse.Namespace, count: str) -> list[Any]:
+    model = models.job(arguments.jobs, "circles", int(count))
+    attempts = list(itertools.islice(solvers.ipopt(model), STARTS))
+    theirs, compiling = sum(attempt.seconds for attempt in attempts), _compile_seconds(model)
+    (result, seconds), tries = _timed(model, runs=RUNS, max_time=theirs), _tries(model, PACKING, theirs)
+    row = [rounded(-min(attempts).f, 7), rounded(theirs, 3), rounded(-result.fun, 7), _successes(result, PACKING)]
+    return [*row, rounded(seconds, 3), _listed(tries), rounded(compiling, 3)]
+
+
+def _atoms(arguments: argparse.Namespace, count: str) -> list[Any]:
+    model = models.job(arguments.jobs, "lennard_jones", int(count))
+    compiling, ours = _compile_seconds(model), _tries(model, model.goal, PATIENCE)
+    attempts = (solvers.basin_hopping(model, seed, PATIENCE) for seed in range(TRIES))
+    theirs = [attempt.seconds if attempt.f <= model.goal else math.inf for attempt in attempts]
+    medians = (_listed([statistics.median(each)]) for each in (ours, theirs))
+    return [_listed(ours), _listed(theirs), *medians, rounded(compiling, 3)]
+
+
+def _instance(arguments: argparse.Namespace, name: str) -> list[Any]:
+    """Its size, best value and goal, then our value, seconds and compile."""
+    model = models.instance(arguments.minlplib, name)
+    result = _timed(model, runs=INSTANCE_RUNS, max_time=INSTANCE_SECONDS)[0]
+    seconds, f = result.diagnostics["seconds"], result.fun if result.success else math.inf
+    return [model.problem.lower.size, model.best, model.goal, f, seconds["search"], seconds["compile"]]
+
+
+def _instance_peers(arguments: argparse.Namespace, name: str) -> list[Any]:
+    """The values and seconds of SCIP and of IPOPT. Each stops once it has solved the instance."""
+    model, f, spent = models.instance(arguments.minlplib, name), math.inf, 0.0
+    attempts = solvers.ipopt(model, limit=INSTANCE_SECONDS)
+    while f > model.goal and spent + (attempt := next(attempts)).seconds <= INSTANCE_SECONDS:
+        f, spent = min(f, attempt.f), spent + attempt.seconds
+    return [*solvers.scip(model, INSTANCE_SECONDS), f, spent]
+
+
+Case = Callable[[argparse.Namespace, str], list[Any]]
+CASES: list[Case] = [_swing_up, _growth, _circles, _atoms, _instance, _instance_peers]
+
+
+def _rows(arguments: argparse.Namespace, case_fn: Case, names: list[Any]) -> list[list[Any]]:
+    """Each case's name and row, from its record or else from a new process."""
+    cores = queue.SimpleQueue[int]()
+    for core in sorted(os.sched_getaffinity(0))[: arguments.processes]:
+        cores.put(core)
+
+    def row(name: Any) -> list[Any]:
+        if not (path := arguments.work / f"large{case_fn.__name__}-{name}.json").exists():
+            sources = "--jobs", arguments.jobs, "--minlplib", arguments.minlplib
+            command = [sys.executable, __file__, *sources, "--one", case_fn.__name__, str(name), path]
+            core = cores.get()
+            try:
+                subprocess.run(["taskset", "-c", str(core), *command], check=True, timeout=TIME_LIMIT)
+            finally:
+                cores.put(core)
+            print(name, path.read_text(), flush=True)
+        return [name, *json.loads(path.read_text())]
+
+    with ThreadPoolExecutor(cores.qsize()) as pool:
+        return list(pool.map(row, names))
+
+
+def trajectory(arguments: argparse.Namespace) -> list[Table]:
+    """The cart-pole's swing-up, with 5 variables and 4 equalities a knot."""
+    header = ["knots", "feasible", "solved", "s", "solved with a target", "s", "IPOPT s", "ratio", "compile s"]
+    note = f"Solved is within 1e-4 of the reference. IPOPT starts from random points until {RUNS} have solved it."
+    return [Table(f"A default call of {RUNS} runs", header, _rows(arguments, _swing_up, [50, 200]), note)]
+
+
+def growth(arguments: argparse.Namespace) -> list[Table]:
+    """The same with ten times the knots."""
+    header = ["knots", "objective", "s", "iterations", "ms each", "program MB", "peak MB", "compile s", "IPOPT", "s"]
+    note = "All of the call's time is put down to its iterations. IPOPT's is the best of three random starts."
+    return [Table("One run that stops by itself", header, _rows(arguments, _growth, [200, 2_000]), note)]
+
+
+def packing(arguments: argparse.Namespace) -> list[Table]:
+    """Circles in a square."""
+    header = ["circles", "IPOPT's best", "s", "our best", "runs there", "s", "single runs, s", "compile s"]
+    note = f"IPOPT has {STARTS:,} random starts, and our {RUNS} runs their time at most. There is {-PACKING} or more. "
+    note += "Each single run has that as its target, and the same time."
+    return [Table("The sum of the radii", header, _rows(arguments, _circles, [26]), note)]
+
+
+def cluster(arguments: argparse.Namespace) -> list[Table]:
+    """A Lennard-Jones cluster."""
+    header = ["atoms", "ours", "basinhopping", "our median", "its median", "compile s"]
+    note = f"Each try is one run, given up after {PATIENCE:.0f} s. The record counts as reached within 1e-4."
+    return [Table("Seconds to the record", header, _rows(arguments, _atoms, [38]), note)]
+
+
+def minlplib(arguments: argparse.Namespace) -> list[Table]:
+    """MINLPLib's continuous instances."""
+    names = sorted(models.instances(arguments.minlplib))
+    ours, theirs = _rows(arguments, _instance, names), _rows(arguments, _instance_peers, names)
+    goals, summary, missed = np.array([row[3] for row in ours]), [], []
+    found = {"ours": [row[4] for row in ours], "SCIP": [row[1] for row in theirs], "IPOPT": [row[3] for row in theirs]}
+    for solver, values in found.items():
+        summary.append([solver, int(np.isfinite(values).sum()), int(np.sum(values <= goals))])
+    for (name, n, best, goal, *_), *values in zip(ours, *found.values()):
+        if max(values) > goal:
+            cells = ("solved" if f <= goal else rounded(f, 6) if f < math.inf else "infeasible" for f in values)
+            missed.append([name, n, rounded(best, 6), *cells])
+    search, compiling = (statistics.median(row[i] for row in ours) for i in (5, 6))
+    note = (
+        f"Bounds as given, constraints to 1e-6, and {INSTANCE_SECONDS:.0f} s each. Solved is within 1e-4 of the best "
+    )
+    note += f"known value. We make {INSTANCE_RUNS} runs with no target: in the median {search:.1f} s of search, after "
+    note += f"{compiling:.1f} s of compiling. IPOPT starts again from random points. A maximum has its sign changed."
+    return [
+        Table(f"{len(names)} instances", ["solver", "feasible", "solved"], summary, note),
+        Table("Those that any solver missed", ["instance", "variables", "best known", *found], missed),
+    ]
+
+
+def main() -> None:
+    """Run the cases that have no record yet, and write the summaries."""
+    parser = common.parser(__doc__)
+    parser.add_argument("--jobs", type=Path, default=SHARED / "jobs.py", help="the file of models")
+    parser.add_argument("--minlplib", type=Path, default=SHARED / "benchmarks" / "minlplib.json", help="the instances")
+    parser.add_argument("--processes", type=int, default=1, help="cases at once, each on a core")
+    parser.add_argument("--one", nargs=3, metavar=("CASE", "NAME", "FILE"), help="write one record, from this process")
+    arguments = common.parse_parts(parser, [trajectory, growth, packing, cluster, minlplib])
+    if arguments.one:
+        case, name, path = arguments.one
+        row = next(case_fn for case_fn in CASES if case_fn.__name__ == case)(arguments, name)
+        Path(path).write_text(json.dumps(row))
+        return
+    common.begin(arguments)
+    common.run_parts("large", arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,192 @@
+"""The global search of a large model: basin hopping (Wales and Doye, 1997) whose moves compete for the time.
+
+A walk goes from one local optimum to the next, and accepts a worse one by Metropolis's rule. When it has long found
+nothing lower it begins again from a random start. A local search starts from
+
+    RANDOM      anywhere in the box
+    ELITE       one of the best members of the population
+    INCUMBENT   the best point
+    SHAKE       the walk's point, with every variable moved by a length that just suffices to leave a basin
+    FEW         that point with a variable or two moved far
+    GROUP       that point with a group of variables moved far
+
+A group is a variable and those that have most often moved with it from one optimum to the next, such as the
+coordinates of one atom. Each kind of start, and the generations, get time in proportion to what they have lately
+earned. Time is counted in evaluations of a generation, of which an iteration takes `Profile.work`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import argmin, barrier, counter, full, indices, take, vecmat
+from ..de.population import Population, best_of
+from ..incumbent import BEST, Incumbent
+from ..random import Draw, index
+from ..task import Task, project, sample
+import os
+
+P = lambda k, v: float(os.environ.get(k, v))
+
+KINDS = 7
+RANDOM, ELITE, INCUMBENT, SHAKE, FEW, GROUP, GENERATIONS = range(KINDS)
+
+# Tuned by trial.
+SHARES = (P("RS", 1.5), 0.15, 0.05, P("SS", 4.0), P("FS", 2.0), P("GS", 3.0), 0.3)  # Of the time, before any gain.
+REWARD, REWARD_DECAY = P("RW", 4.0), 0.85
+OPENING, AGREEING = 3, 2  # Random starts at first; and so many that agree get them most of the time.
+FIRST_LENGTH, LONGEST, RETURNS, LENGTH_RATE = (
+    0.05,
+    0.5,
+    P("RET", 0.3),
+    0.15,
+)  # A shake's, and how often it should come back.
+FIRST_HEAT, UPHILL, HEAT_RATE = (
+    0.1,
+    P("UP", 0.2),
+    0.3,
+)  # Of the first rise; and the share of rises that should be accepted.
+SAME_PLACE, SAME_VALUE = 0.2, 0.01  # A search came back within this share of the hop, or of its gap to the best.
+PATIENCE = P("PAT", 2.0)  # Hops for each variable without a new low, after which a walk ends.
+MEMORY, LARGEST_GROUP, FEW_VARIABLES = 48, 5, 0.7
+HITS, MISSES_PER_HIT = 6, 2  # A run stops once this many random starts agree, and few enough did not;
+FEWEST_BARREN, MOST_BARREN, BARREN_OPERATIONS = 8, 150, 3e9  # or after so many searches, or this work, without a gain.
+BUDGET_SHARE = 0.6
+
+SPARE_DRAWS = 3  # Random numbers besides one a variable.
+
+
+class Walk(NamedTuple):
+    """The walk, and what has been learnt on it."""
+
+    x: Array  # (n,) a local optimum
+    f: Array  # () its objective, or infinity if there is no feasible one yet
+    low: Array  # () the least since the walk began
+    stale: Array  # () local searches since then
+    heat: Array  # () Metropolis's temperature
+    length: Array  # () of a shake, in box widths
+    shifts: Array  # (MEMORY, n) how far each variable went between the last optima, beside the others
+    shifted: Array  # () how many of those there have been
+    kind: Array  # () of the start, or GENERATIONS
+    reward: Array  # (KINDS,) gains, each older one counting for less
+    cost: Array  # (KINDS,) time over share
+    time: Array  # () at the last review
+    barren: Array  # () local searches since the incumbent's last real gain
+
+
+def start(task: Task) -> Walk:
+    """Before any search."""
+    dtype = task.dtype
+    zero, none, kinds = full((), 0, dtype), full((), np.inf, dtype), full(KINDS, 0, dtype)
+    moves = full((), FIRST_LENGTH, dtype), full((MEMORY, task.n), 0, dtype), counter()
+    return Walk(task.home, none, none, counter(), zero, *moves, counter(GENERATIONS), kinds, kinds, zero, counter())
+
+
+def _time(task: Task, incumbent: Incumbent) -> Array:
+    assert task.profile is not None
+    points, iterations = (
+        incumbent.evals - incumbent.jacobians * task.jacobian_cost,
+        incumbent.jacobians // (1 + task.newton),
+    )
+    return points.astype(task.dtype) + task.profile.work * iterations.astype(task.dtype)
+
+
+def review(
+    walk: Walk, task: Task, incumbent: Incumbent, x: Array, f: Array, hop: Array, gained: Array, hits: Array, lot: Array
+) -> Walk:
+    """Take in what has just ended. If it was a local search, it began `hop` away and ended at `x` and `f`."""
+    searched, hopped = walk.kind != GENERATIONS, (walk.kind >= SHAKE) & (walk.kind != GENERATIONS) & (walk.f < jnp.inf)
+    shift, rise = barrier(jnp.abs(x - walk.x) / task.scale), f - walk.f
+    same = jnp.abs(rise) <= SAME_VALUE * jnp.maximum(walk.heat, walk.f - incumbent.f_best)
+    back = barrier((jnp.max(shift) < SAME_PLACE * hop) | (same & (f < jnp.inf)))
+    uphill = hopped & ~back & (rise > 0) & (f < jnp.inf)
+    heat = jnp.where(uphill & (walk.heat == 0), FIRST_HEAT * rise, walk.heat)
+    accepted = barrier(searched & (f < jnp.inf) & ((f < walk.f) | (uphill & (rise < -heat * jnp.log(lot)))))
+    lower = searched & (f < walk.low) & ~(hopped & back)
+    stale = jnp.where(lower, 0, walk.stale + searched)
+    spent = stale > PATIENCE * task.n
+    adapted = jnp.minimum(walk.length * jnp.exp(LENGTH_RATE * (back - RETURNS).astype(x.dtype)), LONGEST)
+    learnt = hopped & ~back & (f < jnp.inf)
+    shift = shift / jnp.sqrt(jnp.mean(shift * shift))
+    slot = learnt & jnp.isfinite(jnp.sum(shift)) & (indices(MEMORY) == walk.shifted % MEMORY)
+
+    own, time = (walk.kind == indices(KINDS)).astype(x.dtype), _time(task, incumbent)
+    earned = jnp.where(
+        searched, lower & (walk.low < jnp.inf) & (walk.kind != INCUMBENT), gained & (incumbent.f_best < jnp.inf)
+    )
+    reward = jnp.where(earned, REWARD_DECAY * walk.reward + own, walk.reward)
+    shares = np.array(SHARES, x.dtype) + REWARD * (reward + (indices(KINDS) == RANDOM) * hits * (hits >= AGREEING))
+    cost = walk.cost + own * (time - walk.time + 1) / shares
+    return walk._replace(
+        x=jnp.where(accepted, x, jnp.where(walk.f < jnp.inf, walk.x, incumbent.x[BEST])),
+        f=jnp.where(spent, jnp.inf, jnp.where(accepted, f, walk.f)),
+        low=jnp.where(spent, jnp.inf, jnp.where(searched, jnp.minimum(f, walk.low), walk.low)),
+        stale=jnp.where(spent, 0, stale),
+        heat=heat * jnp.where(uphill, jnp.exp(HEAT_RATE * (UPHILL - accepted).astype(x.dtype)), 1.0),
+        length=jnp.where(hopped & (walk.kind == SHAKE), adapted, walk.length),
+        shifts=jnp.where(slot[:, None], shift, walk.shifts),
+        shifted=walk.shifted + learnt,
+        reward=reward,
+        # A gain that the generations made is refined at once.
+        cost=jnp.where(~searched & earned & (indices(KINDS) == INCUMBENT), jnp.min(cost) - 1, cost),
+        time=time,
+        barren=jnp.where(gained, 0, walk.barren + searched),
+    )
+
+
+def next_kind(walk: Walk, task: Task, incumbent: Incumbent, searches: Array, generated: Array, owed: bool) -> Array:
+    """Whose turn it is. If they are `owed` it, the generations get a share of a given budget as that runs out."""
+    kind = argmin(walk.cost)
+    anew = (walk.f == jnp.inf) & (incumbent.f_best < jnp.inf) & (kind >= SHAKE) & (kind != GENERATIONS)
+    kind = jnp.where(
+        (searches < OPENING) | anew, RANDOM, jnp.where((kind == ELITE) & (generated == 0), GENERATIONS, kind)
+    )
+    evals = incumbent.evals.astype(task.dtype)
+    behind = (
+        owed
+        & ~task.self_stop
+        & (generated < BUDGET_SHARE * evals * evals / task.budget.astype(task.dtype) - evals**0.5)
+    )
+    return barrier(jnp.where(behind | (~jnp.any(task.movable) & (searches > 0)), GENERATIONS, kind))
+
+
+def converged(walk: Walk, task: Task, hits: Array, misses: Array, searches: Array, iterations: Array) -> Array:
+    """The rule by which a run with no budget stops. It waits at least half as long as its last gain took."""
+    assert task.profile is not None
+    each = task.profile.operations * iterations.astype(task.dtype) / jnp.maximum(searches, 1).astype(task.dtype)
+    wait = jnp.clip(BARREN_OPERATIONS / each, FEWEST_BARREN, MOST_BARREN)
+    barren = (walk.barren >= wait) & (3 * walk.barren >= searches)
+    return task.self_stop & (barren | ((hits >= HITS) & (MISSES_PER_HIT * hits >= misses)))
+
+
+def _group(walk: Walk, seed: Array, size: Array) -> Array:
+    """The mask of a variable and of those whose shifts have been most like its own."""
+    centred = barrier(walk.shifts - jnp.mean(walk.shifts, axis=0))
+    likeness = vecmat(take(centred, seed[None])[:, 0], centred) / jnp.sqrt(jnp.sum(centred * centred, axis=0))
+    likeness, group = barrier(jnp.nan_to_num(likeness)), indices(walk.x.size) == seed
+    for member in range(1, LARGEST_GROUP):
+        group = barrier(
+            group | ((member < size) & (indices(walk.x.size) == argmin(jnp.where(group, jnp.inf, -likeness))))
+        )
+    return group
+
+
+def point(walk: Walk, task: Task, incumbent: Incumbent, population: Population, numbers: Draw) -> Array:
+    """A start of the walk's `kind`."""
+    n, each, lots = task.n, numbers.part(slice(task.n)), barrier(numbers.first[task.n :])
+    seed = argmin(jnp.where(task.upper > task.lower, each.second, jnp.inf))
+    anywhere, signed = sample(task, each.fine), 2 * each.first - 1
+    few = (indices(n) == seed) | (each.second * n < FEW_VARIABLES)
+    chosen = jnp.where(walk.kind == FEW, few, _group(walk, seed, 2 + index(lots[0] ** 2, LARGEST_GROUP - 1)))
+    # Far is anywhere in the variable's range, or as far as a few shakes would take it.
+    far = jnp.where(
+        lots[1] < P("FAR", 0.5), anywhere, walk.x + jnp.minimum(LONGEST, 4 * walk.length) * task.width * signed
+    )
+    hopped = jnp.where(walk.kind == SHAKE, walk.x + walk.length * task.width * signed, jnp.where(chosen, far, walk.x))
+    member = take(population.x, best_of(population, lots[0], lots[1]))
+    return project(task, jax.lax.select_n(jnp.minimum(walk.kind, SHAKE), anywhere, member, incumbent.x[BEST], hopped))
