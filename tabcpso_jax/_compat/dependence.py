@@ -219,7 +219,9 @@ class _Reader:
         return [self.dot(equation, values)] if name == "dot_general" else None
 
     def results(self, equation: Any, values: list[Any]) -> list[Any]:
-        name, inner, count = equation.primitive.name, jaxprs.inner_jaxprs(equation), len(equation.outvars)
+        name, count = equation.primitive.name, len(equation.outvars)
+        # The jaxpr of these only says how an update is applied. Under a plain scatter's, it can be any function.
+        inner = [] if name == "scatter-add" else jaxprs.inner_jaxprs(equation)
         if name == "jit":
             return self.follow(inner[0], values)
         if all(isinstance(value, _Fixed) for value in values):

@@ -89,12 +89,8 @@ _EXACT = frozenset(
 def exactly(equation: Any, operands: list[np.ndarray]) -> np.ndarray | None:
     """An equation's result, if it only moves numbers about or does simple arithmetic on integers."""
     name, out = equation.primitive.name, equation.outvars[0].aval
-    if (
-        name not in _EXACT
-        or any(operand.dtype.kind not in "ib" for operand in operands)
-        or equation.params.get("dimensions")
-        and name == "reshape"
-    ):
+    transposing = name == "reshape" and equation.params.get("dimensions")
+    if name not in _EXACT or transposing or any(operand.dtype.kind not in "ib" for operand in operands):
         return None
     result = np.asarray((_CARRY.get(name) or _READ[name])(*operands, **equation.params)).reshape(out.shape)
     return result.astype(out.dtype) if name in _READ else result

@@ -76,9 +76,9 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
 
     def slopes(run: int) -> Slopes:
         flat: Any = np.zeros(search.layout.size, bool)
-        if not spec.space.integer.any() and flat.size * spec.space.size <= LARGEST_JACOBIAN:
+        if not spec.space.integer.any() and (snapshot.sparse or flat.size * spec.space.size <= LARGEST_JACOBIAN):
             with contextlib.suppress(Exception):
-                flat = ~snapshot.near(points.flat[run]).jacobians[:, 1:].any(axis=(0, 2))
+                flat = sum(abs(each).sum(axis=1) for each in snapshot.near(points.flat[run]).jacobians)[1:] == 0
         return Slopes(flat, np.full(flat.size, values.noisy))
 
     result = _result(
@@ -90,13 +90,14 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
         ending,
         autodiff=not search.by_differences,
         derivatives_fn=snapshot.near,
+        sparse=snapshot.sparse,
         values_fn=snapshot.values,
         operations=jaxprs.operations(search.traced.program.jaxpr),
         change_fn=change,
         slopes_fn=slopes,
         notes=[*search.notes, points.warning],
     )
-    result.diagnostics["plain_calls"] = values.calls
+    result.diagnostics.update(diagnostics.of_structure(search.task), plain_calls=values.calls, bytes=search.call_bytes)
     if points.warning and ending.final:
         warn(points.warning)
     return result
@@ -137,6 +138,7 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
         ending,
         autodiff=False,
         derivatives_fn=kept,
+        sparse=False,
         values_fn=None,
         operations=np.inf,
         change_fn=lambda run: float(observed(run).variation.least[0]),

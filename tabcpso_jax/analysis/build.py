@@ -18,7 +18,7 @@ from ..result.result import Result
 from . import advice, agreement, landscape, sensitivity
 from .recheck import excess
 
-# Our own choices. A variable has run away past this share of its stand-in; with an objective past this, it is no success.
+# Our own choices. A variable has run away past this share of its stand-in; with an objective past this, that fails.
 RUN_AWAY, UNBOUNDED = 5e-3, 1e6
 _ENDINGS = {
     "converged": "The search converged: further search found nothing better.",
@@ -48,6 +48,7 @@ class Findings(NamedTuple):
     diagnostics_fn: Callable[[int], dict[str, Any]]  # of the best run
     autodiff: bool
     derivatives_fn: Callable[[np.ndarray], sensitivity.Derivatives | str]
+    sparse: bool  # it gives sparse arrays
     values_fn: Callable[[np.ndarray], np.ndarray] | None  # None if calls are too dear to spend on a picture
     operations: float  # for one point
     change_fn: Callable[[int], float]  # of the objective near a run's point: see `variation`
@@ -148,9 +149,8 @@ def build(found: Findings) -> Result:
     points = int(incumbent.evals.sum(dtype=np.int64)) - jacobians * space.size
     side = landscape.side(found.operations, points)
     ineq, eq = y[:, 1 : 1 + layout.n_ineq], y[:, 1 + layout.n_ineq :]
-    point = sensitivity.Point(
-        space, layout, found.tolerance, spec.sign, found.dtype, flat[best].copy(), y[best].copy(), bool(good[best])
-    )
+    answer = flat[best].copy(), y[best].copy(), bool(good[best])
+    point = sensitivity.Point(space, layout, found.tolerance, spec.sign, found.dtype, *answer, found.sparse)
     return Result(
         x=space.to_model(flat[best]),
         fun=float(fun[best]),

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 
 from .._compat import jaxprs, xla
+from ..core.local import sparse
+from ..core.local.pattern import Profile
 from ..problem.spec import Spec
 from ..problem.tracing import Program
 from ..runtime import programs, watchdog
@@ -26,6 +28,7 @@ BEND = 1e3  # With differences, the gradient "nearby" is that this many steps aw
 STEEPEST_SHARE = 1e-2  # Without even those, it is this share of the steepest that the search met.
 NEAR_ENOUGH, NEAR_STEPS = 1e-4, 10  # In scales, or in steps: how near the answer a kept Jacobian must have been taken.
 NUMBERS_AT_ONCE = 2**22  # In the model's largest array, over the points or derivatives that are taken together.
+SPARSE_FROM = 50_000  # Entries of a dense Jacobian, from which one with a pattern is kept sparse.
 LEAST_PATIENCE = 20.0  # Seconds. A call is given up after these and ten times the search's, since it may never end.
 
 
@@ -43,6 +46,12 @@ def _jacobians(program: Program, at_once: int, data: list[Any], flat: Any) -> An
     return jax.lax.map(one, flat, batch_size=int(np.clip(at_once // passes, 1, len(flat))))
 
 
+def _sparse_jacobians(profile: Profile, program: Program, at_once: int, data: list[Any], flat: Any) -> Any:
+    assert profile.pattern is not None
+    values_fn = functools.partial(program, data)
+    return jax.lax.map(functools.partial(sparse.derivatives, profile.pattern, values_fn, None, at_once), flat)
+
+
 class Snapshot:
     """A compiled problem as it stood during the search, whatever has happened to its globals since."""
 
@@ -50,10 +59,12 @@ class Snapshot:
         self._program, self._space, self._dtype = search.traced.program, search.spec.space, search.options.dtype
         self._device, self.data = search.options.devices[0], list(search.data[0].leaves)
         self._patience, self._abandoned = LEAST_PATIENCE + 10 * search_seconds, list(search.abandoned)
+        self._task = task = search.task
+        self.sparse = task.newton and (1 + task.m) * task.n >= SPARSE_FROM
         for i, value in enumerate(case, len(search.traced.captured)):
             self.data[i] = np.array(value, self.data[i].dtype)
 
-    def _at_rows(self, function: Callable[..., Any], flat: np.ndarray) -> np.ndarray:
+    def _at_rows(self, function: Callable[..., Any], flat: np.ndarray, *static: Any) -> Any:
         if not all(call.done() for call in self._abandoned):
             raise TimeoutError("a call of the model has not ended")
         lower, upper = inward(self._space.lower, self._dtype, np.inf), inward(self._space.upper, self._dtype, -np.inf)
@@ -61,14 +72,14 @@ class Snapshot:
 
         def recipe(_: set[str]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
             at_once = max(1, NUMBERS_AT_ONCE // max(1, jaxprs.largest_array(program.jaxpr)))
-            return functools.partial(function, program, at_once), inputs
+            return functools.partial(function, *static, program, at_once), inputs
 
-        def call() -> np.ndarray:
+        def call() -> Any:
             with programs.scope(self._dtype, self._device):
-                return np.array(found.call(*inputs))
+                return jax.tree.map(np.array, found.call(*inputs))
 
-        key = function, program, programs.signature(inputs)
-        effort: xla.Effort = "once" if function is _jacobians else "short"
+        key = function, *static, program, programs.signature(inputs)
+        effort: xla.Effort = "short" if function is _values else "once"
         with programs.scope(self._dtype, self._device):
             found = programs.executable(key, recipe, self._device, program.primitives, effort)
         if not wait([calling := watchdog.started(call)], self._patience).done:
@@ -85,6 +96,12 @@ class Snapshot:
         space = self._space
         scale = scales(space, x) * ~space.integer
         points = np.clip(x + kkt.offsets(x.size, self._dtype) * scale, space.lower, space.upper)
+        if self.sparse:
+            from .sparse_kkt import assembled
+
+            found, task = self._at_rows(_sparse_jacobians, points, self._task.profile), self._task
+            jacobians = [assembled(task.pattern, sparse.Derivatives(*entries), task.m) for entries in zip(*found)]
+            return Derivatives(jacobians, None, njev=len(points), nfev=0)
         try:
             return Derivatives(self._at_rows(_jacobians, points).astype(np.float64), None, njev=len(points), nfev=0)
         except NotDifferentiable:

@@ -6,9 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from ..core.local.solvers import solver_for
 from ..core.tabc.archives import CAPACITY
 from ..core.tabc.stages import Stages
+from ..core.task import Task
 from ..problem.spec import Spec
+
+
+def of_structure(task: Task) -> dict[str, Any]:
+    """For a large model: its local solver, and the structure that was found."""
+    if task.profile is None:
+        return {}
+    found = {"solver": solver_for(task).__name__.rpartition(".")[2], "linear_constraints": task.profile.linear}  # type: ignore[attr-defined]
+    if (pattern := task.profile.pattern) is not None:
+        found["jacobian_entries"] = pattern.rows.size + pattern.thick.size * task.n
+        found |= {"hessian_entries": pattern.hessian.shape[1], "colours": int(pattern.colours.max()) + 1}
+        found |= pattern.band._asdict()
+    return {"structure": found}
 
 
 def of_stages(spec: Spec, stages: Stages, best: int) -> dict[str, Any]:

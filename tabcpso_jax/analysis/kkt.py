@@ -58,6 +58,17 @@ def offsets(n: int, dtype: Any) -> np.ndarray:
     return np.array([0, 1, -1, FAR, -FAR])[:, None] * (reach(dtype) * direction(n))
 
 
+def kinks(close: Any, far: Any, norms: Any, near: float) -> Any:
+    """Which values have one, from how much their gradients differ between the `close` offsets and the `far`."""
+    # A smooth gradient changes a hundred times more over a hundred times the distance. At a kink it does not.
+    return (close > KINK_SHARE * far) & (close > KINK_SIZE * near * norms)
+
+
+def nearby_slope(xp: Any, far: Any, near: float) -> Any:
+    """How large the objective's gradient would be one scale away."""
+    return xp.nan_to_num(far[0] / (2 * FAR * near))
+
+
 def analyse(
     xp: Any, jacobians: Any, slack: Any, lengths: Any, equality: Any, free: Any, near: float, typical: Any = None
 ) -> Conditions:
@@ -82,10 +93,8 @@ def analyse(
     )
     matters, kinked = xp.concatenate([xp.ones(1, bool), binds[:m]]), False
     if typical is None:
-        # A smooth gradient changes a hundred times more over a hundred times the distance. At a kink it does not.
         close, far = (xp.linalg.norm(jacobians[i] - jacobians[i + 1], axis=1) for i in (1, 3))
-        kinked = xp.any(matters & (close > KINK_SHARE * far) & (close > KINK_SIZE * near * norms))
-        typical = xp.nan_to_num(far[0] / (2 * FAR * near))
+        kinked, typical = xp.any(matters & kinks(close, far, norms, near)), nearby_slope(xp, far, near)
 
     active = binds & xp.concatenate([norms[1:] > 0, free, free])
     kept = np.flatnonzero(active[:m]) if xp is np else np.arange(m)

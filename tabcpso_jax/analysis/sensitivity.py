@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from . import kkt
 STATIONARY = 1e3  # Multipliers are given if they explain the gradient to this many times `kkt.reach`.
 NEGLIGIBLE = 1e-9  # A multiplier under this share of the gradient may have either sign.
 ON_LIMIT = 1e-8  # Without derivatives, a constraint with this little slack binds.
-LARGEST_JACOBIAN = 2_000_000  # Entries. The fit is dense, and takes some seconds at this size.
+LARGEST_JACOBIAN = 2_000_000  # Entries, if it is dense. The fit takes some seconds at this size.
 
 
 class Point(NamedTuple):
@@ -30,12 +30,13 @@ class Point(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     success: bool
+    sparse: bool = False  # its Jacobians are
 
 
 class Derivatives(NamedTuple):
     """Derivatives at the answer, in the user's units and sign."""
 
-    jacobians: np.ndarray  # (5, 1 + m, n) at `kkt.offsets`, or (1, 1 + m, n) at the answer alone
+    jacobians: Any  # (5, 1 + m, n) at `kkt.offsets`, or a list of five sparse ones; or (1, 1 + m, n) at the answer
     typical: np.ndarray | None  # (n,) with only one: the size of the objective's slopes nearby
     njev: int
     nfev: int
@@ -54,9 +55,14 @@ def _with_signs(found: kkt.Conditions, signed: np.ndarray, sides: np.ndarray) ->
     """
     fitted, rows, slight = found.multipliers, found.rows, NEGLIGIBLE * found.norms[0]
     included, right = np.zeros(len(sides), bool), bool(np.all(fitted[signed] >= -slight))
-    while len(rows) and (
+    while len(fitted) and (
         (wrong := ~included & (sides * (found.gradient + fitted @ rows) < -slight)).any() or not right
     ):
+        if not isinstance(rows, np.ndarray):
+            from . import sparse_kkt
+
+            fitted = sparse_kkt.with_signs(found, signed, sides)
+            break
         from scipy.optimize import nnls  # Slow to import, and seldom needed.
 
         columns = found.inside | (included := included | wrong)
@@ -92,7 +98,7 @@ def _derivatives(point: Point, derivatives_fn: Callable[[np.ndarray], Derivative
     """The derivatives at the answer, or why there are none. No failure here may cost a result its printing."""
     if not point.success:
         return "the point is not a feasible answer"
-    if (entries := point.y.size * point.x.size) > LARGEST_JACOBIAN:
+    if (entries := point.y.size * point.x.size) > LARGEST_JACOBIAN and not point.sparse:
         return f"they are left out, since the Jacobian has {entries:,} entries, over {LARGEST_JACOBIAN:,}"
     try:
         return derivatives_fn(point.x)
@@ -113,9 +119,15 @@ def explain(point: Point, derivatives_fn: Callable[[np.ndarray], Derivatives | s
         return _report(point, binds, np.full(slack.size, np.nan), f"Multipliers are not defined: {derivatives}.")
 
     free = (space.upper > space.lower) & ~space.integer
-    jacobians = derivatives.jacobians * scale * np.where(np.arange(1 + m) == 0, point.sign, 1.0)[:, None]
-    typical = None if derivatives.typical is None else np.linalg.norm((derivatives.typical * scale)[free])
-    found = kkt.analyse(np, jacobians, slack, fine, equality, free, near, typical)
+    signs = np.where(np.arange(1 + m) == 0, point.sign, 1.0)[:, None]
+    if point.sparse:
+        from . import sparse_kkt  # It imports SciPy, which small problems need not wait for.
+
+        jacobians = [(jacobian * scale * signs).tocsr() for jacobian in derivatives.jacobians]
+        found = sparse_kkt.analyse(jacobians, slack, fine, equality, free, near)
+    else:
+        typical = None if derivatives.typical is None else np.linalg.norm((derivatives.typical * scale)[free])
+        found = kkt.analyse(np, derivatives.jacobians * scale * signs, slack, fine, equality, free, near, typical)
     binds, active = found.binds, found.active
     counts = {"nfev": derivatives.nfev, "njev": derivatives.njev}
 

@@ -19,10 +19,9 @@ from ..io.files import check_writable
 from ..problem import signatures
 from ..problem.spec import Spec
 from ..runtime import checkpoint, hosts
-from ..runtime.options import Options
+from ..runtime.options import MAX_EVALS, Options
 
 MAX_RUNS = 1_000_000
-MAX_EVALS = 2_000_000_000  # Counters are 32-bit, so that float32 mode needs no 64-bit type.
 RUNS = 30  # As in the paper and the competitions.
 PAPER_GENERATIONS = 1_000
 EVALS_PER_VARIABLE, LEAST_CAP, USUAL_CAP = 20_000, 200_000, 2_000_000  # CEC 2017's budget, at 10 to 100 variables.

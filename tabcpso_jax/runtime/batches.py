@@ -131,6 +131,11 @@ class CompiledSearch(Search):
         """What a call needs besides its inputs and results."""
         return max(program.scratch_bytes for program in self._engines[0].with_model)
 
+    @property
+    def call_bytes(self) -> int:
+        """That, and a batch's state going in and coming out."""
+        return self.scratch_bytes + 2 * self.width * sum(leaf.nbytes for leaf in jax.tree.leaves(self._blank))
+
     def _data_for(self, lanes: np.ndarray, device: int) -> Data:
         data, cases = self.data[device], lanes // len(self.options.seeds)
         own = jax.device_put({i: column[cases] for i, column in self._over.items()}, self.options.devices[device])

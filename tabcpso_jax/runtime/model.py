@@ -133,7 +133,7 @@ class Model:
         def newton(data: Data, task: Task, z: Array, multipliers: Array) -> sparse.Derivatives:
             inside = differences.off_the_bounds(task, z)
             return sparse.derivatives(
-                task.pattern, lambda at: values(data, at), inside, multipliers, self.points_at_once
+                task.pattern, lambda at: values(data, at), multipliers, self.points_at_once, inside
             )
 
         return Oracle(values, generation, jacobian, newton)

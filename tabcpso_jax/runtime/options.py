@@ -10,6 +10,8 @@ import numpy as np
 
 from ..core.settings import Settings
 
+MAX_EVALS = 2_000_000_000  # Counters are 32-bit, so that float32 mode needs no 64-bit type.
+
 
 @dataclass(frozen=True)
 class Options:

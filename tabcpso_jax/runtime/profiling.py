@@ -27,6 +27,7 @@ from ..core.settings import Hybrid, Settings
 from ..core.task import Task
 from ..problem.tracing import Program, Traced
 from . import programs
+from .options import MAX_EVALS
 
 # Tuned by trial.
 SMALL, CROWDED = 30, 0.15  # Variables; and constraints for each of them, from which there are many.
@@ -34,7 +35,6 @@ DENSE_NEWTON = 400  # Variables up to which a dense Newton matrix pays for a few
 ITERATIONS = 100_000  # A default call's budget, in Jacobians.
 # Measured on a CPU, in operations of about a nanosecond.
 LOOPING_MODEL, POINT, ITERATION, ITERATION_FIXED, PASS, PRODUCT, FLOP, BLOCK = 1e5, 15, 100, 3e4, 3, 3, 0.1, 3e3
-MOST_EVALS = 2_000_000_000
 
 
 def _twice_differentiable(program: Program, data: list[Any], x: Any) -> bool:
@@ -48,7 +48,7 @@ def _twice_differentiable(program: Program, data: list[Any], x: Any) -> bool:
     return True
 
 
-def _estimate(program: Program, n: int, m: int, pattern: Pattern | None) -> Profile:
+def _estimate(program: Program, n: int, m: int, linear: int, pattern: Pattern | None) -> Profile:
     model = min(operations := jaxprs.operations(program.jaxpr), LOOPING_MODEL if operations == np.inf else np.inf)
     iteration, digest = ITERATION_FIXED + ITERATION * (n + m), hashlib.sha256()
     if pattern is None:
@@ -59,7 +59,8 @@ def _estimate(program: Program, n: int, m: int, pattern: Pattern | None) -> Prof
         iteration += band.blocks * (BLOCK + FLOP * band.block**2 * (band.stride + dense_rows + band.border))
         for part in pattern:
             digest.update(repr(np.shape(part)).encode() + np.asarray(part).tobytes())
-    return Profile(max(1, round(iteration / (model + POINT * (n + m)))), float(iteration), digest.hexdigest(), pattern)
+    work = max(1, round(iteration / (model + POINT * (n + m))))
+    return Profile(work, float(iteration), digest.hexdigest(), linear, pattern)
 
 
 def _profile(traced: Traced, task: Task, data: list[Any], curved: np.ndarray) -> tuple[Profile | None, set[int]]:
@@ -77,7 +78,8 @@ def _profile(traced: Traced, task: Task, data: list[Any], curved: np.ndarray) ->
         if not pays or not _twice_differentiable(program, traced.data, jax.ShapeDtypeStruct((n,), task.dtype)):
             pattern = None
     wanted = pattern is not None or large or (found.smooth and m == 0)
-    return _estimate(program, n, m, pattern) if wanted else None, found.read
+    linear = sum(dependence.CURVED not in row for row in found.values[1:])
+    return _estimate(program, n, m, linear, pattern) if wanted else None, found.read
 
 
 def profiled(task: Task, traced: Traced, method: Settings, log: np.ndarray, varying: Collection[int] = ()) -> Task:
@@ -97,5 +99,5 @@ def profiled(task: Task, traced: Traced, method: Settings, log: np.ndarray, vary
         known = last["found"] = profile, marks(read)
     if known[0] is None or not task.self_stop:
         return task._replace(profile=known[0])
-    budget = max(int(task.budget), min(ITERATIONS * task.n, MOST_EVALS))
+    budget = max(int(task.budget), min(ITERATIONS * task.n, MAX_EVALS))
     return task._replace(profile=known[0], budget=np.array(budget, np.int32))  # type: ignore[arg-type]

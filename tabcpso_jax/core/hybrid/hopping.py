@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import argmin, barrier, counter, full, indices, take, vecmat
+from ..arrays import argmin, barrier, counter, epsilon, full, indices, take, vecmat
 from ..de.population import Population, best_of
 from ..incumbent import BEST, Incumbent
 from ..random import Draw, index
@@ -53,6 +53,7 @@ FIRST_HEAT, UPHILL, HEAT_RATE = (
 )  # Of the first rise; and the share of rises that should be accepted.
 SAME_PLACE, SAME_VALUE = 0.2, 0.01  # A search came back within this share of the hop, or of its gap to the best.
 PATIENCE = P("PAT", 2.0)  # Hops for each variable without a new low, after which a walk ends.
+NOISE_DIGITS = 0.5  # Or within the noise of the objective over eps to this power.
 MEMORY, LARGEST_GROUP, FEW_VARIABLES = 48, 5, 0.7
 HITS, MISSES_PER_HIT = 6, 2  # A run stops once this many random starts agree, and few enough did not;
 FEWEST_BARREN, MOST_BARREN, BARREN_OPERATIONS = 8, 150, 3e9  # or after so many searches, or this work, without a gain.
@@ -102,7 +103,8 @@ def review(
     """Take in what has just ended. If it was a local search, it began `hop` away and ended at `x` and `f`."""
     searched, hopped = walk.kind != GENERATIONS, (walk.kind >= SHAKE) & (walk.kind != GENERATIONS) & (walk.f < jnp.inf)
     shift, rise = barrier(jnp.abs(x - walk.x) / task.scale), f - walk.f
-    same = jnp.abs(rise) <= SAME_VALUE * jnp.maximum(walk.heat, walk.f - incumbent.f_best)
+    resolved = incumbent.noise[0] * epsilon(f) ** -NOISE_DIGITS
+    same = jnp.abs(rise) <= SAME_VALUE * jnp.maximum(walk.heat, walk.f - incumbent.f_best) + resolved
     back = barrier((jnp.max(shift) < SAME_PLACE * hop) | (same & (f < jnp.inf)))
     uphill = hopped & ~back & (rise > 0) & (f < jnp.inf)
     heat = jnp.where(uphill & (walk.heat == 0), FIRST_HEAT * rise, walk.heat)
@@ -147,11 +149,8 @@ def next_kind(walk: Walk, task: Task, incumbent: Incumbent, searches: Array, gen
         (searches < OPENING) | anew, RANDOM, jnp.where((kind == ELITE) & (generated == 0), GENERATIONS, kind)
     )
     evals = incumbent.evals.astype(task.dtype)
-    behind = (
-        owed
-        & ~task.self_stop
-        & (generated < BUDGET_SHARE * evals * evals / task.budget.astype(task.dtype) - evals**0.5)
-    )
+    due = BUDGET_SHARE * evals * (evals / task.budget.astype(task.dtype)) ** 2 - evals**0.5
+    behind = owed & ~task.self_stop & (generated < due)
     return barrier(jnp.where(behind | (~jnp.any(task.movable) & (searches > 0)), GENERATIONS, kind))
 
 
@@ -187,6 +186,6 @@ def point(walk: Walk, task: Task, incumbent: Incumbent, population: Population, 
     far = jnp.where(
         lots[1] < P("FAR", 0.5), anywhere, walk.x + jnp.minimum(LONGEST, 4 * walk.length) * task.width * signed
     )
-    hopped = jnp.where(walk.kind == SHAKE, walk.x + walk.length * task.width * signed, jnp.where(chosen, far, walk.x))
+    hopped = jnp.where(walk.kind == SHAKE, walk.x + walk.length * jnp.where(lots[0] < P("SM",0.0), P("SL",0.3), 1.0) * task.width * signed, jnp.where(chosen, far, walk.x))
     member = take(population.x, best_of(population, lots[0], lots[1]))
     return project(task, jax.lax.select_n(jnp.minimum(walk.kind, SHAKE), anywhere, member, incumbent.x[BEST], hopped))

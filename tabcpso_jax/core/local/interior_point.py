@@ -115,7 +115,8 @@ def start(task: Task) -> State:
         constant([PUSH, FIRST_MU[1], FIRST_RHO[0]], dtype),
         zero,
         zero,
-        *(counter() for _ in range(4)),
+        *(counter() for _ in range(3)),
+        counter(OPENING),
     )
 
 

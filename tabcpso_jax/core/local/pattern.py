@@ -65,5 +65,6 @@ class Profile:
 
     work: int  # how long an iteration of local search takes, in evaluations of a generation
     operations: float  # and very roughly in arithmetic
-    digest: str = ""
-    pattern: Pattern | None = field(default=None, compare=False, repr=False)  # None: first derivatives only
+    digest: str
+    linear: int = field(compare=False)  # how many constraints are, and so add nothing to the Hessian
+    pattern: Pattern | None = field(compare=False, repr=False)  # None: first derivatives only

@@ -44,15 +44,10 @@ def _passes(function: Callable[[Array], Any], count: int, at_once: int | None) -
     return jax.vmap(function)(numbers) if at_once is None else jax.lax.map(function, numbers, batch_size=at_once)
 
 
-def jacobian(pattern: Pattern, values_fn: Callable[[Array], Array], x: Array, at_once: int | None) -> Derivatives:
-    """The first derivatives alone."""
-    return derivatives(pattern, values_fn, x, None, at_once)
-
-
 def derivatives(
-    pattern: Pattern, values_fn: Callable[[Array], Array], x: Array, multipliers: Array | None, at_once: int | None
+    pattern: Pattern, values_fn: Callable[[Array], Array], multipliers: Array | None, at_once: int | None, x: Array
 ) -> Derivatives:
-    """The derivatives at `x`, taking only `at_once` passes at a time if memory is short."""
+    """The derivatives at `x`, `at_once` passes at a time if memory is short. The Hessian needs `multipliers`."""
     n, colours, (first, second) = x.size, pattern.colours, pattern.hessian
     count, dense_rows = int(colours.max()) + 1, np.concatenate([[0], 1 + pattern.thick])
 
