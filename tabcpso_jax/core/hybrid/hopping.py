@@ -6,6 +6,7 @@ nothing lower it begins again from a random start. A local search starts from
     RANDOM      anywhere in the box
     ELITE       one of the best members of the population
     INCUMBENT   the best point
+    NUDGE       that point, moved a little: a basin's floor may hold several optima
     SHAKE       the walk's point, with every variable moved by a length that just suffices to leave a basin
     FEW         that point with a variable or two moved far
     GROUP       that point with a group of variables moved far
@@ -27,37 +28,31 @@ from jax import Array
 from ..arrays import argmin, barrier, counter, epsilon, full, indices, take, vecmat
 from ..de.population import Population, best_of
 from ..incumbent import BEST, Incumbent
+from ..local.protocol import Start
 from ..random import Draw, index
 from ..task import Task, project, sample
 import os
 
 P = lambda k, v: float(os.environ.get(k, v))
 
-KINDS = 7
-RANDOM, ELITE, INCUMBENT, SHAKE, FEW, GROUP, GENERATIONS = range(KINDS)
+KINDS = 8
+RANDOM, ELITE, INCUMBENT, NUDGE, SHAKE, FEW, GROUP, GENERATIONS = range(KINDS)
 
 # Tuned by trial.
-SHARES = (P("RS", 1.5), 0.15, 0.05, P("SS", 4.0), P("FS", 2.0), P("GS", 3.0), 0.3)  # Of the time, before any gain.
-REWARD, REWARD_DECAY = P("RW", 4.0), 0.85
+SHARES = (P("RS", 1.5), 0.15, 0.05, P("NS", 0.7), P("SS", 5.0), P("FS", 1.5), P("GS", 2.5), 0.3)  # Of the time, before any gain.
+REWARD, REWARD_DECAY = 4.0, 0.85
 OPENING, AGREEING = 3, 2  # Random starts at first; and so many that agree get them most of the time.
-FIRST_LENGTH, LONGEST, RETURNS, LENGTH_RATE = (
-    0.05,
-    0.5,
-    P("RET", 0.3),
-    0.15,
-)  # A shake's, and how often it should come back.
-FIRST_HEAT, UPHILL, HEAT_RATE = (
-    0.1,
-    P("UP", 0.2),
-    0.3,
-)  # Of the first rise; and the share of rises that should be accepted.
-SAME_PLACE, SAME_VALUE = 0.2, 0.01  # A search came back within this share of the hop, or of its gap to the best.
-PATIENCE = P("PAT", 2.0)  # Hops for each variable without a new low, after which a walk ends.
-NOISE_DIGITS = 0.5  # Or within the noise of the objective over eps to this power.
+FIRST_LENGTH, LONGEST, LENGTH_RATE = 0.05, 0.5, 0.15  # A shake's, in box widths.
+RETURNS, UPHILL = P("RET", 0.3), P("UP", 0.2)  # The shares of shakes that should come back, and of rises that should be accepted.
+FIRST_HEAT, HEAT_RATE = 0.1, 0.3  # Of the first rise.
+NUDGES, FAR, ANYWHERE = (P("NA", 0.03), P("NB", 0.3)), 4.0, 0.5  # In shakes; and how often far is anywhere in the variable's range.
+SAME_PLACE, SAME_VALUE = 0.2, 0.01  # A search came back within this share of the hop, or of its gap to the best,
+NOISE_DIGITS = 0.5  # or within the objective's noise over eps to this power.
+PATIENCE = 2.0  # Hops for each variable without a new low, after which a walk ends.
 MEMORY, LARGEST_GROUP, FEW_VARIABLES = 48, 5, 0.7
 HITS, MISSES_PER_HIT = 6, 2  # A run stops once this many random starts agree, and few enough did not;
 FEWEST_BARREN, MOST_BARREN, BARREN_OPERATIONS = 8, 150, 3e9  # or after so many searches, or this work, without a gain.
-BUDGET_SHARE = 0.6
+BUDGET_SHARE = 0.6  # Of a given budget, for generations that are owed it. Their share so far goes with its square.
 
 SPARE_DRAWS = 3  # Random numbers besides one a variable.
 
@@ -90,10 +85,8 @@ def start(task: Task) -> Walk:
 
 def _time(task: Task, incumbent: Incumbent) -> Array:
     assert task.profile is not None
-    points, iterations = (
-        incumbent.evals - incumbent.jacobians * task.jacobian_cost,
-        incumbent.jacobians // (1 + task.newton),
-    )
+    points = incumbent.evals - incumbent.jacobians * task.jacobian_cost
+    iterations = incumbent.jacobians // (1 + task.newton)
     return points.astype(task.dtype) + task.profile.work * iterations.astype(task.dtype)
 
 
@@ -102,6 +95,8 @@ def review(
 ) -> Walk:
     """Take in what has just ended. If it was a local search, it began `hop` away and ended at `x` and `f`."""
     searched, hopped = walk.kind != GENERATIONS, (walk.kind >= SHAKE) & (walk.kind != GENERATIONS) & (walk.f < jnp.inf)
+    # Refining the best point must not call back a walk that has gone elsewhere.
+    f = jnp.where(((walk.kind == INCUMBENT) | (walk.kind == NUDGE)) & ~gained, jnp.inf, f)
     shift, rise = barrier(jnp.abs(x - walk.x) / task.scale), f - walk.f
     resolved = incumbent.noise[0] * epsilon(f) ** -NOISE_DIGITS
     same = jnp.abs(rise) <= SAME_VALUE * jnp.maximum(walk.heat, walk.f - incumbent.f_best) + resolved
@@ -118,9 +113,8 @@ def review(
     slot = learnt & jnp.isfinite(jnp.sum(shift)) & (indices(MEMORY) == walk.shifted % MEMORY)
 
     own, time = (walk.kind == indices(KINDS)).astype(x.dtype), _time(task, incumbent)
-    earned = jnp.where(
-        searched, lower & (walk.low < jnp.inf) & (walk.kind != INCUMBENT), gained & (incumbent.f_best < jnp.inf)
-    )
+    improved = lower & (walk.low < jnp.inf) & (walk.kind != INCUMBENT)
+    earned = jnp.where(searched, improved, gained & (incumbent.f_best < jnp.inf))
     reward = jnp.where(earned, REWARD_DECAY * walk.reward + own, walk.reward)
     shares = np.array(SHARES, x.dtype) + REWARD * (reward + (indices(KINDS) == RANDOM) * hits * (hits >= AGREEING))
     cost = walk.cost + own * (time - walk.time + 1) / shares
@@ -145,9 +139,8 @@ def next_kind(walk: Walk, task: Task, incumbent: Incumbent, searches: Array, gen
     """Whose turn it is. If they are `owed` it, the generations get a share of a given budget as that runs out."""
     kind = argmin(walk.cost)
     anew = (walk.f == jnp.inf) & (incumbent.f_best < jnp.inf) & (kind >= SHAKE) & (kind != GENERATIONS)
-    kind = jnp.where(
-        (searches < OPENING) | anew, RANDOM, jnp.where((kind == ELITE) & (generated == 0), GENERATIONS, kind)
-    )
+    kind = jnp.where((kind == ELITE) & (generated == 0), GENERATIONS, kind)
+    kind = jnp.where((searches < OPENING) | anew, RANDOM, kind)
     evals = incumbent.evals.astype(task.dtype)
     due = BUDGET_SHARE * evals * (evals / task.budget.astype(task.dtype)) ** 2 - evals**0.5
     behind = owed & ~task.self_stop & (generated < due)
@@ -155,7 +148,7 @@ def next_kind(walk: Walk, task: Task, incumbent: Incumbent, searches: Array, gen
 
 
 def converged(walk: Walk, task: Task, hits: Array, misses: Array, searches: Array, iterations: Array) -> Array:
-    """The rule by which a run with no budget stops. It waits at least half as long as its last gain took."""
+    """The rule by which a run with no budget stops. It waits at least half as many searches as its last gain took."""
     assert task.profile is not None
     each = task.profile.operations * iterations.astype(task.dtype) / jnp.maximum(searches, 1).astype(task.dtype)
     wait = jnp.clip(BARREN_OPERATIONS / each, FEWEST_BARREN, MOST_BARREN)
@@ -169,23 +162,22 @@ def _group(walk: Walk, seed: Array, size: Array) -> Array:
     likeness = vecmat(take(centred, seed[None])[:, 0], centred) / jnp.sqrt(jnp.sum(centred * centred, axis=0))
     likeness, group = barrier(jnp.nan_to_num(likeness)), indices(walk.x.size) == seed
     for member in range(1, LARGEST_GROUP):
-        group = barrier(
-            group | ((member < size) & (indices(walk.x.size) == argmin(jnp.where(group, jnp.inf, -likeness))))
-        )
+        closest = indices(walk.x.size) == argmin(jnp.where(group, jnp.inf, -likeness))
+        group = barrier(group | ((member < size) & closest))
     return group
 
 
-def point(walk: Walk, task: Task, incumbent: Incumbent, population: Population, numbers: Draw) -> Array:
+def next_start(walk: Walk, task: Task, incumbent: Incumbent, population: Population, numbers: Draw) -> Start:
     """A start of the walk's `kind`."""
-    n, each, lots = task.n, numbers.part(slice(task.n)), barrier(numbers.first[task.n :])
+    n, each, lots, best = task.n, numbers.part(slice(task.n)), barrier(numbers.first[task.n :]), incumbent.x[BEST]
     seed = argmin(jnp.where(task.upper > task.lower, each.second, jnp.inf))
-    anywhere, signed = sample(task, each.fine), 2 * each.first - 1
+    anywhere, signed = sample(task, each.fine), task.width * (2 * each.first - 1)
     few = (indices(n) == seed) | (each.second * n < FEW_VARIABLES)
     chosen = jnp.where(walk.kind == FEW, few, _group(walk, seed, 2 + index(lots[0] ** 2, LARGEST_GROUP - 1)))
-    # Far is anywhere in the variable's range, or as far as a few shakes would take it.
-    far = jnp.where(
-        lots[1] < P("FAR", 0.5), anywhere, walk.x + jnp.minimum(LONGEST, 4 * walk.length) * task.width * signed
-    )
-    hopped = jnp.where(walk.kind == SHAKE, walk.x + walk.length * jnp.where(lots[0] < P("SM",0.0), P("SL",0.3), 1.0) * task.width * signed, jnp.where(chosen, far, walk.x))
+    far = jnp.where(lots[1] < ANYWHERE, anywhere, walk.x + jnp.minimum(LONGEST, FAR * walk.length) * signed)
+    hopped = jnp.where(walk.kind == SHAKE, walk.x + walk.length * signed, jnp.where(chosen, far, walk.x))
     member = take(population.x, best_of(population, lots[0], lots[1]))
-    return project(task, jax.lax.select_n(jnp.minimum(walk.kind, SHAKE), anywhere, member, incumbent.x[BEST], hopped))
+    fineness = jnp.where(walk.kind == NUDGE, NUDGES[0] * (NUDGES[1] / NUDGES[0]) ** lots[0], 1.0)
+    nudged = best + fineness * walk.length * signed
+    x = jax.lax.select_n(jnp.minimum(walk.kind, SHAKE), anywhere, member, best, nudged, hopped)
+    return Start(project(task, x), jnp.int32(0), walk.kind > ELITE, numbers.second[-2:], fineness)

@@ -139,26 +139,19 @@ def plan_hop(settings: Hybrid, task: Task, run: State) -> State:
     reviewed = barrier(schedule.review(run.schedule, task, best, run.population, y[0]))
     gained = reviewed.gained_at != run.schedule.gained_at
     f = jnp.where(jnp.all(outside(y[1:], task.c_lower, task.c_upper) == 0) & jnp.isfinite(y[0]), y[0], jnp.inf)
-    walk = barrier(
-        hopping.review(run.walk, task, best, x, f, reviewed.distance, gained, reviewed.hits, numbers.first[-1])
-    )
-    ended = hopping.converged(walk, task, reviewed.hits, reviewed.misses, searches, best.jacobians // (1 + task.newton))
+    hop, hits = reviewed.distance, reviewed.hits
+    walk = barrier(hopping.review(run.walk, task, best, x, f, hop, gained, hits, numbers.first[-1]))
+    ended = hopping.converged(walk, task, hits, reviewed.misses, searches, best.jacobians // (1 + task.newton))
     generated, owed = generation.astype(task.dtype) * settings.particles, task.n <= DENSE_LIMIT and not task.newton
-    run = run._replace(
-        walk=(walk := walk._replace(kind=hopping.next_kind(walk, task, best, searches, generated, owed)))
-    )
-    x, in_basin = hopping.point(walk, task.around(walk.x), best, run.population, numbers), walk.kind > hopping.ELITE
+    walk = walk._replace(kind=hopping.next_kind(walk, task, best, searches, generated, owed))
+    run, start = run._replace(walk=walk), hopping.next_start(walk, task.around(walk.x), best, run.population, numbers)
     if len(task.x0):
-        x = jnp.where(searches == 0, task.x0[0], x)
-    kind = jnp.where(
-        walk.kind == hopping.RANDOM,
-        jnp.int32(starts.RANDOM),
-        jnp.where(walk.kind >= hopping.SHAKE, starts.HOP, starts.ELITE),
-    )
-    begun = reviewed._replace(searches=searches + 1, kind=kind, distance=_distance(task, x, run))
+        start = start._replace(x=jnp.where(searches == 0, task.x0[0], start.x))
+    kind = jnp.where(walk.kind == hopping.RANDOM, jnp.int32(starts.RANDOM), starts.HOP)
+    begun = reviewed._replace(searches=searches + 1, kind=kind, distance=_distance(task, start.x, run))
     searching = walk.kind != hopping.GENERATIONS
     return run._replace(
-        local=solver_for(task).begin(run.local, Start(x, jnp.int32(0), in_basin, numbers.second[-2:])),
+        local=solver_for(task).begin(run.local, start),
         schedule=tree_where(searching, begun, schedule.next_phase(reviewed, generation)),
         phase=jnp.where(ended, DONE, jnp.where(searching, jnp.int32(TRIAL), GENERATION)),
         status=jnp.where(ended, CONVERGED, run.status),

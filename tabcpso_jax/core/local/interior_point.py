@@ -30,12 +30,14 @@ from . import newton, sparse
 from .protocol import Start, inner_limits
 from .sparse import Derivatives
 
+import os
+P = lambda k, v: float(os.environ.get(k, v))
 ARMIJO, TO_BOUNDARY, DUAL_RANGE = 1e-4, 0.99, 1e10  # Wächter and Biegler's.
 # Tuned by trial. Each search draws its first mu and rho from these ranges, in units of the objective's gradient.
-FIRST_MU, BASIN_MU, FIRST_RHO, BASIN_RHO = (3e-3, 0.1), (1e-4, 1e-2), (0.5, 300.0), (1.0, 30.0)
+FIRST_MU, BASIN_MU, FIRST_RHO, BASIN_RHO = (P("MA",3e-3), P("MB",0.1)), (1e-4, 1e-2), (P("RA",0.5), P("RB",300.0)), (1.0, 30.0)
 PUSH, BASIN_PUSH = 1e-2, 1e-3  # How far inside its limits a search begins.
 MU_DECAY, MU_RISE, DAMPED, DAMPED_PATIENCE = 0.2, 0.01, 0.3, 0.1
-LAGGING, AHEAD, RHO_GROWTH, LEAST_RHO, FREE_STEP = 0.7, 0.1, 2.0, 0.2, 0.3
+LAGGING, AHEAD, RHO_GROWTH, LEAST_RHO, FREE_STEP = 0.7, 0.1, 2.0, P("LR",0.2), 0.3
 FIRST_DAMPING, LEAST_DAMPING, MORE_DAMPING, LESS_DAMPING, CUT_DAMPING = 0.03, 1e-4, 5.0, 2.5, 1.3
 BACKTRACKS, SHRINK, SHORT_STEP, LONG_STEP = 12, 0.4, 0.1, 0.5
 NORM_DECAY, NORM_OF_VALUE, SLACK_RESET = 0.9, 0.01, 0.3
@@ -99,6 +101,7 @@ class State(NamedTuple):
     mark: Array  # () |r| at the last progress towards feasibility
     stalled: Array  # () iterations since then
     failures: Array  # () line searches in a row that found nothing
+    shortened: Array  # () and those that had to backtrack
     steps: Array  # () taken
     iterations: Array  # ()
 
@@ -115,7 +118,7 @@ def start(task: Task) -> State:
         constant([PUSH, FIRST_MU[1], FIRST_RHO[0]], dtype),
         zero,
         zero,
-        *(counter() for _ in range(3)),
+        *(counter() for _ in range(4)),
         counter(OPENING),
     )
 
@@ -128,7 +131,7 @@ def begin(state: State, start: Start) -> State:
     return state._replace(
         search=state.search._replace(trial=start.x),
         duals=state.duals._replace(multipliers=jnp.zeros_like(state.duals.multipliers)),
-        first=least * (most / least) ** lots,
+        first=least * (most / least) ** lots * start.fineness ** np.array([1, 2, 0], start.x.dtype),
         iterations=jnp.int32(OPENING),
     )
 
@@ -186,6 +189,7 @@ def _prepared(state: State, task: Task, found: Derivatives) -> State:
         mark=zero + jnp.inf,
         stalled=none,
         failures=none,
+        shortened=none,
         steps=none,
         direction=state.direction._replace(last=jnp.zeros((), bool)),
     )
@@ -219,6 +223,7 @@ def tell_jacobian(
     force = jnp.maximum(jnp.maximum(_largest(found.gradient), _largest(multipliers * norms)), mu)
     least_rho, violation = LEAST_RHO * _size(multipliers * norms), _size(miss / norms)
     rho = jnp.maximum(rho, least_rho)
+    damping = jnp.minimum(damping, P("MD",1e3) * jnp.maximum(_largest(found.hessian), force))
     blur = eps**BLUR_DIGITS * rho / force
     sigma = barrier(jnp.hypot(violation, blur) / rho * norms**2)
     # A slack gives way by `yielding` for each unit of its multiplier: not at all if its limits are one.
@@ -242,6 +247,8 @@ def tell_jacobian(
     lagging = (left > LAGGING * violation) & (violation > blur) & ~feasible
     lower_rho = (left < AHEAD * violation) | (violation < blur)
     next_rho = jnp.where(lagging & (longest > FREE_STEP), RHO_GROWTH * rho, jnp.where(lower_rho, rho / RHO_GROWTH, rho))
+    # An objective that falls without limit outside the constraints must not outpull them.
+    next_rho = jnp.where(lagging, jnp.maximum(next_rho, P("OP",0.3) * _size(found.gradient)), next_rho)
     # mu falls once the barrier problem is nearly solved, which a step that is short for its damping does not show.
     damped = damping * jnp.sum(unit * unit) > DAMPED * predicted
     centred = ~lagging & (predicted < mu * jnp.sqrt(count) * jnp.where(damped, DAMPED_PATIENCE, 1.0) + resolution)
@@ -310,9 +317,10 @@ def tell_trial(state: State, task: Task, y: Array) -> tuple[State, Array]:
     slack = barrier(jnp.where(room, value, slack))
     gaps, new_gaps = _gaps(task, search.x, duals.slack), _gaps(task, search.trial, slack)
     gain = _gain(state, task, y, slack, gaps, new_gaps)
-    accepted = barrier(
-        ~opening & finite & (gain >= ARMIJO * search.length * direction.predicted - direction.resolution)
-    )
+    # Along curved constraints the merit can reject every full step, though the next would mend it (Maratos's effect).
+    leap = (state.shortened >= P("CR",1)) & (search.backtracks == 0) & (_size(_miss(task, y, slack, direction.shift) / norms) < P("LV",0.01))
+    enough = gain >= ARMIJO * search.length * direction.predicted - direction.resolution
+    accepted = barrier(~opening & finite & (enough | leap))
 
     centre = jnp.where(_limits(task)[1], mu / new_gaps, 0.0)
     of_limits = jnp.maximum((mu - duals.of_limits * _inward(direction.v)) / gaps, (1 - TO_BOUNDARY) * duals.of_limits)
@@ -338,6 +346,7 @@ def tell_trial(state: State, task: Task, y: Array) -> tuple[State, Array]:
         duals=tree_where(accepted, moved, duals),
         weights=tree_where(over, Weights(*direction.following, damping, norms), state.weights),
         failures=failures,
+        shortened=jnp.where(accepted, jnp.where(search.backtracks > 0, state.shortened + 1, 0), state.shortened),
         steps=state.steps + accepted,
         iterations=jnp.maximum(state.iterations, 0),
     )
