@@ -87,9 +87,9 @@ def _circles(arguments: argparse.Namespace, count: str) -> list[Any]:
     model = models.job(arguments.jobs, "circles", int(count))
     attempts = list(itertools.islice(solvers.ipopt(model), STARTS))
     theirs, compiling = sum(attempt.seconds for attempt in attempts), _compile_seconds(model)
-    (result, seconds), tries = _timed(model, runs=RUNS, max_time=theirs), _tries(model, PACKING, theirs)
+    result, seconds = _timed(model, runs=RUNS, max_time=theirs)
     row = [rounded(-min(attempts).f, 7), rounded(theirs, 3), rounded(-result.fun, 7), _successes(result, PACKING)]
-    return [*row, rounded(seconds, 3), _listed(tries), rounded(compiling, 3)]
+    return [*row, rounded(seconds, 3), rounded(compiling, 3)]
 
 
 def _atoms(arguments: argparse.Namespace, count: str) -> list[Any]:
@@ -160,9 +160,8 @@ def growth(arguments: argparse.Namespace) -> list[Table]:
 
 def packing(arguments: argparse.Namespace) -> list[Table]:
     """Circles in a square."""
-    header = ["circles", "IPOPT's best", "s", "our best", "runs there", "s", "single runs, s", "compile s"]
-    note = f"IPOPT has {STARTS:,} random starts, and our {RUNS} runs their time at most. There is {-PACKING} or more. "
-    note += "Each single run has that as its target, and the same time."
+    header = ["circles", "IPOPT's best", "s", "our best", "runs there", "s", "compile s"]
+    note = f"IPOPT has {STARTS:,} random starts, and our {RUNS} runs their time at most. There is {-PACKING} or more."
     return [Table("The sum of the radii", header, _rows(arguments, _circles, [26]), note)]
 
 
@@ -186,11 +185,9 @@ def minlplib(arguments: argparse.Namespace) -> list[Table]:
             cells = ("solved" if f <= goal else rounded(f, 6) if f < math.inf else "infeasible" for f in values)
             missed.append([name, n, rounded(best, 6), *cells])
     search, compiling = (statistics.median(row[i] for row in ours) for i in (5, 6))
-    note = (
-        f"Bounds as given, constraints to 1e-6, and {INSTANCE_SECONDS:.0f} s each. Solved is within 1e-4 of the best "
-    )
-    note += f"known value. We make {INSTANCE_RUNS} runs with no target: in the median {search:.1f} s of search, after "
-    note += f"{compiling:.1f} s of compiling. IPOPT starts again from random points. A maximum has its sign changed."
+    note = f"Bounds as given, constraints to 1e-6, and {INSTANCE_SECONDS:.0f} s each. Solved is within 1e-4 of the "
+    note += f"best known value. We make {INSTANCE_RUNS} runs with no target: in the median {search:.1f} s of search, "
+    note += f"after {compiling:.1f} s of compiling. IPOPT starts again from random points. A maximum is negated."
     return [
         Table(f"{len(names)} instances", ["solver", "feasible", "solved"], summary, note),
         Table("Those that any solver missed", ["instance", "variables", "best known", *found], missed),

@@ -24,12 +24,13 @@ def writes(x):
 
 
 BAD = [
-    ({"bounds": [(0, 1), (0, np.inf)]}, r"x\[1\] is \(0.0, inf\).*finite"),
+    ({"bounds": [(0, 1), (np.inf, np.inf)]}, r"x\[1\] is \(inf, inf\).*no range"),
     ({"bounds": [(0, 1), (0, np.nan)]}, r"x\[1\] is \(0.0, nan\)"),
-    ({"bounds": [(0, 1), (None, 1)]}, r"x\[1\] is \(nan, 1.0\).*finite"),
+    ({"bounds": [(0, 1), (None, -np.inf)]}, r"x\[1\] is \(-inf, -inf\).*no range"),
     ({"bounds": [(0, 1), (-1e308, 1e308)]}, r"x\[1\] is \(-1e\+308, 1e\+308\)"),
     ({"bounds": [(0, 1), (6, 3)]}, r"x\[1\] is \(6.0, 3.0\)"),
-    ({"bounds": Bounds([0, 0], [1, np.inf])}, "finite"),
+    ({"bounds": Bounds([0, 0], [1, np.nan])}, "no range"),
+    ({"bounds": {"a": tabc.Real(None, 1, log=True)}}, "a is .*positive"),
     ({"bounds": (0, 1)}, r"shape \(2,\).*pair"),
     ({"bounds": []}, "no variable"),
     ({"bounds": [(0, 1), (0,)]}, "not a regular array"),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ROOT, assert_same, bowl, bowl_model, compiles, output, python
+from support import ROOT, assert_same, bowl, bowl_model, compiles, output, python, task
 
 import tabcpso_jax as tabc
 from tabcpso_jax._compat import xla
@@ -31,7 +31,7 @@ from tabcpso_jax.runtime.packing import Packing
 )
 def test_counts_choose_the_engine(options, fused):
     _, read = prepare(bowl(), None, options | {"devices": jax.devices("cpu")})
-    assert engines.wants_fusing(read, 2, len(read.seeds)) == fused
+    assert engines.wants_fusing(read, task([0, 0], [1, 1]), len(read.seeds)) == fused
 
 
 def test_a_run_that_proves_long_goes_on_fused_whatever_its_neighbours_and_its_stops(monkeypatch, tmp_path):

@@ -30,6 +30,11 @@ _ITEM_AXES = {
 NEEDED = jaxlib.version.__version_info__ < (0, 12, 1)
 
 
+def called_by(primitives: frozenset[str]) -> bool:
+    """Whether any of these calls LAPACK on a CPU."""
+    return not primitives.isdisjoint(_ITEM_AXES)
+
+
 def _looped(equation: Any) -> list[Any]:
     """An equation that does the same, one item of its batch at a time."""
     axes = _ITEM_AXES.get(equation.primitive.name)
@@ -49,7 +54,7 @@ _rewrite = functools.partial(jaxprs.rewritten, _looped)
 
 def unbatched(function: Callable[..., Any], primitives: frozenset[str], platform: str) -> Callable[..., Any]:
     """`function`, made safe if it is for a CPU and the `primitives` in it call LAPACK."""
-    if not NEEDED or platform != "cpu" or primitives.isdisjoint(_ITEM_AXES):
+    if not NEEDED or platform != "cpu" or not called_by(primitives):
         return function
     from . import lowering_hook
 

@@ -9,11 +9,8 @@ from jax import Array
 
 from .local.pattern import Pattern, Profile
 
-# Tuned by trial.
-LEAST_DECADE, DECADE_BIAS = (
-    -0.5,
-    1.5,
-)  # A wide variable is sampled within 10^(-0.5 + decades u^1.5) sizes of its centre.
+# Tuned by trial. A wide variable is sampled within 10^(-0.5 + decades u^1.5) sizes of its centre.
+LEAST_DECADE, DECADE_BIAS = -0.5, 1.5
 LOW_BITS = 4096  # u comes from a uniform number's bits after these.
 
 

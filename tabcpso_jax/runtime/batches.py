@@ -19,14 +19,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._compat import jaxprs, xla
+from .._compat import jaxprs, lapack, xla
 from ..core.steps import DONE
 from ..core.task import Task
 from ..problem import pitfalls, tracing
 from ..problem.layout import Layout
 from ..problem.notices import warn
 from ..problem.spec import Spec
-from . import engines, hosts, machine, observations, programs, snapshot, watchdog
+from . import blas, engines, hosts, machine, observations, programs, snapshot, watchdog
 from .model import Data, Model
 from .options import Options
 from .profiling import profiled
@@ -184,6 +184,9 @@ class CompiledSearch(Search):
         on_cpu, fit = devices[0].platform == "cpu", machine.memory(devices[0]) * 3 // 4 // (each + self.scratch_bytes)
         self._threads = max(1, min(min(machine.cores(), fit) if on_cpu else len(devices), runs))
         self._window = max(self._threads, LIVE_BYTES // each)
+        factorises = lapack.called_by(self.traced.program.primitives)
+        if on_cpu and (self._task.newton or (factorises and self._threads > 1)):
+            blas.hold(self)
         for cause in set().union(*(program.notes for program in self._engines[0].with_model)):
             self.notes.append(f"Slopes came from differences, since JAX could not differentiate the model ({cause}).")
 
@@ -332,4 +335,5 @@ class CompiledSearch(Search):
             snapshot.reopen(self._rows, self.options.budget)
 
     def close(self) -> None:
-        """Nothing is held: each call's thread ends with it."""
+        """Give BLAS its threads back. Each call's own thread ends with it."""
+        blas.release(self)

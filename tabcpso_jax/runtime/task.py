@@ -17,9 +17,10 @@ from ..problem.spec import Spec
 
 FEWEST_ROWS, MOST_ROWS = 16, 1024  # The objective and the constraints are padded to a power of two between these.
 WIDEST_FLOAT32 = 1e18  # A bound whose square float32 still holds.
-# Tuned by trial. A range is wide beyond this many times its least size. Samples then spread over so many decades:
-WIDE, OPEN_DECADES = 1e4, 6.0  # these, if it is wider than
-FAR_TOO_WIDE, WHOLE_BOX = 1e9, 1.6  # this; else this many times those that it has, so that some fill it.
+# Tuned by trial. In units of its least size, a range is wide from the first, and as good as open from the second.
+WIDE, FAR_TOO_WIDE = 1e4, 1e15
+# Samples spread over so many decades of an open range; and this many times those of a wide one, so some fill it.
+OPEN_DECADES, WHOLE_BOX = 6.0, 1.6
 
 
 def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:

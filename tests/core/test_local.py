@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from support import task
 
 from tabcpso_jax.core.local import bfgs, differences, discontinuity, lagrangian, line_search, qp, sqp, subproblem
+from tabcpso_jax.core.local.protocol import Start
 from tabcpso_jax.core.steps import JACOBIAN, PLAN, TRIAL
 
 solve_qp = jax.jit(qp.solve)
@@ -95,7 +96,8 @@ def test_a_second_order_correction_undoes_the_curvature(x64):
 def test_each_solver_speaks_the_protocol_and_finds_the_optimum(solver, x64):
     box, best = task([-2, -2], [2, 2], [-np.inf], [0]), np.inf
     tell_trial, tell_jacobian = jax.jit(solver.tell_trial), jax.jit(solver.tell_jacobian)
-    state, wants = solver.begin(solver.start(box), np.array([0.3, -1.5]), np.int32(0), np.False_), TRIAL
+    start = Start(np.array([0.3, -1.5]), np.int32(0), np.False_, np.full(2, 0.5))
+    state, wants = solver.begin(solver.start(box), start), TRIAL
     for _ in range(2000):
         if wants == TRIAL:
             x = np.asarray(state.search.trial)

@@ -31,21 +31,18 @@ from ..incumbent import BEST, Incumbent
 from ..local.protocol import Start
 from ..random import Draw, index
 from ..task import Task, project, sample
-import os
-
-P = lambda k, v: float(os.environ.get(k, v))
 
 KINDS = 8
 RANDOM, ELITE, INCUMBENT, NUDGE, SHAKE, FEW, GROUP, GENERATIONS = range(KINDS)
 
 # Tuned by trial.
-SHARES = (P("RS", 1.5), 0.15, 0.05, P("NS", 0.7), P("SS", 5.0), P("FS", 1.5), P("GS", 2.5), 0.3)  # Of the time, before any gain.
+SHARES = (1.5, 0.15, 0.05, 0.7, 5.0, 1.5, 2.5, 0.3)  # Of the time, before any gain.
 REWARD, REWARD_DECAY = 4.0, 0.85
 OPENING, AGREEING = 3, 2  # Random starts at first; and so many that agree get them most of the time.
 FIRST_LENGTH, LONGEST, LENGTH_RATE = 0.05, 0.5, 0.15  # A shake's, in box widths.
-RETURNS, UPHILL = P("RET", 0.3), P("UP", 0.2)  # The shares of shakes that should come back, and of rises that should be accepted.
+RETURNS, UPHILL = 0.3, 0.2  # The shares of shakes that should come back, and of rises that should be accepted.
 FIRST_HEAT, HEAT_RATE = 0.1, 0.3  # Of the first rise.
-NUDGES, FAR, ANYWHERE = (P("NA", 0.03), P("NB", 0.3)), 4.0, 0.5  # In shakes; and how often far is anywhere in the variable's range.
+NUDGES, FAR, ANYWHERE = (0.03, 0.3), 4.0, 0.5  # In shakes; and how often far is anywhere in the variable's range.
 SAME_PLACE, SAME_VALUE = 0.2, 0.01  # A search came back within this share of the hop, or of its gap to the best,
 NOISE_DIGITS = 0.5  # or within the objective's noise over eps to this power.
 PATIENCE = 2.0  # Hops for each variable without a new low, after which a walk ends.

@@ -30,16 +30,16 @@ from . import newton, sparse
 from .protocol import Start, inner_limits
 from .sparse import Derivatives
 
-import os
-P = lambda k, v: float(os.environ.get(k, v))
 ARMIJO, TO_BOUNDARY, DUAL_RANGE = 1e-4, 0.99, 1e10  # Wächter and Biegler's.
 # Tuned by trial. Each search draws its first mu and rho from these ranges, in units of the objective's gradient.
-FIRST_MU, BASIN_MU, FIRST_RHO, BASIN_RHO = (P("MA",3e-3), P("MB",0.1)), (1e-4, 1e-2), (P("RA",0.5), P("RB",300.0)), (1.0, 30.0)
+FIRST_MU, BASIN_MU, FIRST_RHO, BASIN_RHO = (3e-3, 0.1), (1e-4, 1e-2), (0.5, 300.0), (1.0, 30.0)
 PUSH, BASIN_PUSH = 1e-2, 1e-3  # How far inside its limits a search begins.
 MU_DECAY, MU_RISE, DAMPED, DAMPED_PATIENCE = 0.2, 0.01, 0.3, 0.1
-LAGGING, AHEAD, RHO_GROWTH, LEAST_RHO, FREE_STEP = 0.7, 0.1, 2.0, P("LR",0.2), 0.3
-FIRST_DAMPING, LEAST_DAMPING, MORE_DAMPING, LESS_DAMPING, CUT_DAMPING = 0.03, 1e-4, 5.0, 2.5, 1.3
+LAGGING, AHEAD, RHO_GROWTH, LEAST_RHO, FREE_STEP, OUTPULL = 0.7, 0.1, 2.0, 0.2, 0.3, 0.3
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.03, 1e-4, 1e3  # Of the curvature.
+MORE_DAMPING, LESS_DAMPING, CUT_DAMPING = 5.0, 2.5, 1.3
 BACKTRACKS, SHRINK, SHORT_STEP, LONG_STEP = 12, 0.4, 0.1, 0.5
+LEAP = 0.01  # After a shortened step a full one is taken unjudged, if it ends this near the constraints.
 NORM_DECAY, NORM_OF_VALUE, SLACK_RESET = 0.9, 0.01, 0.3
 BLUR_DIGITS, RIDGE_DIGITS, END_DIGITS, LAST_MU_DIGITS = 0.7, 0.77, 0.25, 0.9
 ITERATIONS, LEADING_ITERATIONS, STALL_TIME, FAILURES, BEHIND, ON_BOUND = 200, 1_000, 40, 4, 30.0, 0.01
@@ -100,8 +100,8 @@ class State(NamedTuple):
     least_mu: Array  # ()
     mark: Array  # () |r| at the last progress towards feasibility
     stalled: Array  # () iterations since then
+    shortened: Array  # () bool: the last step had to backtrack
     failures: Array  # () line searches in a row that found nothing
-    shortened: Array  # () and those that had to backtrack
     steps: Array  # () taken
     iterations: Array  # ()
 
@@ -118,7 +118,10 @@ def start(task: Task) -> State:
         constant([PUSH, FIRST_MU[1], FIRST_RHO[0]], dtype),
         zero,
         zero,
-        *(counter() for _ in range(4)),
+        counter(),
+        constant(False),
+        counter(),
+        counter(),
         counter(OPENING),
     )
 
@@ -189,7 +192,7 @@ def _prepared(state: State, task: Task, found: Derivatives) -> State:
         mark=zero + jnp.inf,
         stalled=none,
         failures=none,
-        shortened=none,
+        shortened=jnp.zeros((), bool),
         steps=none,
         direction=state.direction._replace(last=jnp.zeros((), bool)),
     )
@@ -223,7 +226,7 @@ def tell_jacobian(
     force = jnp.maximum(jnp.maximum(_largest(found.gradient), _largest(multipliers * norms)), mu)
     least_rho, violation = LEAST_RHO * _size(multipliers * norms), _size(miss / norms)
     rho = jnp.maximum(rho, least_rho)
-    damping = jnp.minimum(damping, P("MD",1e3) * jnp.maximum(_largest(found.hessian), force))
+    damping = jnp.minimum(damping, MOST_DAMPING * jnp.maximum(_largest(found.hessian), force))
     blur = eps**BLUR_DIGITS * rho / force
     sigma = barrier(jnp.hypot(violation, blur) / rho * norms**2)
     # A slack gives way by `yielding` for each unit of its multiplier: not at all if its limits are one.
@@ -248,7 +251,7 @@ def tell_jacobian(
     lower_rho = (left < AHEAD * violation) | (violation < blur)
     next_rho = jnp.where(lagging & (longest > FREE_STEP), RHO_GROWTH * rho, jnp.where(lower_rho, rho / RHO_GROWTH, rho))
     # An objective that falls without limit outside the constraints must not outpull them.
-    next_rho = jnp.where(lagging, jnp.maximum(next_rho, P("OP",0.3) * _size(found.gradient)), next_rho)
+    next_rho = jnp.where(lagging, jnp.maximum(next_rho, OUTPULL * _size(found.gradient)), next_rho)
     # mu falls once the barrier problem is nearly solved, which a step that is short for its damping does not show.
     damped = damping * jnp.sum(unit * unit) > DAMPED * predicted
     centred = ~lagging & (predicted < mu * jnp.sqrt(count) * jnp.where(damped, DAMPED_PATIENCE, 1.0) + resolution)
@@ -318,7 +321,7 @@ def tell_trial(state: State, task: Task, y: Array) -> tuple[State, Array]:
     gaps, new_gaps = _gaps(task, search.x, duals.slack), _gaps(task, search.trial, slack)
     gain = _gain(state, task, y, slack, gaps, new_gaps)
     # Along curved constraints the merit can reject every full step, though the next would mend it (Maratos's effect).
-    leap = (state.shortened >= P("CR",1)) & (search.backtracks == 0) & (_size(_miss(task, y, slack, direction.shift) / norms) < P("LV",0.01))
+    leap = state.shortened & (search.backtracks == 0) & (_size(_miss(task, y, slack, direction.shift) / norms) < LEAP)
     enough = gain >= ARMIJO * search.length * direction.predicted - direction.resolution
     accepted = barrier(~opening & finite & (enough | leap))
 
@@ -346,7 +349,7 @@ def tell_trial(state: State, task: Task, y: Array) -> tuple[State, Array]:
         duals=tree_where(accepted, moved, duals),
         weights=tree_where(over, Weights(*direction.following, damping, norms), state.weights),
         failures=failures,
-        shortened=jnp.where(accepted, jnp.where(search.backtracks > 0, state.shortened + 1, 0), state.shortened),
+        shortened=jnp.where(accepted, search.backtracks > 0, state.shortened),
         steps=state.steps + accepted,
         iterations=jnp.maximum(state.iterations, 0),
     )

@@ -73,7 +73,7 @@ def start(task: Task) -> State:
 
 def begin(state: State, start: Start) -> State:
     """Start again."""
-    x, relaxed, in_basin, _ = start
+    x, relaxed, in_basin = start[:3]
     zero, radius = jnp.int32(0), jnp.where(in_basin, BASIN_STEP, jnp.ones_like(state.radius))
     state = state._replace(search=state.search._replace(trial=x), held=jnp.zeros_like(state.held), radius=radius)
     return state._replace(iterations=zero, age=zero, idle=zero, relaxed=relaxed, in_basin=in_basin)
