@@ -1,11 +1,16 @@
-"""Compile both methods for an H100, in both precisions, on a machine that has none. It needs `jax[cuda13]`."""
+"""Compile both methods and the interior-point solver for an H100, on a machine that has none.
 
+It needs `jax[cuda13]`.
+"""
+
+import itertools
 import os
 import re
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
@@ -14,6 +19,7 @@ from tabcpso_jax._compat import xla
 from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import engines, programs
 from tabcpso_jax.runtime.model import Data, Model
+from tabcpso_jax.runtime.profiling import profiled
 from tabcpso_jax.runtime.task import first_states, make_task
 
 # An H100 SXM's figures, under the names of XLA's GpuDeviceInfoProto.
@@ -43,18 +49,19 @@ TARGET = (
 )
 
 (device,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
-spec, sharding = tabc.problems.get("g07")._spec, jax.sharding.SingleDeviceSharding(device)
-for method in (tabc.Paper(), tabc.Hybrid()):
-    for dtype in map(np.dtype, ("float64", "float32")):
-        with programs.scope(dtype, None):
-            traced = tracing.trace(spec, dtype)
-            task = make_task(spec, traced.layout, dtype, 1000, None, False)
-            inputs = task, Data.of(spec, traced, task), first_states(method, task, list(range(30))), np.int32(1)
-            shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), inputs)
-            function = engines.fused_function(method, Model.of(spec, traced, task), set())
-            lowered = jax.jit(xla.adapted(function, traced.program.primitives, "gpu")).lower(*shapes)
-            text = lowered.compile(xla.compiler_options("gpu")).as_text() or ""
-        kernels = len(re.findall(r" fusion\(", text))
-        print(f"{type(method).__name__} in {dtype}: compiled for an H100, with {kernels} fused kernels", flush=True)
-        assert " while(" in text and "kind=kInput" in text and "callback" not in text
-        assert ("f64[" in text) == (dtype == np.float64)
+small, sharding = tabc.problems.get("g07"), jax.sharding.SingleDeviceSharding(device)
+banded = tabc.Problem(lambda x: x[0], [(None, 1)] * 200, ineq=lambda x: jnp.diff(x) ** 2 - x[0])
+cases = itertools.product([small], (tabc.Paper(), tabc.Hybrid()), ("float64", "float32"))
+for problem, method, precision in [*cases, (banded, tabc.Hybrid(), "float64")]:
+    with programs.scope(dtype := np.dtype(precision), None):
+        traced = tracing.trace(spec := problem._spec, dtype)
+        task = profiled(make_task(spec, traced.layout, dtype, 1000, None, False), traced, method, spec.space.log)
+        inputs = task, Data.of(spec, traced, task), first_states(method, task, list(range(30))), np.int32(1)
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), inputs)
+        function = engines.fused_function(method, Model.of(spec, traced, task), set())
+        lowered = jax.jit(xla.adapted(function, traced.program.primitives, "gpu")).lower(*shapes)
+        text = lowered.compile(xla.compiler_options("gpu")).as_text() or ""
+    kernels = len(re.findall(r" fusion\(", text))
+    print(f"{type(method).__name__} on {task.n} variables in {dtype}: {kernels} fused kernels for an H100", flush=True)
+    assert " while(" in text and "kind=kInput" in text and "callback" not in text
+    assert ("f64[" in text) == (dtype == np.float64) and task.newton == (problem is banded)

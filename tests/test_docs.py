@@ -28,7 +28,11 @@ def blocks(page):
     return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.thorough] * (page.name == "large.md")) for page in PAGES if blocks(page)],
+    ids=lambda page: page.name,
+)
 def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
     """Python blocks share their names and check their own answers. A command must print all that is shown."""
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")

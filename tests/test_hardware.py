@@ -4,9 +4,10 @@ import os
 import socket
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import bowl, bowl_model, output, python
+from support import bowl, output, python
 
 import tabcpso_jax as tabc
 from tabcpso_jax._compat import xla
@@ -14,6 +15,7 @@ from tabcpso_jax.api import options
 from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import engines, programs
 from tabcpso_jax.runtime.model import Data, Model
+from tabcpso_jax.runtime.profiling import profiled
 from tabcpso_jax.runtime.task import first_states, make_task
 
 
@@ -21,9 +23,17 @@ def fused(problem, method, dtype, platform):
     """The program of a search for this platform, and its inputs. The caller has entered the scope."""
     traced = tracing.trace(problem._spec, dtype)
     task = make_task(problem._spec, traced.layout, dtype, 1000, None, False)
+    task = profiled(task, traced, method, problem._spec.space.log)
     function = engines.fused_function(method, Model.of(problem._spec, traced, task), set())
     inputs = task, Data.of(problem._spec, traced, task), first_states(method, task, list(range(30))), np.int32(9)
     return xla.adapted(function, traced.program.primitives, platform), inputs
+
+
+def chain():
+    """It gets the interior-point solver, on a band with a border and a dense row."""
+    return tabc.Problem(
+        lambda x: x[0], [(None, 1)] * 200, ineq=lambda x: jnp.diff(x) ** 2 - x[0], eq=lambda x: x.sum() - 1
+    )
 
 
 @pytest.mark.parametrize("method", [tabc.Hybrid(), tabc.Paper()], ids=["hybrid", "paper"])
@@ -33,8 +43,9 @@ def test_it_lowers_for_accelerators(method, platform, dtype):
     dtype = np.dtype(dtype)
     for problem in [
         tabc.problems.get("process_design"),
-        tabc.Problem(lambda x: x @ x, [(0, 1)] * 200, eq=lambda x: x.sum() - 1),
-    ][: 1 + (platform == "tpu")]:
+        tabc.Problem(lambda x: x @ x, [(0, 1)] * 200, eq=lambda x: jnp.abs(x).sum() - 1),
+        chain(),
+    ][: 1 + (platform == "tpu") * (1 + isinstance(method, tabc.Hybrid))]:
         with programs.scope(dtype, jax.devices()[0]):
             function, inputs = fused(problem, method, dtype, platform)
             text = jax.export.export(jax.jit(function), platforms=[platform])(*inputs).mlir_module()
@@ -42,16 +53,17 @@ def test_it_lowers_for_accelerators(method, platform, dtype):
         assert "custom_call" not in text and "stablehlo.send" not in text  # So no callback either.
         assert ("f64>" in text) == (dtype == np.float64)
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert all("HIGHEST" in line for line in products) and bool(products) == (problem.lower.size == 200)
+        assert all("HIGHEST" in line for line in products) and bool(products) == (problem.lower.size >= 200)
 
 
 @pytest.mark.parametrize("method", [tabc.Hybrid(), tabc.Paper()], ids=["hybrid", "paper"])
-@pytest.mark.parametrize(("whole", "n"), [(True, 2), (False, 200)])
-def test_a_user_may_forbid_implicit_promotion(method, whole, n):
-    problem, dtype = (
-        tabc.Problem(bowl_model, [(-3, 3)] * n, args=(2.0,), integrality=[whole] + [False] * (n - 1)),
-        np.dtype(float),
-    )
+@pytest.mark.parametrize(
+    "problem",
+    [bowl(integrality=[True, False]), tabc.Problem(jnp.sum, [(-3, 3)] * 200, ineq=jnp.max), chain()],
+    ids=["sqp", "lagrangian", "interior point"],
+)
+def test_a_user_may_forbid_implicit_promotion(method, problem):
+    dtype = np.dtype(float)
     with (
         programs.scope(dtype, jax.devices()[0]),
         jax.numpy_rank_promotion("raise"),
