@@ -34,6 +34,8 @@ from .search import Outcome, Search, rows
 from .task import first_states, lifted, make_task, padded, repeated, streams
 
 CALL_SECONDS = 0.05
+# Each call maps its memory afresh. One that needs more than these bytes is longer in proportion, up to a limit.
+CALL_BYTES, LONGEST_STRETCH = 2**24, 8
 LONG_CALL_SECONDS = 120.0  # After so long, the user is told that a call may never end.
 GROWTH, SMALL_GROWTH = 16, 2  # Of the chunk from call to call; the second while a callback watches.
 LARGEST_CHUNK = 2**28
@@ -184,6 +186,7 @@ class CompiledSearch(Search):
         on_cpu, fit = devices[0].platform == "cpu", machine.memory(devices[0]) * 3 // 4 // (each + self.scratch_bytes)
         self._threads = max(1, min(min(machine.cores(), fit) if on_cpu else len(devices), runs))
         self._window = max(self._threads, LIVE_BYTES // each)
+        self._stretch = min(max(1, self.call_bytes / CALL_BYTES), LONGEST_STRETCH)
         factorises = lapack.called_by(self.traced.program.primitives)
         if on_cpu and (self._task.newton or (factorises and self._threads > 1)):
             blas.hold(self)
@@ -247,7 +250,7 @@ class CompiledSearch(Search):
             successors = self._fused_parts(batch)
         else:
             most = min((SMALL_GROWTH if small_steps else GROWTH) * batch.chunk, LARGEST_CHUNK)
-            batch.chunk = self._chunk = int(min(batch.chunk / seconds * CALL_SECONDS, most)) + 1
+            batch.chunk = self._chunk = int(min(batch.chunk / seconds * CALL_SECONDS * self._stretch, most)) + 1
         self._live, batch.call = [other for other in self._live if other is not batch] + successors, None
 
     def _calls(self) -> dict[Future[tuple[Any, float]], Batch]:

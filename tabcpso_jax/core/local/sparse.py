@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import barrier, matvec, take, vecmat
+from ..arrays import barrier, indices, matvec, take, vecmat
 from .pattern import Pattern
 
 
@@ -58,15 +58,18 @@ def derivatives(
         return y, pull_fn(jnp.concatenate([jnp.ones(1, y.dtype), multipliers]))[0]
 
     def forward(colour: Array) -> tuple[Array, Array]:
-        return jax.jvp(with_gradient, (x,), ((colours == colour).astype(x.dtype),))[1]
+        return jax.jvp(with_gradient, (x,), ((colours.astype(np.int32) == colour).astype(x.dtype),))[1]
 
     slopes, bends = barrier(_passes(forward, count, at_once))
     if count == n:
         thick = slopes[:, dense_rows][colours].T
     else:
         y, pull_fn = jax.vjp(values_fn, x)
-        unit_fn = lambda i: (np.arange(y.size) == jnp.asarray(dense_rows)[i]).astype(y.dtype)  # noqa: E731
-        thick = _passes(lambda i: pull_fn(unit_fn(i))[0], dense_rows.size, at_once)
+
+        def reverse(i: Array) -> Array:
+            return pull_fn((indices(y.size) == jnp.asarray(dense_rows, np.int32)[i]).astype(y.dtype))[0]
+
+        thick = _passes(reverse, dense_rows.size, at_once)
     thin = gathered(slopes.ravel(), colours[pattern.columns] * slopes.shape[1] + 1 + pattern.rows)
     hessian = thin[:0] if multipliers is None else gathered(bends.ravel(), colours[second] * n + first)
     return Derivatives(thick[0], thin, thick[1:], hessian)
