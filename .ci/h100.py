@@ -51,8 +51,9 @@ TARGET = (
 (device,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
 small, sharding = tabc.problems.get("g07"), jax.sharding.SingleDeviceSharding(device)
 banded = tabc.Problem(lambda x: x[0], [(None, 1)] * 200, ineq=lambda x: jnp.diff(x) ** 2 - x[0])
-cases = itertools.product([small], (tabc.Paper(), tabc.Hybrid()), ("float64", "float32"))
-for problem, method, precision in [*cases, (banded, tabc.Hybrid(), "float64")]:
+methods: list[tabc.Paper | tabc.Hybrid] = [tabc.Paper(), tabc.Hybrid()]
+cases = itertools.product([small], methods, ("float64", "float32"))
+for problem, method, precision in [*cases, (banded, methods[1], "float64")]:
     with programs.scope(dtype := np.dtype(precision), None):
         traced = tracing.trace(spec := problem._spec, dtype)
         task = profiled(make_task(spec, traced.layout, dtype, 1000, None, False), traced, method, spec.space.log)

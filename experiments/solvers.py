@@ -32,7 +32,7 @@ def ipopt(model: Model, seed: int = 0, limit: float = 60.0) -> Iterator[Attempt]
     options = {"print_level": 0, "sb": "yes", "max_cpu_time": limit, "constr_viol_tol": TOLERANCE}
     # With the usual 1e-8, moving the answer back into its bounds can break a constraint.
     options |= {"honor_original_bounds": "yes", "bound_relax_factor": 1e-10}
-    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": options}
+    quiet: Any = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": options}
     solver_fn = casadi.nlpsol("solver", "ipopt", {"x": x, "f": f, "g": rows}, quiet)
     values_fn = casadi.Function("values", [x], [f, rows])
     while True:

@@ -78,7 +78,8 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
         flat: Any = np.zeros(search.layout.size, bool)
         if not spec.space.integer.any() and (snapshot.sparse or flat.size * spec.space.size <= LARGEST_JACOBIAN):
             with contextlib.suppress(Exception):
-                flat = sum(abs(each).sum(axis=1) for each in snapshot.near(points.flat[run]).jacobians)[1:] == 0
+                sizes = [abs(each).sum(axis=1) for each in snapshot.near(points.flat[run]).jacobians]
+                flat = np.sum(sizes, axis=0)[1:] == 0
         return Slopes(flat, np.full(flat.size, values.noisy))
 
     result = _result(

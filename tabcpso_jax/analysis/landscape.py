@@ -28,7 +28,8 @@ def grid(
     """The grid, a line at a time; or why it was left out, which is no reason to lose a result."""
     if space.size != 2 or values_fn is None or np.any(space.lower == space.upper):
         return None
-    z = np.linspace(*map(space.to_search, space.window(best)), points)
+    lower, upper = map(space.to_search, space.window(best))
+    z = np.linspace(lower, upper, points)
     first, second = map(np.unique, space.from_search(np.where(space.integer, np.round(z), z)).T)
     lines = []
     try:

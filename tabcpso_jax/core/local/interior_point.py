@@ -129,7 +129,8 @@ def start(task: Task) -> State:
 def begin(state: State, start: Start) -> State:
     """Start again. A soft first penalty takes the place of relaxed iterations."""
     ranges = np.array([[(PUSH, PUSH), FIRST_MU, FIRST_RHO], [(BASIN_PUSH, BASIN_PUSH), BASIN_MU, BASIN_RHO]])
-    least, most = jnp.where(start.in_basin, *ranges[::-1].astype(start.x.dtype)).T
+    anywhere, in_basin = ranges.astype(start.x.dtype)
+    least, most = jnp.where(start.in_basin, in_basin, anywhere).T
     lots = jnp.stack([start.lots[0], start.lots[0], start.lots[1] ** 2])
     return state._replace(
         search=state.search._replace(trial=start.x),

@@ -40,7 +40,7 @@ def summed(terms: Array, where: np.ndarray, size: int) -> Array:
 
 
 def _passes(function: Callable[[Array], Any], count: int, at_once: int | None) -> Any:
-    numbers = np.arange(count, dtype=np.int32)
+    numbers: Any = np.arange(count, dtype=np.int32)
     return jax.vmap(function)(numbers) if at_once is None else jax.lax.map(function, numbers, batch_size=at_once)
 
 
