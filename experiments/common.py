@@ -51,7 +51,7 @@ def write(path: Path, title: str, command: str, tables: list[Table], text: str =
     machine, versions = suite.hardware(), suite.versions()
     made = (
         f"Made by `{command}` on {machine['processor']}, {machine['cores']} of its {os.cpu_count()} cores, "
-        f"with JAX {versions['jax']} and Python {versions['python']}."
+        f"with tabcpso-jax {versions['tabcpso-jax']}, JAX {versions['jax']} and Python {versions['python']}."
     )
     parts = [f"# {title}", made, text, *(table.markdown() for table in tables)]
     path.write_text("\n\n".join(filter(None, parts)) + "\n", encoding="utf-8")
