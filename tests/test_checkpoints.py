@@ -72,6 +72,16 @@ def test_a_finished_version_1_search_goes_on_with_a_larger_budget(method, tmp_pa
     assert after.runs.evals.tolist() == [20_000] * 2 and after.runs.fun == pytest.approx([4.5] * 2, abs=1e-3)
 
 
+def test_a_version_1_search_of_a_large_model_goes_on_with_the_interior_point_solver(tmp_path):
+    path = shutil.copy(SAMPLES / "checkpoint-v1-large.npz", tmp_path)
+    problem = tabc.Problem(lambda x: ((x - 2) ** 2).sum(), [(-3, 3)] * 40, ineq=lambda x: x[1:] ** 2 + x[:-1] ** 2 - 2)
+    before, after = tabc.load(path), tabc.minimize(problem, runs=1, max_evals=10_000, checkpoint=path)
+    assert after.diagnostics["structure"]["solver"] == "interior_point" and before.fun > 40.001
+    assert after.success and after.fun == pytest.approx(40, abs=1e-6)
+    early = before.history.evals < before.runs.evals[0] / 2
+    np.testing.assert_allclose(after.history.fun[early], before.history.fun[early], rtol=1e-8)
+
+
 @KINDS
 def test_a_larger_budget_continues_a_finished_search(name, options, tmp_path):
     options = options | {"checkpoint": tmp_path / "saved", "runs": 1 if name == "numpy" else 7}
