@@ -48,7 +48,10 @@ def ipopt(model: Model, seed: int = 0, limit: float = 60.0) -> Iterator[Attempt]
 
 
 def scip(model: Model, limit: float) -> Attempt:
-    """SCIP's best point within a time limit, by its own test of feasibility. It may stop at the model's goal."""
+    """SCIP's best point within a time limit, by its own test of feasibility. It may stop at the model's goal.
+
+    If its LP solver gives up, what it has found by then counts.
+    """
     import pyscipopt
 
     solver = pyscipopt.Model()
@@ -59,8 +62,12 @@ def scip(model: Model, limit: float) -> Attempt:
     (f, g, h), bound = model.symbolic_fn(x, pyscipopt), solver.addVar(lb=None)
     solver.addConss([f - bound <= 0, *(row <= 0 for row in g), *(row == 0 for row in h)])
     solver.setObjective(bound)
-    solver.optimize()
-    return Attempt(solver.getObjVal() if solver.getNSols() else math.inf, solver.getSolvingTime())
+    try:
+        solver.optimize()
+    except Exception as error:  # PySCIPOpt has no narrower class.
+        if "LP solver" not in str(error):
+            raise
+    return Attempt(solver.getPrimalbound() if solver.getNSols() else math.inf, solver.getSolvingTime())
 
 
 def basin_hopping(model: Model, seed: int, limit: float) -> Attempt:
