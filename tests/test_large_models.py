@@ -112,3 +112,16 @@ def test_hops_find_what_random_starts_would_not():
     tilt = np.random.default_rng(1).choice([-0.3, 0.3], 40)
     result = tabc.minimize(lambda x: jnp.sum((x**2 - 1) ** 2 + tilt * x), [(-2, 2)] * 40, runs=3, max_evals=2_000_000)
     assert np.all(np.sign(result.runs.x) == -np.sign(tilt))
+
+
+@pytest.mark.thorough
+def test_basins_too_shallow_for_the_usual_barrier_are_found():
+    depth, wells = 1e-8, 16
+
+    def model(x):
+        """Each u has a local optimum in the middle, where a barrier leads, and is better by `depth` on a bound."""
+        u, v = x[1:].reshape(2, wells)
+        return tabc.Values(x[0] + depth * jnp.sum(u**2 - 2 * u**4), eq=v - u - u**3 / 9)
+
+    result = tabc.minimize(model, [(0, 1)] + [(-1, 1)] * wells + [(-2, 2)] * wells, runs=4, eq_tol=1e-8)
+    assert result.runs.feasible.all() and np.all(result.runs.fun < -depth * wells / 4)

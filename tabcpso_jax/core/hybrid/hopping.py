@@ -45,6 +45,8 @@ FIRST_HEAT, HEAT_RATE = 0.1, 0.3  # Of the first rise.
 NUDGES, FAR, ANYWHERE = (0.03, 0.3), 4.0, 0.5  # In shakes; and how often far is anywhere in the variable's range.
 SAME_PLACE, SAME_VALUE = 0.2, 0.01  # A search came back within this share of the hop, or of its gap to the best,
 NOISE_DIGITS = 0.5  # or within the objective's noise over eps to this power.
+FAINT_AFTER, FAINT_SHARE = 2, 0.4  # After so many searches without a gain, this share have a faint barrier:
+FAINT_DIGITS = 0.45  # eps to this power, times the usual.
 PATIENCE = 2.0  # Hops for each variable without a new low, after which a walk ends.
 MEMORY, LARGEST_GROUP, FEW_VARIABLES = 48, 5, 0.7
 HITS, MISSES_PER_HIT = 6, 2  # A run stops once this many random starts agree, and few enough did not;
@@ -177,4 +179,7 @@ def next_start(walk: Walk, task: Task, incumbent: Incumbent, population: Populat
     fineness = jnp.where(walk.kind == NUDGE, NUDGES[0] * (NUDGES[1] / NUDGES[0]) ** lots[0], 1.0)
     nudged = best + fineness * walk.length * signed
     x = jax.lax.select_n(jnp.minimum(walk.kind, SHAKE), anywhere, member, best, nudged, hopped)
-    return Start(project(task, x), jnp.int32(0), walk.kind > ELITE, numbers.second[-2:], fineness)
+    # The usual barrier smooths shallow basins away, so searches from anywhere can agree on one that is not the best.
+    faint = (walk.barren >= FAINT_AFTER) & (numbers.second[n] < FAINT_SHARE)
+    smoothing = jnp.where(faint, epsilon(x) ** FAINT_DIGITS, jnp.ones_like(fineness))
+    return Start(project(task, x), jnp.int32(0), walk.kind > ELITE, numbers.second[-2:], fineness, smoothing)

@@ -132,10 +132,11 @@ def begin(state: State, start: Start) -> State:
     anywhere, in_basin = ranges.astype(start.x.dtype)
     least, most = jnp.where(start.in_basin, in_basin, anywhere).T
     lots = jnp.stack([start.lots[0], start.lots[0], start.lots[1] ** 2])
+    first = least * (most / least) ** lots * start.fineness ** np.array([1, 2, 0], start.x.dtype)
     return state._replace(
         search=state.search._replace(trial=start.x),
         duals=state.duals._replace(multipliers=jnp.zeros_like(state.duals.multipliers)),
-        first=least * (most / least) ** lots * start.fineness ** np.array([1, 2, 0], start.x.dtype),
+        first=first * start.smoothing ** np.array([0, 1, 0], start.x.dtype),
         iterations=jnp.int32(OPENING),
     )
 
