@@ -20,6 +20,7 @@ class Wide(NamedTuple):
     decades: Array  # (n,) of scales at which to sample; 0 for a variable whose range is its scale
     centre: Array  # (n,) of the samples
     width: Array  # (n,) what steps are measured against: see `Task.around`
+    bounded: Array  # (n,) bool: the range may yet be the scale, as that of a variable in small units is
 
 
 class Task(NamedTuple):
@@ -99,6 +100,13 @@ class Task(NamedTuple):
             return self
         own = xp.where(self.wide.decades > 0, 2 * xp.maximum(xp.abs(x), 1), xp.inf)
         return self._replace(wide=self.wide._replace(width=xp.minimum(self.upper - self.lower, own)))
+
+    def trusting(self, ranges: Array | bool) -> Task:
+        """The task in which, if `ranges` is true, only a variable that is as good as unbounded counts as wide."""
+        if self.wide is None:
+            return self
+        decades = jnp.where(ranges & self.wide.bounded, 0, self.wide.decades)
+        return self._replace(wide=self.wide._replace(decades=decades))
 
     @property
     def movable(self) -> Array:

@@ -36,10 +36,12 @@ def _wide(low: np.ndarray, high: np.ndarray, missing: np.ndarray, x0: np.ndarray
     sizes = (high.astype(float) - low) / np.maximum(np.abs(nearest), 1)
     if not (wide := (sizes > WIDE) | missing).any():
         return None
-    decades = np.where(missing | (sizes > FAR_TOO_WIDE), OPEN_DECADES, WHOLE_BOX * np.log10(np.maximum(sizes, 1)))
+    bounded = ~missing & (sizes <= FAR_TOO_WIDE)
+    decades = np.where(bounded, WHOLE_BOX * np.log10(np.maximum(sizes, 1)), OPEN_DECADES)
     centre = x0[0] if len(x0) else nearest
     width = np.where(wide, np.minimum(high - low, 2 * np.maximum(np.abs(centre), 1)), high - low)
-    return Wide(*(constant(part, low.dtype) for part in (decades * wide, centre, width)))
+    real = low.dtype
+    return Wide(constant(decades * wide, real), constant(centre, real), constant(width, real), constant(bounded))
 
 
 def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: Any, self_stop: bool) -> Task:

@@ -33,6 +33,8 @@ from .schedule import Schedule
 HOMING = 0.15  # A local search has come back to the incumbent within this share of the distance it began at.
 NEAR_BEST = 0.1  # Its Jacobians tell the incumbent's noise while its objective is within this share of the best.
 
+DOUBT_EVERY = 4  # One local search in so many measures a wide variable by its size, and not by its range.
+
 
 class State(NamedTuple):
     """All of one run, a local search under way included."""
@@ -202,10 +204,15 @@ def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> St
     return _proceed(run, task, jnp.where(run.stages.generation < run.schedule.until, jnp.int32(GENERATION), PLAN))
 
 
+def _local_task(task: Task, run: State) -> Task:
+    """Nothing tells whether a wide range is its variable's scale, so most local searches take it to be."""
+    return task if task.wide is None else task.trusting(run.schedule.searches % DOUBT_EVERY != 0)
+
+
 def tell_trial(task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values at the local search's point."""
     best = incumbent.record(run.incumbent, task, query.x[:, None], y[:, None], jnp.ones(1, bool))
-    local, wants = solver_for(task).tell_trial(run.local, task, y)
+    local, wants = solver_for(task).tell_trial(run.local, _local_task(task, run), y)
     return _proceed(run._replace(incumbent=best, local=local), task, jnp.where(jnp.any(task.movable), wants, PLAN))
 
 
@@ -215,7 +222,8 @@ def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
     jacobian = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0.0), jacobian)
     terms = sparse.terms(task.pattern, jacobian, x, task.m) if task.newton else jnp.sum(jnp.abs(jacobian * x), axis=1)
     noise = barrier(incumbent.noise_from_terms(y, terms))
-    local, wants = solver_for(task).tell_jacobian(run.local, task, jacobian, noise, f_best, run.phase == JACOBIAN)
+    wanted = run.phase == JACOBIAN
+    local, wants = solver_for(task).tell_jacobian(run.local, _local_task(task, run), jacobian, noise, f_best, wanted)
     # A search that is heading back to the incumbent would only find it again.
     homing = (run.schedule.kind > starts.RELAXED) & (y[0] > (f_best if run.walk is None else run.walk.f))
     homing &= _distance(task, x, run) < HOMING * run.schedule.distance

@@ -15,12 +15,16 @@ from ..task import Task
 
 # Our own choices.
 HAIR_DIGITS = 0.75  # Automatic derivatives are taken eps to this power, in box widths, inside a bound.
+WIDE_HAIR_DIGITS = 0.5  # A wide range may be no scale at all, so at most eps to this power, in its variable's sizes.
 WIDTH_POWER = 0.25  # A variable near 0 has the size of its range, or of this power of a wide one.
 
 
 def off_the_bounds(task: Task, x: Array) -> Array:
     """`x`, a hair inside any bound that it lies on. Derivatives are often infinite on the bound itself."""
-    hair = jnp.where(task.movable, epsilon(x) ** HAIR_DIGITS * task.around(x).width, 0.0)
+    hair = epsilon(x) ** HAIR_DIGITS * task.trusting(True).around(x).width
+    if task.wide is not None:
+        hair = jnp.minimum(hair, epsilon(x) ** WIDE_HAIR_DIGITS * task.around(x).width)
+    hair = jnp.where(task.movable, hair, 0.0)
     return jnp.where(x == task.lower, x + hair, jnp.where(x == task.upper, x - hair, x))
 
 
