@@ -56,7 +56,7 @@ cases = itertools.product([small], methods, ("float64", "float32"))
 for problem, method, precision in [*cases, (banded, methods[1], "float64")]:
     with programs.scope(dtype := np.dtype(precision), None):
         traced = tracing.trace(spec := problem._spec, dtype)
-        task = profiled(make_task(spec, traced.layout, dtype, 1000, None, False), traced, method, spec.space.log)
+        task = profiled(make_task(spec, traced.layout, dtype, 1000, None, False), traced, method)
         inputs = task, Data.of(spec, traced, task), first_states(method, task, list(range(30))), np.int32(1)
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), inputs)
         function = engines.fused_function(method, Model.of(spec, traced, task), set())

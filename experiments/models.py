@@ -57,14 +57,14 @@ def job(path: Path, name: str, size: int) -> Model:
             f, g, h = getattr(with_numpy, name)(size).evaluate(symbols)
         return f, list(g), list(h)
 
-    return Model(_problem(made.evaluate, made.bounds), symbolic, made.reference, _goal(made.reference))
+    problem = _problem(made.evaluate, made.bounds, integrality=made.integrality)
+    return Model(problem, symbolic, made.reference, _goal(made.reference))
 
 
 @functools.cache
 def instances(path: Path) -> dict[str, Any]:
-    """MINLPLib's continuous instances in a JSON file, whose loader lies beside it."""
-    loaded = module_at(path.with_suffix(".py")).load(path)
-    return {name: instance for name, instance in loaded.items() if not instance["n_integer"]}
+    """MINLPLib's instances in a JSON file, whose loader lies beside it."""
+    return module_at(path.with_suffix(".py")).load(path)
 
 
 def instance(path: Path, name: str) -> Model:
@@ -88,5 +88,5 @@ def instance(path: Path, name: str) -> Model:
         return sign * value(loader.parse(given["objective"])), g, [c - low for low, c, high in rows if low == high]
 
     bounds = list(zip(given["lower"], given["upper"]))
-    problem = _problem(loader.evaluator(given), bounds, sign, ineq_tol=TOLERANCE)
+    problem = _problem(loader.evaluator(given), bounds, sign, ineq_tol=TOLERANCE, integrality=given["integer"])
     return Model(problem, symbolic, sign * given["best"], _goal(sign * given["best"]))

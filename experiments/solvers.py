@@ -57,8 +57,13 @@ def scip(model: Model, limit: float) -> Attempt:
     solver = pyscipopt.Model()
     solver.hideOutput()
     solver.setParams({"limits/time": limit, "timing/clocktype": 1, "limits/primal": model.goal})
-    limits = zip(model.problem.lower.tolist(), model.problem.upper.tolist())
-    x = [solver.addVar(lb=low if low > -np.inf else None, ub=high if high < np.inf else None) for low, high in limits]
+    problem = model.problem
+    x = [
+        solver.addVar(
+            vtype="I" if whole else "C", lb=low if low > -np.inf else None, ub=high if high < np.inf else None
+        )
+        for low, high, whole in zip(problem.lower.tolist(), problem.upper.tolist(), problem.integrality)
+    ]
     (f, g, h), bound = model.symbolic_fn(x, pyscipopt), solver.addVar(lb=None)
     solver.addConss([f - bound <= 0, *(row <= 0 for row in g), *(row == 0 for row in h)])
     solver.setObjective(bound)

@@ -23,7 +23,7 @@ def fused(problem, method, dtype, platform):
     """The program of a search for this platform, and its inputs. The caller has entered the scope."""
     traced = tracing.trace(problem._spec, dtype)
     task = make_task(problem._spec, traced.layout, dtype, 1000, None, False)
-    task = profiled(task, traced, method, problem._spec.space.log)
+    task = profiled(task, traced, method)
     function = engines.fused_function(method, Model.of(problem._spec, traced, task), set())
     inputs = task, Data.of(problem._spec, traced, task), first_states(method, task, list(range(30))), np.int32(9)
     return xla.adapted(function, traced.program.primitives, platform), inputs

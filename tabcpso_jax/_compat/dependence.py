@@ -30,10 +30,13 @@ _LINEAR = frozenset({"add", "add_any", "sub", "neg", "copy", "select_n", "conver
 _KINKS = frozenset({"abs", "max", "min", "clamp", "sign", "floor", "ceil", "round", "rem", "stop_gradient"})
 _TESTS = frozenset({"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"})
 _ROUGH = _KINKS | {"reduce_max", "reduce_min", "argmax", "argmin", "sort", "top_k", "cummax", "cummin", "cond"}
+_COUNTS = _TESTS | {"sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "cond", "while"}
+NOT_SMOOTH = _ROUGH | _TESTS
 _SMOOTH = frozenset(
     "exp exp2 expm1 log log1p logistic sqrt rsqrt cbrt square pow integer_pow sin cos tan asin acos atan atan2 sinh "
     "cosh tanh asinh acosh atanh erf erfc erf_inv lgamma digamma".split()
 )
+NOT_POLYNOMIAL = _SMOOTH - {"square", "integer_pow"}
 # These only move entries about. The number says how many operands hold the entries; the others are indices.
 _MOVES = {
     **dict.fromkeys(("reshape", "squeeze", "broadcast_in_dim", "slice", "transpose", "rev", "split", "tile"), 1),
@@ -50,6 +53,9 @@ class Dependence(NamedTuple):
     pairs: set[tuple[Variables, Variables]]  # each variable of the first set meets each of the second
     smooth: bool  # no kink or jump was met
     read: set[int]  # the operands whose numbers were used
+    kinked: Variables  # those that reach a kink or a jump
+    cornered: Variables  # those that do so alone
+    counted: Variables  # those that reach more than arithmetic: a test, a rounding, an index or a loop that may not end
 
 
 class _Fixed:
@@ -79,6 +85,17 @@ class _Reader:
     def __init__(self) -> None:
         self.pairs: set[tuple[Variables, Variables]] = set()
         self.smooth, self.members = True, 0
+        self.kinked, self.cornered, self.counted = set[int](), set[int](), set[int]()
+
+    def note(self, equation: Any, values: list[Any], inner: list[Any]) -> None:
+        """Keep the variables that an equation reads, if it is more than smooth arithmetic."""
+        names = {equation.primitive.name, *jaxprs.primitives_in(inner)}
+        counts = not _COUNTS.isdisjoint(names) or jaxprs.truncates(equation) or any(map(jaxprs.calls_out, names))
+        if counts or not _ROUGH.isdisjoint(names):
+            self.kinked |= (read := self.union(map(self.whole, values)))
+            self.counted |= read if counts else _NONE
+            entries = {each for value in values if not isinstance(value, _Fixed) for each in value.flat}
+            self.cornered.update(*(each for each in entries if len(each) - (CURVED in each) == 1))
 
     def union(self, sets: Iterable[Variables]) -> Variables:
         distinct = set(sets)
@@ -235,6 +252,9 @@ class _Reader:
             return [_Fixed(lambda i=i: numbers()[i]) for i in range(count)]  # type: ignore[misc]
         if jaxprs.has_derivative_rule(name) and len(inner) == 1:  # The rule may bend where the values do not.
             return [self.each(self.mixed, value) for value in self.follow(inner[0], values)]
+        self.note(equation, values, inner)
+        if not count:
+            return []
         sizes = [atom.aval.size for atom in equation.outvars]
         sizes += [atom.aval.size for atom, value in zip(equation.invars, values) if not isinstance(value, _Fixed)]
         if not inner and 0 < min(sizes) <= max(sizes) <= LARGEST and (found := self.by_rule(equation, values)):
@@ -270,4 +290,6 @@ def of(jaxpr: Any, data: list[Any]) -> Dependence:
     point = np.fromiter((frozenset({i}) for i in range(n)), object, n)
     (result,) = reader.follow(jaxpr, [*(_Fixed(functools.partial(numbers, i)) for i in range(len(data))), point])
     values = np.broadcast_to(_one(_NONE) if isinstance(result, _Fixed) else result, jaxpr.outvars[0].aval.shape)
-    return Dependence(values.tolist(), {pair for pair in reader.pairs if all(pair)}, reader.smooth, read)
+    pairs = {pair for pair in reader.pairs if all(pair)}
+    reached = (frozenset(each - {CURVED}) for each in (reader.kinked, reader.cornered, reader.counted))
+    return Dependence(values.tolist(), pairs, reader.smooth, read, *reached)

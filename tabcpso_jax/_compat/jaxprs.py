@@ -70,6 +70,16 @@ def calls_out(primitive: str) -> bool:
     return primitive.endswith(("callback", "ffi_call"))
 
 
+def truncates(equation: Any) -> bool:
+    """Whether an equation, or any inside it, converts floats to whole numbers."""
+    return any(
+        each.primitive.name in ("convert_element_type", "bitcast_convert_type")
+        and jax.dtypes.issubdtype(each.invars[0].aval.dtype, np.inexact)
+        and not jax.dtypes.issubdtype(each.outvars[0].aval.dtype, np.inexact)
+        for each in (equation, *(deep for inner in inner_jaxprs(equation) for deep in _equations(inner)))
+    )
+
+
 def bound(equation: Any, operands: list[Any]) -> list[Any]:
     """The results of an equation for these operands, which may be of another type. A gap is filled with 0."""
     params = equation.params | {

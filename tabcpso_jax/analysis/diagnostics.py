@@ -22,6 +22,8 @@ def of_structure(task: Task) -> dict[str, Any]:
         found["jacobian_entries"] = pattern.rows.size + pattern.thick.size * task.n
         found |= {"hessian_entries": pattern.hessian.shape[1], "colours": int(pattern.colours.max()) + 1}
         found |= pattern.band._asdict()
+    if task.relaxes:
+        found["relaxed_integers"] = int(task.lattice.relaxable.sum())
     return {"structure": found}
 
 

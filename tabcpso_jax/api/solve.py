@@ -106,7 +106,7 @@ def solve(
         traced = tracing.trace(spec, dtype)
         pitfalls.check(spec, traced, dtype)
         task = make_task(spec, traced.layout, dtype, budget, target, max_evals is None)
-        task = profiled(task, traced, chosen, spec.space.log)
+        task = profiled(task, traced, chosen)
         model, data = Model.of(spec, traced, task), Data.of(spec, traced, task)
         inputs = jax.tree.map(
             lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
@@ -56,6 +57,13 @@ def inlined(on: bool = True) -> AbstractContextManager[None]:
     JAX would unroll a loop in it, so loops turn it off again.
     """
     return jax.disable_jit(on)
+
+
+def when(wanted: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """What `function` gives if it is `wanted`. Unlike `cond`, this is skipped under `vmap` too, if no run wants it."""
+    done = jnp.zeros((), bool)
+    with inlined(False):
+        return jax.lax.while_loop(lambda carry: carry[0], lambda _: (done, function()), (wanted, otherwise))[1]
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -88,13 +88,15 @@ def margins(incumbent: Incumbent, task: Task) -> Array:
     return barrier(jnp.minimum(wanted, WIDEST_MARGIN * (task.c_upper - task.c_lower)))
 
 
-def record(incumbent: Incumbent, task: Task, x: Array, y: Array, live: Array) -> Incumbent:
-    """Charge for the `live` columns of `x`, and keep the best of them."""
+def record(
+    incumbent: Incumbent, task: Task, x: Array, y: Array, live: Array, eligible: Array | bool = True
+) -> Incumbent:
+    """Charge for the `live` columns of `x`, and keep the best of them if they are `eligible`."""
     over = overshoot(task.columns, y)
     worst = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), axis=0, initial=0.0)
     usable = live & jnp.isfinite(y[0]) & (worst < jnp.inf)
     edges = jnp.sum(over > -margins(incumbent, task)[:, :, None], axis=1, dtype=y.dtype)
-    allowed = usable & ((indices(3) == BEST)[:, None] | (jnp.concatenate([edges[:1], edges]) == 0))
+    allowed = usable & eligible & ((indices(3) == BEST)[:, None] | (jnp.concatenate([edges[:1], edges]) == 0))
     violation = barrier(jnp.where(allowed, worst, jnp.inf))
     least = jnp.min(violation, axis=1, keepdims=True)
     cost = y[0] + jnp.where(worst == 0, edges[0] * (HANDICAP * caution(y.dtype)) * incumbent.noise[0], 0.0)

@@ -31,7 +31,8 @@ class Draw(NamedTuple):
         return Draw(*(numbers[index] for numbers in self))
 
 
-def _mix(word: Array) -> Array:
+def mix(word: Array) -> Array:
+    """A 32-bit word, scrambled."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
     return word ^ (word >> 16)
@@ -39,9 +40,9 @@ def _mix(word: Array) -> Array:
 
 def words(stream: Array, step: Array, shape: tuple[int, ...]) -> Array:
     """Random 32-bit words for one step of the run whose seed gave the two of `stream`."""
-    first = _mix(_mix(jnp.asarray(step).astype(jnp.uint32) + stream[0]) ^ stream[1])
-    keys = barrier(jnp.stack([first, _mix(first + stream[0])]))
-    return _mix(_mix(jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape) + keys[0]) ^ keys[1])
+    first = mix(mix(jnp.asarray(step).astype(jnp.uint32) + stream[0]) ^ stream[1])
+    keys = barrier(jnp.stack([first, mix(first + stream[0])]))
+    return mix(mix(jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape) + keys[0]) ^ keys[1])
 
 
 def draw(bits: Array, dtype: DTypeLike) -> Draw:

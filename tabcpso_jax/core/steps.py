@@ -91,6 +91,7 @@ class Step(NamedTuple):
         """What the model says. The barriers make its bits the same whether or not it is compiled apart."""
         if query is None:
             return None
+        task = task._replace(integer=task.always_whole)
         # A batch also evaluates its idle runs, whose points no local search has set.
         x = barrier(query.x if self.phase == GENERATION else project(task, query.x))
         if query.multipliers is not None and oracle.newton_fn:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .local.pattern import Pattern, Profile
+from .local.pattern import Lattice, Pattern, Profile
 
 # Tuned by trial. A wide variable is sampled within 10^(-0.5 + decades u^1.5) sizes of its centre.
 LEAST_DECADE, DECADE_BIAS = -0.5, 1.5
+WIDE = 1e4  # In units of its least size, a range is wide from this.
 LOW_BITS = 4096  # u comes from a uniform number's bits after these.
 
 
@@ -44,6 +45,7 @@ class Task(NamedTuple):
     jacobian_cost: Array  # () int32
     wide: Wide | None = None  # None leaves all that out of the program
     profile: Profile | None = None  # static; None for a small model, or one that JAX does not trace
+    kinked: Array | None = None  # (n,) bool: real variables that may have corners; None leaves their scan out
 
     @property
     def n(self) -> int:
@@ -70,6 +72,28 @@ class Task(NamedTuple):
         """Of those derivatives."""
         assert self.profile is not None and self.profile.pattern is not None
         return self.profile.pattern
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether local search may give the model fractions for its integers."""
+        return self.profile is not None and self.profile.lattice is not None
+
+    @property
+    def lattice(self) -> Lattice:
+        """Of such a model."""
+        assert self.profile is not None and self.profile.lattice is not None
+        return self.profile.lattice
+
+    @property
+    def integers(self) -> Array:
+        """`integer`, of a task that has some."""
+        assert self.integer is not None
+        return self.integer
+
+    @property
+    def always_whole(self) -> Array | None:
+        """The integers for which the model never sees a fraction."""
+        return self.integer & ~self.lattice.relaxable if self.integer is not None and self.relaxes else self.integer
 
     @property
     def columns(self) -> Task:

@@ -7,8 +7,9 @@ variables as their logarithms.
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ STAND_IN, WHOLE_STAND_IN, BEYOND = 1e18, 2.0**31 - 1, 1e3
 SHOWN = 10.0  # Where a bound is missing, pictures and spot checks reach this many sizes from a point.
 NEARBY = 1e-2  # In lengths: the distance over which a function's change shows its scale.
 NEAR_ZERO = 1e-2  # A variable under this counts as near 0, where its size says nothing of its scale.
+LONGEST_CURVE = 200  # Options, from which a choice is not relaxed.
 NARROW = 10.0  # Nor does it if that is over this many times its range.
 
 
@@ -34,6 +36,17 @@ class Block(NamedTuple):
     shape: tuple[int, ...]
     whole: bool
     options: np.ndarray | dict[str, np.ndarray] | None
+
+    @property
+    def may_relax(self) -> bool:
+        """Whether it is whole, and a value between two of its own can mean something: its options are in order."""
+        given = (
+            self.options.values() if isinstance(self.options, dict) else [] if self.options is None else [self.options]
+        )
+        steps = [np.diff(column.astype(float)) for column in given if column.dtype.kind != "U"]
+        return self.whole and all(
+            step.size < LONGEST_CURVE and (np.all(step >= 0) or np.all(step <= 0)) for step in steps
+        )
 
     @property
     def span(self) -> slice:
@@ -48,6 +61,20 @@ def lengths(xp: Any, width: Any, x: Any, least: float = NEAR_ZERO) -> Any:
     far from 0. So a wider box does not make points closer.
     """
     return xp.where(width > 0, xp.minimum(NARROW * width, xp.maximum(xp.abs(x), least * xp.minimum(width, 1))), 1.0)
+
+
+def _between(column: np.ndarray, at: Any) -> Any:
+    """A smooth curve through a column, at a fractional index: a line, plus a bell at each entry if need be."""
+    places, column = np.arange(column.size), column.astype(float)
+    straight = np.allclose(column, np.linspace(column[0], column[-1], column.size), rtol=1e-14, atol=0)
+    logged = not straight and bool(np.all(column > 0))  # Sizes then stay positive.
+    column = np.log(column) if logged else column
+    first, slope = float(column[0]), float(column[-1] - column[0]) / max(column.size - 1, 1)
+    curve = first + slope * at
+    if not straight:
+        weights = np.linalg.solve(np.exp(-((places - places[:, None]) ** 2.0)), column - first - slope * places)
+        curve += jnp.exp(-((at[..., None] - places.astype(at.dtype)) ** 2)) @ weights.astype(at.dtype)
+    return jnp.exp(curve) if logged else curve
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -221,6 +248,12 @@ class Space:
         """The length of the flat form."""
         return self.lower.size
 
+    def relaxed(self, names: Collection[str]) -> Space:
+        """The same, but the model gets fractions for these whole variables, and values between their options."""
+        other = copy.copy(self)
+        other.blocks = [block._replace(whole=False) if block.name in names else block for block in self.blocks or ()]
+        return other
+
     def window(self, around: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The box, with each missing bound put a few sizes from a flat point."""
         centre = np.clip(around, self.lower, self.upper)
@@ -254,6 +287,8 @@ class Space:
             return flat.copy() if on_host else flat
 
         def pick(column: np.ndarray, at: Any) -> Any:
+            if at.dtype.kind == "f":
+                return _between(column, at)
             return column[at] if on_host else jnp.asarray(column.copy())[at]
 
         def plain(value: Any) -> Any:

@@ -6,9 +6,11 @@ Captured arrays become data, so new values of them need no new compile.
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -51,6 +53,21 @@ class Traced:
     args: list[Any]  # the traced leaves of `args`
     layout: Layout
     digest: str
+    spec: Spec
+
+    @functools.cached_property
+    def relaxed(self) -> Traced:
+        """The functions with fractions for all the named whole variables that can take one. An index cannot."""
+        space, dtype = self.spec.space, self.program.jaxpr.invars[-1].aval.dtype
+
+        def attempt(names: list[str]) -> Traced | None:
+            with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):
+                found = trace(replace(self.spec, space=space.relaxed(names)), dtype, False) if names else None
+                return found if found and found.layout == self.layout else None
+            return None
+
+        names = [block.name for block in space.blocks or () if block.may_relax]
+        return attempt(names) or attempt([name for name in names if len(names) > 1 and attempt([name])]) or self
 
     @property
     def data(self) -> list[Any]:
@@ -116,7 +133,7 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
     key: tuple[Hashable, ...] = (mark.digest, mark.opaque)
     if any(map(jaxprs.has_derivative_rule, mark.primitives)):
         key += (_derivative_rules(Program(key, jaxpr, mark.primitives), [*constants, *given], point),)
-    return Traced(Program(key, jaxpr, mark.primitives), constants, given, layouts[-1], mark.digest)
+    return Traced(Program(key, jaxpr, mark.primitives), constants, given, layouts[-1], mark.digest, spec)
 
 
 def _derivative_rules(program: Program, data: list[Any], point: Any) -> Hashable:

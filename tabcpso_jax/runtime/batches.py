@@ -82,7 +82,7 @@ class CompiledSearch(Search):
         first, leaves = len(self.traced.captured), self.traced.data
         self._over = {first + i: column.astype(leaves[first + i].dtype) for i, column in enumerate(over)}
         with programs.scope(options.dtype, options.devices[0]):
-            task = profiled(task, self.traced, options.method, spec.space.log, self._over)
+            task = profiled(task, self.traced, options.method, self._over)
         self._total = len(options.seeds) * (len(over[0]) if over else 1)
         self._fused = engines.wants_fusing(options, task, self._total)
         self._task = task if self._fused else padded(task)

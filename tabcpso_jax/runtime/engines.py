@@ -9,6 +9,7 @@ A run that proves long changes to the fused engine at a step that its own counte
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
@@ -70,6 +71,11 @@ def fused_function(settings: Settings, model: Model, notes: set[str]) -> Callabl
 
     def advance(task: Task, data: Data, runs: Any, chunk: Any) -> Any:
         steps = method_of(settings).steps(settings, task)
+        if task.relaxes and runs.phase.shape == (1,):  # Under `vmap`, each step of a tree would copy all of its nodes.
+            own = [leaf[0] if varies else leaf for leaf, varies in itertools.zip_longest(data.leaves, model.varying)]
+            one = jax.tree.map(lambda leaf: leaf[0], runs)
+            one = loop.advance(steps, model.oracle(notes), task, data._replace(leaves=own), one, chunk)
+            return jax.tree.map(lambda leaf: leaf[None], one)
         return loop.advance(steps, model.oracle(notes), task, data, runs, chunk, model.data_axes)
 
     return advance

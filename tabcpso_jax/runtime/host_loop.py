@@ -19,7 +19,7 @@ from .observations import Jacobians, Neighbours
 from .options import Options
 from .search import Outcome
 from .step_programs import StepPrograms
-from .task import first_states, lifted, make_task, padded
+from .task import first_states, lifted, make_task, padded, with_corners
 
 
 class Request(NamedTuple):
@@ -64,6 +64,7 @@ class HostLoop:
         task = make_task(self.spec, layout, options.dtype, options.budget, options.target, options.self_stop)
         machine.check_size(options.method, task, runs, runs, None)
         self.layout, task = layout, lifted(task, self._dropped if layout.size else None)
+        task = with_corners(task, options.method, np.ones(n, bool))  # Only calls can tell which have any.
         self.task: Any = padded(task) if isinstance(options.method, Hybrid) else task
         self._steps = StepPrograms(options.method, self.task, runs, options.devices[0])
         self._packed_task = self._steps.tasks.pack(self.task)
@@ -114,7 +115,7 @@ class HostLoop:
     def _ask(self) -> Request:
         if self._request is not None:
             return self._request
-        if np.any(planning := self.state.phase == PLAN):
+        while np.any(planning := self.state.phase == PLAN):
             self.state = self._step(self.state, PLAN, planning)
         task, phase = self.task, self.state.phase
         queries = {wanted: self._query(wanted) for wanted in set(phase.tolist()) - {DONE}}

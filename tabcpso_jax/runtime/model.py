@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -59,14 +59,16 @@ class Data(NamedTuple):
 
     leaves: list[Any]
     limits: Any  # (4, n) the box in the flat and in the search form; None unless a variable is log-scaled
+    relaxed: list[Any] | None = None  # what a model's `relaxed` program captured
 
     @staticmethod
     def of(spec: Spec, traced: Traced, task: Task) -> Data:
         """The data of a traced problem."""
+        relaxed = traced.relaxed.captured if task.relaxes and traced.relaxed is not traced else None
         if not spec.space.log.any():
-            return Data(traced.data, None)
+            return Data(traced.data, None, relaxed)
         flat = [inward(spec.space.lower, task.dtype, np.inf), inward(spec.space.upper, task.dtype, -np.inf)]
-        return Data(traced.data, np.stack([*flat, task.lower, task.upper]))
+        return Data(traced.data, np.stack([*flat, task.lower, task.upper]), relaxed)
 
 
 @dataclass(frozen=True)
@@ -79,11 +81,16 @@ class Model:
     padding: int  # lifted constraints after the user's
     points_at_once: int | None = None  # of a generation, or columns of a Jacobian, if they do not all fit in memory
     varying: tuple[bool, ...] = ()  # in a sweep: which leaves of the data differ by run
+    relaxed: Program | None = None  # the same for fractions, if named variables are whole in the first
+    whole: tuple[bool, ...] = ()  # with that: which variables are integers
 
     @staticmethod
     def of(spec: Spec, traced: Traced, task: Task) -> Model:
         """The model of a traced problem."""
-        return Model(traced.program, spec.sign, tuple(spec.space.log.tolist()), task.m - traced.layout.size)
+        model = Model(traced.program, spec.sign, tuple(spec.space.log.tolist()), task.m - traced.layout.size)
+        if not task.relaxes or traced.relaxed is traced:
+            return model
+        return replace(model, relaxed=traced.relaxed.program, whole=tuple(spec.space.integer.tolist()))
 
     @property
     def data_axes(self) -> Data | None:
@@ -106,6 +113,12 @@ class Model:
         y = self.program(data.leaves, self.flat(data, z))
         return y if self.sign > 0 else y * np.where(np.arange(y.size) == 0, -1, 1).astype(y.dtype)
 
+    def _relaxed_values(self, data: Data, z: Array) -> Array:
+        if self.relaxed is None or data.relaxed is None:
+            return self.values(data, z)
+        args = data.leaves[len(data.leaves) + len(data.relaxed) + 1 - len(self.relaxed.jaxpr.invars) :]
+        return replace(self, program=self.relaxed).values(data._replace(leaves=[*data.relaxed, *args]), z)
+
     def _padded(self, rows: Array) -> Array:
         return jnp.pad(rows, [(0, self.padding), *[(0, 0)] * (rows.ndim - 1)]) if self.padding else rows
 
@@ -114,6 +127,13 @@ class Model:
 
         def values(data: Data, z: Array) -> Array:
             return self._padded(self.values(data, z))
+
+        def trial(data: Data, z: Array) -> Array:
+            if self.relaxed is None:
+                return values(data, z)
+            # A point that can be an answer is judged by the functions as the user gets them, with integers.
+            whole = jnp.all((z == jnp.round(z)) | ~np.array(self.whole))
+            return jax.lax.cond(whole, values, lambda data, z: self._padded(self._relaxed_values(data, z)), data, z)
 
         def generation(data: Data, points: Array) -> Array:
             if self.points_at_once is None:
@@ -133,7 +153,11 @@ class Model:
         def newton(data: Data, task: Task, z: Array, multipliers: Array) -> sparse.Derivatives:
             inside = differences.off_the_bounds(task, z)
             return sparse.derivatives(
-                task.pattern, lambda at: values(data, at), multipliers, self.points_at_once, inside
+                task.pattern,
+                lambda at: self._padded(self._relaxed_values(data, at)),
+                multipliers,
+                self.points_at_once,
+                inside,
             )
 
-        return Oracle(values, generation, jacobian, newton)
+        return Oracle(trial, generation, jacobian, newton)

@@ -4,7 +4,8 @@ The lasting layer has arrays by name, one row a run: the seed's stream, the coun
 incumbent and its history, the archives, the populations, the schedule, and the point that a local search has
 reached. The exact layer has the rest, nameless, and is tagged with the layout of the whole state. If the tag
 matches, the runs go on to the bit. If not, each is rebuilt on a first state, and loses only what a local search
-had learnt. A lasting name never changes its meaning; one that leaves the state needs a migration in `io`.
+and the search of choices had learnt.
+A lasting name never changes its meaning; one that leaves the state needs a migration in `io`.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ def by_name(tree: Any) -> dict[str, np.ndarray]:
 
 
 def _lasts(name: str) -> bool:
-    return not name.startswith("local.") or name in _LASTING_OF_LOCAL
+    return not name.startswith(("local.", "discrete.")) or name in _LASTING_OF_LOCAL
 
 
 def _layout(arrays: dict[str, np.ndarray]) -> str:

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 
 from ..core.arrays import constant
+from ..core.discrete import corners
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.methods import method_of
-from ..core.settings import Settings
-from ..core.task import Task, Wide
+from ..core.settings import Hybrid, Settings
+from ..core.task import WIDE, Task, Wide
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 
 FEWEST_ROWS, MOST_ROWS = 16, 1024  # The objective and the constraints are padded to a power of two between these.
 WIDEST_FLOAT32 = 1e18  # A bound whose square float32 still holds.
-# Tuned by trial. In units of its least size, a range is wide from the first, and as good as open from the second.
-WIDE, FAR_TOO_WIDE = 1e4, 1e15
+FAR_TOO_WIDE = 1e15  # Tuned by trial. In units of its least size, a range is as good as open from this.
 # Samples spread over so many decades of an open range; and this many times those of a wide one, so some fill it.
 OPEN_DECADES, WHOLE_BOX = 6.0, 1.6
 
@@ -86,6 +86,13 @@ def lifted(task: Task, dropped: np.ndarray | None) -> Task:
         return task
     low, high = np.where(dropped, -np.inf, task.c_lower), np.where(dropped, np.inf, task.c_upper)
     return task._replace(c_lower=constant(low, task.dtype), c_upper=constant(high, task.dtype))
+
+
+def with_corners(task: Task, settings: Settings, kinked: np.ndarray) -> Task:
+    """The task in which those of the `kinked` variables that are real are scanned for corners, if there are enough."""
+    kinked = kinked & (task.upper > task.lower) & (True if task.integer is None else ~task.integer)
+    able = isinstance(settings, Hybrid) and settings.polish and task.profile is None and task.n <= DENSE_LIMIT
+    return task._replace(kinked=constant(kinked)) if able and kinked.sum() >= corners.FEWEST_VARIABLES else task
 
 
 def padded(task: Task) -> Task:

@@ -134,16 +134,23 @@ def review(
     )
 
 
-def next_kind(walk: Walk, task: Task, incumbent: Incumbent, searches: Array, generated: Array, owed: bool) -> Array:
-    """Whose turn it is. If they are `owed` it, the generations get a share of a given budget as that runs out."""
+def behind(task: Task, incumbent: Incumbent, generated: Array) -> Array:
+    """Whether the generations have had less than their share of a given budget, which grows as that runs out."""
+    evals = incumbent.evals.astype(task.dtype)
+    return ~task.self_stop & (
+        generated < BUDGET_SHARE * evals * (evals / task.budget.astype(task.dtype)) ** 2 - evals**0.5
+    )
+
+
+def next_kind(
+    walk: Walk, task: Task, incumbent: Incumbent, searches: Array, generated: Array, owed: bool, able: Array
+) -> Array:
+    """Whose turn it is. If they are `owed` it, the generations get a share of a given budget."""
     kind = argmin(walk.cost)
     anew = (walk.f == jnp.inf) & (incumbent.f_best < jnp.inf) & (kind >= SHAKE) & (kind != GENERATIONS)
     kind = jnp.where((kind == ELITE) & (generated == 0), GENERATIONS, kind)
     kind = jnp.where((searches < OPENING) | anew, RANDOM, kind)
-    evals = incumbent.evals.astype(task.dtype)
-    due = BUDGET_SHARE * evals * (evals / task.budget.astype(task.dtype)) ** 2 - evals**0.5
-    behind = owed & ~task.self_stop & (generated < due)
-    return barrier(jnp.where(behind | (~jnp.any(task.movable) & (searches > 0)), GENERATIONS, kind))
+    return barrier(jnp.where((owed & behind(task, incumbent, generated)) | (~able & (searches > 0)), GENERATIONS, kind))
 
 
 def converged(walk: Walk, task: Task, hits: Array, misses: Array, searches: Array, iterations: Array) -> Array:

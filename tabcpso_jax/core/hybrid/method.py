@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,43 +12,26 @@ from jax import Array
 from .. import incumbent
 from ..arrays import barrier, counter, take, tree_where
 from ..de import mutation, selection
-from ..de.population import Population
-from ..incumbent import BEST, CONVERGED, RUNNING, Incumbent
+from ..discrete import corners, presolve, survey
+from ..discrete.quadratic import Expansion
+from ..incumbent import BEST, RUNNING
 from ..local import sparse
-from ..local.protocol import Start
-from ..local.solvers import DENSE_LIMIT, solver_for
-from ..random import draw, words
+from ..local.solvers import solver_for
+from ..random import draw
 from ..settings import Hybrid
 from ..steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Query, Step
 from ..tabc import stages, swarm
-from ..tabc.stages import Stages
-from ..tabc.swarm import Swarm
 from ..task import Task
-from ..violation import outside, score
-from . import hopping, local_swarm, schedule, starts
-from .hopping import Walk
-from .schedule import Schedule
+from ..violation import score
+from . import diving, hopping, local_swarm, plans, schedule, starts
+from .state import Discrete, State
 
 # Tuned by trial.
 HOMING = 0.15  # A local search has come back to the incumbent within this share of the distance it began at.
 NEAR_BEST = 0.1  # Its Jacobians tell the incumbent's noise while its objective is within this share of the best.
 
 DOUBT_EVERY = 4  # One local search in so many measures a wide variable by its size, and not by its range.
-
-
-class State(NamedTuple):
-    """All of one run, a local search under way included."""
-
-    stream: Array
-    phase: Array
-    status: Array
-    incumbent: Incumbent
-    stages: Stages
-    swarm: Swarm
-    population: Population
-    local: Any  # a `LocalSolver`'s state, or None without `polish`
-    schedule: Schedule
-    walk: Walk | None = None  # for a model with a profile
+WITNESSES = 2  # Points of each generation against which a survey's rows are checked.
 
 
 def _members(settings: Hybrid) -> int:
@@ -58,6 +41,7 @@ def _members(settings: Hybrid) -> int:
 def start(settings: Hybrid, task: Task, stream: Array) -> State:
     """The run before its first evaluation. It opens with a local search, unless it has several `x0` to compare."""
     local_first = settings.polish and len(task.x0) <= 1
+    surveyed = settings.polish and survey.applies(task)
     return State(
         stream,
         counter(PLAN if local_first else GENERATION),
@@ -68,7 +52,13 @@ def start(settings: Hybrid, task: Task, stream: Array) -> State:
         selection.start(max(_members(settings), 1), task),
         solver_for(task).start(task) if settings.polish else None,
         schedule.start(task.dtype, local_first),
-        None if task.profile is None else hopping.start(task),
+        None if task.profile is None or task.relaxes else hopping.start(task),
+        Discrete(
+            diving.start(task) if task.relaxes else None,
+            survey.start(task) if surveyed else None,
+            presolve.start(task) if surveyed or task.relaxes else None,
+            None if task.kinked is None else corners.start(task),
+        ),
     )
 
 
@@ -80,14 +70,15 @@ def _ask_jacobian(task: Task, run: State) -> Query:
 
 def steps(settings: Hybrid, task: Task) -> list[Step]:
     """The method's table."""
-    work, plan_fn = (4 * task.n, plan) if task.profile is None else (task.profile.work, plan_hop)
+    work, plan_fn = 4 * task.n if task.profile is None else task.profile.work, plans.plan_for(task)
+    planning = work if task.relaxes or survey.applies(task) else 0  # These plans can follow each other.
     local = [
         Step(TRIAL, lambda _, run: Query(run.local.search.trial), tell_trial, 2),
         Step(JACOBIAN, _ask_jacobian, tell_jacobian, work),
     ]
     return [
         *(local if settings.polish else []),
-        Step(PLAN, None, lambda task, run, *_: plan_fn(settings, task, run), 0),
+        Step(PLAN, None, lambda task, run, *_: plan_fn(settings, task, run), planning),
         Step(GENERATION, partial(ask, settings), partial(tell, settings), settings.particles),
     ]
 
@@ -99,65 +90,6 @@ def _proceed(run: State, task: Task, wants: Array) -> State:
     # What is too little for a Jacobian is still spent, on points.
     too_dear = (wants == JACOBIAN) & (task.budget - run.incumbent.evals <= (1 + task.newton) * task.jacobian_cost)
     return run._replace(status=status, phase=jnp.where(status == RUNNING, jnp.where(too_dear, GENERATION, wants), DONE))
-
-
-def _distance(task: Task, x: Array, run: State) -> Array:
-    """How far `x` is from the point that hops set out from, in box widths."""
-    base = run.incumbent.x[BEST] if run.walk is None else run.walk.x
-    return jnp.max(jnp.abs(x - base) / task.around(base).scale)
-
-
-def plan(settings: Hybrid, task: Task, run: State) -> State:
-    """Between local searches and global phases: review the last, and choose the next."""
-    best, generation, task = run.incumbent, run.stages.generation, task.around(run.incumbent.x[BEST])
-    local_f = run.local.search.y[0] if settings.polish else jnp.full((), jnp.nan, task.dtype)
-    reviewed = barrier(schedule.review(run.schedule, task, best, run.population, local_f))
-    ended = barrier(schedule.converged(reviewed, task, best.evals, run.population.restarts))
-    following, wants = schedule.next_phase(reviewed, generation), jnp.int32(GENERATION)
-    if settings.polish:
-        first = run.schedule.kind == starts.NONE
-        searching = barrier(schedule.may_search(reviewed, task, best.evals, generation, settings.particles, first))
-        numbers = draw(words(run.stream, ~reviewed.searches, (task.n + starts.SPARE_DRAWS,)), task.dtype)
-        kind = starts.next_kind(reviewed.operators, generation == 0)
-        x, relaxed = starts.point(kind, task, best, run.population, run.stages.archives, numbers)
-        if len(task.x0):
-            x = jnp.where(reviewed.searches == 0, task.x0[0], x)
-        run = run._replace(
-            local=solver_for(task).begin(run.local, Start(x, relaxed, kind > starts.RELAXED, numbers.fine[-2:]))
-        )
-        begun = reviewed._replace(searches=reviewed.searches + 1, kind=kind, distance=_distance(task, x, run))
-        following, wants = tree_where(searching, begun, following), jnp.where(searching, TRIAL, wants)
-    return run._replace(
-        schedule=following, phase=jnp.where(ended, DONE, wants), status=jnp.where(ended, CONVERGED, run.status)
-    )
-
-
-def plan_hop(settings: Hybrid, task: Task, run: State) -> State:
-    """The same for a model with a profile, where `hopping` chooses."""
-    assert run.walk is not None
-    best, generation, (_, x, y, *_) = run.incumbent, run.stages.generation, run.local.search
-    task, searches = task.around(run.walk.x), run.schedule.searches
-    numbers = draw(words(run.stream, ~(searches + run.schedule.phases), (task.n + hopping.SPARE_DRAWS,)), task.dtype)
-    reviewed = barrier(schedule.review(run.schedule, task, best, run.population, y[0]))
-    gained = reviewed.gained_at != run.schedule.gained_at
-    f = jnp.where(jnp.all(outside(y[1:], task.c_lower, task.c_upper) == 0) & jnp.isfinite(y[0]), y[0], jnp.inf)
-    hop, hits = reviewed.distance, reviewed.hits
-    walk = barrier(hopping.review(run.walk, task, best, x, f, hop, gained, hits, numbers.first[-1]))
-    ended = hopping.converged(walk, task, hits, reviewed.misses, searches, best.jacobians // (1 + task.newton))
-    generated, owed = generation.astype(task.dtype) * settings.particles, task.n <= DENSE_LIMIT and not task.newton
-    walk = walk._replace(kind=hopping.next_kind(walk, task, best, searches, generated, owed))
-    run, start = run._replace(walk=walk), hopping.next_start(walk, task.around(walk.x), best, run.population, numbers)
-    if len(task.x0):
-        start = start._replace(x=jnp.where(searches == 0, task.x0[0], start.x))
-    kind = jnp.where(walk.kind == hopping.RANDOM, jnp.int32(starts.RANDOM), starts.HOP)
-    begun = reviewed._replace(searches=searches + 1, kind=kind, distance=_distance(task, start.x, run))
-    searching = walk.kind != hopping.GENERATIONS
-    return run._replace(
-        local=solver_for(task).begin(run.local, start),
-        schedule=tree_where(searching, begun, schedule.next_phase(reviewed, generation)),
-        phase=jnp.where(ended, DONE, jnp.where(searching, jnp.int32(TRIAL), GENERATION)),
-        status=jnp.where(ended, CONVERGED, run.status),
-    )
 
 
 def ask(settings: Hybrid, task: Task, run: State) -> Query:
@@ -192,6 +124,8 @@ def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> St
         witness = run.stages.generation % settings.particles
         noise = incumbent.noise_from_secant(best, task, take(x, witness), take(y, witness))
         best = best._replace(noise=jnp.where(best.jacobians == 0, noise, best.noise))
+    if run.discrete.survey is not None:
+        run = run.with_discrete(survey=survey.checked(run.discrete.survey, task, x[:, :WITNESSES], y[:, :WITNESSES]))
     members, moved = slice(max(size, 1)), run.swarm._replace(best_f=pbest_f, best_v=pbest_v)
     run = run._replace(
         incumbent=best,
@@ -206,31 +140,68 @@ def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> St
 
 def _local_task(task: Task, run: State) -> Task:
     """Nothing tells whether a wide range is its variable's scale, so most local searches take it to be."""
+    if run.discrete.reduced is not None:
+        task = presolve.local_task(task, run.discrete.reduced)
     return task if task.wide is None else task.trusting(run.schedule.searches % DOUBT_EVERY != 0)
 
 
+def _surveyed(task: Task, before: State, run: State, y: Array, wants: Array) -> tuple[State, Array]:
+    """The run after a trial that its survey may take over. The local search that was begun is then planned again."""
+    assert before.discrete.survey is not None
+    taken = survey.takes(before.discrete.survey, task, y)
+    surveyed = survey.tell(before.discrete.survey, task, before.local.search.trial, y, taken)
+    over, booked = taken & survey.finished(surveyed, task), run.schedule
+    run = run.with_discrete(survey=surveyed)._replace(
+        local=tree_where(taken, before.trying(survey.ask(surveyed, task)).local, run.local),
+        schedule=booked._replace(searches=booked.searches - over, kind=jnp.where(over, starts.NONE, booked.kind)),
+    )
+    return run, jnp.where(over, PLAN, jnp.where(taken, TRIAL, wants))
+
+
+def _scanned(task: Task, before: State, run: State, y: Array, wants: Array) -> tuple[State, Array]:
+    """The run after a trial that may belong to its scan for corners."""
+    assert before.discrete.scan is not None
+    taken = corners.under_way(before.discrete.scan)
+    scan, x = corners.tell(before.discrete.scan, task, before.local.search.trial, y)
+    local = tree_where(taken, before.trying(x).local, run.local)
+    wants = jnp.where(corners.under_way(scan), TRIAL, jnp.where(taken, PLAN, wants))
+    return run.with_discrete(scan=scan)._replace(local=local), wants
+
+
 def tell_trial(task: Task, run: State, query: Query, y: Array) -> State:
-    """Take in the values at the local search's point."""
-    best = incumbent.record(run.incumbent, task, query.x[:, None], y[:, None], jnp.ones(1, bool))
+    """Take in the values at the local search's point. One with a fraction for an integer is charged, but not kept."""
+    x = query.x
+    whole = jnp.all((x == jnp.round(x)) | ~task.integers) if task.relaxes else True
+    best = incumbent.record(run.incumbent, task, x[:, None], y[:, None], jnp.ones(1, bool), whole)
     local, wants = solver_for(task).tell_trial(run.local, _local_task(task, run), y)
-    return _proceed(run._replace(incumbent=best, local=local), task, jnp.where(jnp.any(task.movable), wants, PLAN))
+    told = run._replace(incumbent=best, local=local)
+    wants = wants if task.relaxes else jnp.where(jnp.any(task.movable), wants, PLAN)
+    if run.discrete.survey is not None:
+        told, wants = _surveyed(task, run, told, y, wants)
+    if run.discrete.scan is not None:
+        told, wants = _scanned(task, run, told, y, wants)
+    return _proceed(told, task, wants)
 
 
 def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
     """Take in the (1 + m, n) Jacobian, or the sparse derivatives, that the local search asked for."""
-    best, f_best, x, y = run.incumbent, run.incumbent.f_best, query.x, run.local.search.y
+    best, f_best, x, y, dives = run.incumbent, run.incumbent.f_best, query.x, run.local.search.y, run.discrete.dives
+    if dives is not None:
+        run = run.with_discrete(dives=dives._replace(last=Expansion(x, y, jacobian)))
     jacobian = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0.0), jacobian)
     terms = sparse.terms(task.pattern, jacobian, x, task.m) if task.newton else jnp.sum(jnp.abs(jacobian * x), axis=1)
     noise = barrier(incumbent.noise_from_terms(y, terms))
-    wanted = run.phase == JACOBIAN
-    local, wants = solver_for(task).tell_jacobian(run.local, _local_task(task, run), jacobian, noise, f_best, wanted)
-    # A search that is heading back to the incumbent would only find it again.
-    homing = (run.schedule.kind > starts.RELAXED) & (y[0] > (f_best if run.walk is None else run.walk.f))
-    homing &= _distance(task, x, run) < HOMING * run.schedule.distance
+    own, goal = _local_task(task, run), f_best if dives is None else diving.goal(dives)
+    local, wants = solver_for(task).tell_jacobian(run.local, own, jacobian, noise, goal, run.phase == JACOBIAN)
+    if dives is not None:
+        enough = diving.enough(dives, own, local)
+    else:  # A search that is heading back to the incumbent would only find it again.
+        enough = (run.schedule.kind > starts.RELAXED) & (y[0] > (f_best if run.walk is None else run.walk.f))
+        enough &= plans.distance(task, x, run) < HOMING * run.schedule.distance
     near_best = (y[0] < f_best) | (jnp.abs(y[0] - f_best) <= NEAR_BEST * jnp.abs(f_best))
     best = best._replace(
         noise=jnp.where(near_best, noise, best.noise),
         evals=best.evals + (1 + task.newton) * task.jacobian_cost,
         jacobians=best.jacobians + 1 + task.newton,
     )
-    return _proceed(run._replace(incumbent=best, local=local), task, jnp.where(homing, PLAN, wants))
+    return _proceed(run._replace(incumbent=best, local=local), task, jnp.where(enough, PLAN, wants))

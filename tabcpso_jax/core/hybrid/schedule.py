@@ -23,6 +23,7 @@ from . import starts
 HITS, MISSES_PER_HIT = 8, 6  # Multistart suffices once this many random starts agree, and few enough did not.
 LOCAL_SHARE = 0.7  # Otherwise: evaluations of local search for each one of the generations,
 ADVANCE, ADVANCE_GROWTH = 20, 5  # plus this many times n + 1 for each of the first few generations.
+RULED_SHARE = 3.0  # In place of the first, where linear rows tie the integers: most of a generation breaks them.
 OVERDRAFT = 3.0  # Past this many times its share, local search loses even its one turn after a global phase.
 TURN_JACOBIANS = 3  # What even an empty local search is booked as.
 LONGEST_PHASE = 50  # Generations.
@@ -52,6 +53,11 @@ class Schedule(NamedTuple):
     operators: starts.Operators
     distance: Array  # () how far from the incumbent the last local search began, in box widths
 
+    @property
+    def hard(self) -> Array:
+        """Whether multistart does not yet suffice."""
+        return (self.hits < HITS) | (MISSES_PER_HIT * self.hits < self.misses)
+
 
 def start(dtype: DTypeLike, local_first: bool) -> Schedule:
     """The schedule of a run that opens with a local search, or else with one generation."""
@@ -73,7 +79,14 @@ def start(dtype: DTypeLike, local_first: bool) -> Schedule:
     )
 
 
-def review(schedule: Schedule, task: Task, incumbent: Incumbent, population: Population, local_f: Array) -> Schedule:
+def review(
+    schedule: Schedule,
+    task: Task,
+    incumbent: Incumbent,
+    population: Population,
+    local_f: Array,
+    ruled: Array | bool = False,
+) -> Schedule:
     """Note any real gain, and whether a local search that has just ended, at `local_f`, agrees with the best."""
     violation, f, noise = incumbent.rank[BEST, 0], incumbent.y[BEST, 0], incumbent.noise[0]
     eps = epsilon(f)
@@ -97,7 +110,7 @@ def review(schedule: Schedule, task: Task, incumbent: Incumbent, population: Pop
         gained_in=jnp.where(gained, population.restarts, schedule.gained_in),
         reviewed_at=incumbent.evals,
         size=size,
-        operators=starts.charge(schedule.operators, schedule.kind, spent, gained),
+        operators=starts.charge(schedule.operators, schedule.kind, spent, gained, ruled),
     )
 
 
@@ -106,16 +119,21 @@ def least_evals(n: int) -> int:
     return QUIET_EVALS * (n + QUIET_OFFSET)
 
 
-def _multistart_suffices(schedule: Schedule) -> Array:
-    return (schedule.hits >= HITS) & (MISSES_PER_HIT * schedule.hits >= schedule.misses)
-
-
-def may_search(schedule: Schedule, task: Task, evals: Array, generations: Array, particles: int, first: Array) -> Array:
-    """Whether local search gets a turn. Where multistart suffices it gets only the `first` after a global phase."""
+def may_search(
+    schedule: Schedule,
+    task: Task,
+    evals: Array,
+    generations: Array,
+    particles: int,
+    first: Array,
+    able: Array | bool = True,
+    ruled: Array | bool = False,
+) -> Array:
+    """Whether local search gets a turn: only the `first` after a global phase, unless it is `able` and needed."""
     globally = generations.astype(task.dtype) * particles
     advance = ADVANCE * (task.n + 1) * jnp.minimum(1 + generations, ADVANCE_GROWTH).astype(task.dtype)
-    locally, owed = evals.astype(task.dtype) - globally, advance + LOCAL_SHARE * globally
-    again = ~_multistart_suffices(schedule) & jnp.any(task.movable) & (locally < owed)
+    locally, owed = evals.astype(task.dtype) - globally, advance + jnp.where(ruled, RULED_SHARE, LOCAL_SHARE) * globally
+    again = schedule.hard & able & (locally < owed)
     return jnp.where(first, locally < OVERDRAFT * owed, again)
 
 
@@ -126,7 +144,7 @@ def converged(schedule: Schedule, task: Task, evals: Array, restarts: Array) -> 
     must pass without a gain, and at least half as long as it took to make the last one.
     """
     waited = evals - schedule.gained_at
-    easy = _multistart_suffices(schedule) & (waited >= least_evals(task.n))
+    easy = ~schedule.hard & (waited >= least_evals(task.n))
     barren = restarts > schedule.gained_in + BARREN_RESTARTS
     return task.self_stop & (easy | (barren & (waited >= jnp.maximum(schedule.gained_at >> 1, LEAST_WAIT))))
 

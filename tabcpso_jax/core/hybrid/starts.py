@@ -37,6 +37,7 @@ NONE = -1
 
 # Tuned by trial.
 SHARES = (3.0, 2.0, 1.0, 0.7, 0.7, 0.2, 1.0, 6.0)  # Of the local searches' evaluations, before any gain.
+RULED_SHARES = (2.0, 0.3, 0.5, 0.3, 0.3, 0.2, 9.0, 2.0)  # The same where linear rows tie the integers together.
 FIRST_ORDER = (0, 7, 1, 4, 5, 6, 2, 3)
 REWARD, REWARD_DECAY = 15.0, 0.7
 RELAXED_TIME, RELAXED_OFFSET = 16, 10  # A relaxed start lasts up to 16 (n + 10) iterations, mostly far fewer.
@@ -77,12 +78,13 @@ def start(dtype: DTypeLike) -> Operators:
     return Operators(full(KINDS, 0, dtype), constant(FIRST_ORDER, dtype))
 
 
-def charge(operators: Operators, kind: Array, evals: Array, gained: Array) -> Operators:
+def charge(operators: Operators, kind: Array, evals: Array, gained: Array, ruled: Array | bool = False) -> Operators:
     """Book a local search of this `kind`, which is NONE after a global phase."""
     own = (kind == indices(KINDS)).astype(operators.cost.dtype)
     earned = gained & (kind != NONE) & (kind != INCUMBENT)
     reward = jnp.where(earned, REWARD_DECAY * operators.reward + own, operators.reward)
-    cost = operators.cost + own * evals.astype(own.dtype) / (np.array(SHARES, own.dtype) + REWARD * reward)
+    shares = jnp.where(ruled, np.array(RULED_SHARES, own.dtype), np.array(SHARES, own.dtype))
+    cost = operators.cost + own * evals.astype(own.dtype) / (shares + REWARD * reward)
     # A gain that the generations made is refined at once.
     urgent = gained & (kind == NONE) & (indices(KINDS) == INCUMBENT)
     return Operators(reward, jnp.where(urgent, jnp.min(cost) - 1, cost))

@@ -141,6 +141,11 @@ def begin(state: State, start: Start) -> State:
     )
 
 
+def first_mu(state: State) -> Array:
+    """The barrier with which the search began."""
+    return state.least_mu / epsilon(state.least_mu) ** LAST_MU_DIGITS
+
+
 def _limits(task: Task) -> tuple[Array, Array]:
     """(2, n + m) the lower and upper limits of v, and which of them the barrier guards."""
     limits = jnp.stack([jnp.concatenate([task.lower, task.c_lower]), jnp.concatenate([task.upper, task.c_upper])])

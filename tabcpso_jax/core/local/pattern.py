@@ -58,6 +58,16 @@ class Pattern(NamedTuple):
     band: Band
 
 
+class Lattice(NamedTuple):
+    """What the search of a mixed-integer model's relaxation needs. Row m + j is the lower side of equality j."""
+
+    relaxable: np.ndarray  # (n,) bool: the integers that the model uses only in arithmetic
+    linear: np.ndarray  # (m,) bool
+    row: np.ndarray  # (entries,) of the linear constraints
+    column: np.ndarray  # (entries,)
+    dense: bool  # whether it is small enough for a tree, whose matrices are
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Profile:
@@ -68,3 +78,4 @@ class Profile:
     digest: str
     linear: int = field(compare=False)  # how many constraints are, and so add nothing to the Hessian
     pattern: Pattern | None = field(compare=False, repr=False)  # None: first derivatives only
+    lattice: Lattice | None = field(default=None, compare=False, repr=False)  # None: integers are always whole

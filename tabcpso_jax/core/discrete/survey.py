@@ -1,0 +1,117 @@
+"""A model's linear rows, learnt from calls at whole points, for a model that must not see a fraction.
+
+From a base point each variable in turn takes one long step, which gives a plane for each constraint. Then all step
+at once, which shows any product of two, and a few other points are tried. A constraint counts as linear for as long
+as its plane fits every point that it is `checked` against. The rows only guide the search: the model alone says
+what is feasible.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arrays import barrier, counter, epsilon, full, indices, matmul, matvec, take
+from ..task import Task, project
+from . import marks, propagation
+from .propagation import Rows
+
+# Tuned by trial.
+FEWEST_VARIABLES, MOST_SLOPES = 10, 1_000_000  # Fewer are searched as well without it.
+CHECKS, BUDGET_SHARE = 4, 0.1  # Points after the steps; and the most of a budget that a survey may take.
+ENTRIES = 16  # Of the linear rows, for each variable and constraint. Rows beyond that many are left out.
+FIT_DIGITS = 0.75  # A plane fits within eps to this power of its terms.
+_GOLDEN = 0.618034
+
+
+class Survey(NamedTuple):
+    """What has been seen."""
+
+    x: Array  # (n,) the base
+    c: Array  # (m,) the constraints there; NaN for one that is not linear
+    slopes: Array  # (m, n)
+    told: Array  # () points, the base among them
+    rejected: Array  # () starts in a row that its rows have ruled out
+    known: Array  # (KNOWN,) the marks of the last assignments that were not
+
+
+def applies(task: Task) -> bool:
+    """Whether a task of this shape has one."""
+    sized = task.n >= FEWEST_VARIABLES and 0 < task.m * task.n <= MOST_SLOPES
+    return task.integer is not None and not task.relaxes and sized
+
+
+def start(task: Task) -> Survey:
+    """Before any point."""
+    c, slopes = full(task.m, np.nan, task.dtype), full((task.m, task.n), 0, task.dtype)
+    return Survey(task.home, c, slopes, counter(), counter(), marks.none())
+
+
+def finished(survey: Survey, task: Task) -> Array:
+    """Whether every point has been told."""
+    return survey.told > task.n + CHECKS
+
+
+def _linear(survey: Survey, task: Task) -> Array:
+    return finished(survey, task) & jnp.isfinite(survey.c + jnp.sum(survey.slopes, axis=1)) & (task.c_upper < jnp.inf)
+
+
+def ties_integers(survey: Survey, task: Task) -> Array:
+    """Whether some linear row holds an integer."""
+    return jnp.any(_linear(survey, task)[:, None] & (survey.slopes != 0) & task.integers)
+
+
+def takes(survey: Survey, task: Task, y: Array) -> Array:
+    """Whether a trial with these values belongs to the survey. The first that has not failed is its base."""
+    affordable = (task.constraints > 0) & (task.n + CHECKS < BUDGET_SHARE * task.budget.astype(task.dtype))
+    return jnp.where(survey.told == 0, affordable & jnp.isfinite(y[0]), ~finished(survey, task))
+
+
+def ask(survey: Survey, task: Task) -> Array:
+    """The next point."""
+    x, number, place = survey.x, survey.told - 1, indices(task.n)
+    length = 0.5 * task.around(x).width
+    step = jnp.where(task.upper - x >= x - task.lower, 1, -1) * jnp.where(task.integers, jnp.ceil(length), length)
+    scattered = (place + 1).astype(x.dtype) ** 2 * (_GOLDEN * (number - task.n).astype(x.dtype)) % 1
+    return project(task, x + step * jnp.where(number > task.n, scattered, (place == number) | (number == task.n)))
+
+
+def checked(survey: Survey, task: Task, x: Array, y: Array) -> Survey:
+    """Without the rows that these columns of points and values contradict."""
+    steps, c = x - survey.x[:, None], survey.c[:, None]
+    terms = jnp.abs(c) + matmul(jnp.abs(survey.slopes), jnp.abs(x) + jnp.abs(survey.x[:, None]))
+    fits = jnp.abs(c + matmul(survey.slopes, steps) - y[1:]) <= epsilon(x) ** FIT_DIGITS * terms
+    bent = jnp.any(~fits & jnp.isfinite(y[0]), axis=1) & (survey.told > task.n)
+    return survey._replace(c=jnp.where(bent, jnp.nan, survey.c))
+
+
+def tell(survey: Survey, task: Task, x: Array, y: Array, taken: Array) -> Survey:
+    """Take in a trial, which the survey has `taken` or else is only checked against."""
+    based, step = taken & (survey.told == 0), x - survey.x
+    stepped = taken & (indices(task.n) == survey.told - 1) & (step != 0)
+    survey = checked(survey, task, x[:, None], y[:, None])
+    return Survey(
+        jnp.where(based, x, survey.x),
+        jnp.where(based, y[1:], survey.c),
+        jnp.where(stepped, (y[1:] - survey.c)[:, None] / step, survey.slopes),
+        survey.told + taken,
+        survey.rejected,
+        survey.known,
+    )
+
+
+def rows(survey: Survey, task: Task) -> Rows:
+    """Those that are linear, in the form that is propagated."""
+    n, m = task.n, task.m
+    offsets, size = survey.c - matvec(survey.slopes, survey.x), min(2 * m * n, ENTRIES * (n + m))
+    linear = _linear(survey, task)
+    entries = (survey.slopes != 0) & linear[:, None]
+    linear &= jnp.cumsum(jnp.sum(entries, axis=1) * (1 + (task.c_lower > -jnp.inf))) <= size
+    sides = barrier(jnp.concatenate([linear, linear & (task.c_lower > -jnp.inf)])[:, None] & jnp.tile(entries, (2, 1)))
+    place = jnp.flatnonzero(sides, size=size).astype(jnp.int32)
+    slopes = jnp.where(indices(size) < jnp.sum(sides), take(survey.slopes.ravel(), place % (m * n)), 0.0)
+    terms = jnp.abs(survey.c) + matvec(jnp.abs(survey.slopes), jnp.abs(survey.x) + task.around(survey.x).width)
+    return propagation.rows_of(task, place // n, place % n, slopes, jnp.where(linear, offsets, jnp.nan), terms)

@@ -1,0 +1,51 @@
+"""One run of the default method."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..de.population import Population
+from ..discrete.corners import Scan
+from ..discrete.presolve import Reduced
+from ..discrete.survey import Survey
+from ..incumbent import Incumbent
+from ..tabc.stages import Stages
+from ..tabc.swarm import Swarm
+from .diving import Dives
+from .hopping import Walk
+from .schedule import Schedule
+
+
+class Discrete(NamedTuple):
+    """What is kept for a model's choices. A part that the model does not need is None."""
+
+    dives: Dives | None  # if its relaxation is used
+    survey: Survey | None  # if it has integers that must stay whole
+    reduced: Reduced | None  # with either: what the linear rows have made of the local search's problem
+    scan: Scan | None  # if its real variables may have corners
+
+
+class State(NamedTuple):
+    """All of one run, a local search under way included."""
+
+    stream: Array
+    phase: Array
+    status: Array
+    incumbent: Incumbent
+    stages: Stages
+    swarm: Swarm
+    population: Population
+    local: Any  # a `LocalSolver`'s state, or None without `polish`
+    schedule: Schedule
+    walk: Walk | None  # for a model with a profile, unless its relaxation is used
+    discrete: Discrete
+
+    def with_discrete(self, **parts: Any) -> State:
+        """The run with some of those parts replaced."""
+        return self._replace(discrete=self.discrete._replace(**parts))
+
+    def trying(self, x: Array) -> State:
+        """The run with another point for its next trial."""
+        return self._replace(local=self.local._replace(search=self.local.search._replace(trial=x)))
