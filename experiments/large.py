@@ -35,6 +35,7 @@ TIME_LIMIT = 3_600  # Of a process.
 RUNS, TRIES, STARTS, PATIENCE = 30, 5, 1_000, 120.0
 PACKING = -2.63598  # Past AlphaEvolve's 2.635863.
 INSTANCE_RUNS, INSTANCE_SECONDS = 10, 20.0
+PROVEN, LIMITS = 1e-5, [0.5 * 1.5**i for i in range(15)]  # Of a proven optimum; and seconds at which to look for it.
 ENDLESS = 2_000_000_000  # Evaluations.
 
 
@@ -109,6 +110,20 @@ def _instance(arguments: argparse.Namespace, name: str) -> list[Any]:
     return [model.problem.lower.size, model.best, model.goal, f, seconds["search"], seconds["compile"]]
 
 
+def _portfolio(arguments: argparse.Namespace, assets: str) -> list[Any]:
+    model = models.job(arguments.jobs, "portfolio", int(assets))
+    goal, theirs = model.best * (1 + PROVEN), solvers.scip(model, PATIENCE).seconds
+    compiling, (result, seconds) = _compile_seconds(model), _timed(model, runs=RUNS)
+    cut_short = (_timed(model, runs=RUNS, max_time=limit) for limit in LIMITS)
+    first = next((spent for so_far, spent in cut_short if _successes(so_far, goal)), math.inf)
+    times = seconds, first, theirs, first / theirs, compiling, (first + compiling) / theirs
+    return [int(result.runs.feasible.sum()), _successes(result, goal), *(rounded(value, 3) for value in times)]
+
+
+def _instance_scip(arguments: argparse.Namespace, name: str) -> list[Any]:
+    return [*solvers.scip(models.instance(arguments.minlplib, name), INSTANCE_SECONDS)]
+
+
 def _instance_peers(arguments: argparse.Namespace, name: str) -> list[Any]:
     """The values and seconds of SCIP and of IPOPT. Each stops once it has solved the instance."""
     model, f, spent = models.instance(arguments.minlplib, name), math.inf, 0.0
@@ -119,7 +134,7 @@ def _instance_peers(arguments: argparse.Namespace, name: str) -> list[Any]:
 
 
 Case = Callable[[argparse.Namespace, str], list[Any]]
-CASES: list[Case] = [_swing_up, _growth, _circles, _atoms, _instance, _instance_peers]
+CASES: list[Case] = [_swing_up, _growth, _circles, _atoms, _portfolio, _instance, _instance_scip, _instance_peers]
 
 
 def _rows(arguments: argparse.Namespace, case_fn: Case, names: list[Any]) -> list[list[Any]]:
@@ -172,14 +187,25 @@ def cluster(arguments: argparse.Namespace) -> list[Table]:
     return [Table("Seconds to the record", header, _rows(arguments, _atoms, [38]), note)]
 
 
-def minlplib(arguments: argparse.Namespace) -> list[Table]:
-    """MINLPLib's continuous instances."""
-    names = sorted(models.instances(arguments.minlplib))
-    ours, theirs = _rows(arguments, _instance, names), _rows(arguments, _instance_peers, names)
-    goals, summary, missed = np.array([row[3] for row in ours]), [], []
-    found = {"ours": [row[4] for row in ours], "SCIP": [row[1] for row in theirs], "IPOPT": [row[3] for row in theirs]}
+def portfolio(arguments: argparse.Namespace) -> list[Table]:
+    """The 8 assets of least variance, with a switch and a weight for each."""
+    header = ["assets", "feasible", "at the optimum", "s", "the first there, s", "SCIP s", "ratio", "compile s"]
+    note = f"At the optimum is within {PROVEN:g} of the one that SCIP proved. The first run there is found by making "
+    note += "the same call with time limits that grow by half. SCIP stops once it is within 1e-4, without its proof."
+    rows = _rows(arguments, _portfolio, [50, 100])
+    return [Table(f"A default call of {RUNS} runs", [*header, "ratio with it"], rows, note)]
+
+
+def _library(ours: list[list[Any]], peers: dict[str, list[float]], remark: str) -> list[Table]:
+    """What each solver found on some of MINLPLib's instances."""
+    goals, found, summary, missed = (
+        np.array([row[3] for row in ours]),
+        {"ours": [row[4] for row in ours]} | peers,
+        [],
+        [],
+    )
     for solver, values in found.items():
-        summary.append([solver, int(np.isfinite(values).sum()), int(np.sum(values <= goals))])
+        summary.append([solver, int(np.sum(np.less(values, np.inf))), int(np.sum(values <= goals))])
     for (name, n, best, goal, *_), *values in zip(ours, *found.values()):
         if max(values) > goal:
             cells = ("solved" if f <= goal else rounded(f, 6) if f < math.inf else "infeasible" for f in values)
@@ -187,11 +213,30 @@ def minlplib(arguments: argparse.Namespace) -> list[Table]:
     search, compiling = (statistics.median(row[i] for row in ours) for i in (5, 6))
     note = f"Bounds as given, constraints to 1e-6, and {INSTANCE_SECONDS:.0f} s each. Solved is within 1e-4 of the "
     note += f"best known value. We make {INSTANCE_RUNS} runs with no target: in the median {search:.1f} s of search, "
-    note += f"after {compiling:.1f} s of compiling. IPOPT starts again from random points. A maximum is negated."
+    note += f"after {compiling:.1f} s of compiling. {remark} A maximum is negated."
     return [
-        Table(f"{len(names)} instances", ["solver", "feasible", "solved"], summary, note),
+        Table(f"{len(ours)} instances", ["solver", "feasible", "solved"], summary, note),
         Table("Those that any solver missed", ["instance", "variables", "best known", *found], missed),
     ]
+
+
+def _names(arguments: argparse.Namespace, with_integers: bool) -> list[str]:
+    given = models.instances(arguments.minlplib)
+    return sorted(name for name, instance in given.items() if bool(instance["n_integer"]) == with_integers)
+
+
+def minlplib(arguments: argparse.Namespace) -> list[Table]:
+    """MINLPLib's continuous instances."""
+    ours, theirs = (_rows(arguments, case_fn, _names(arguments, False)) for case_fn in (_instance, _instance_peers))
+    peers = {"SCIP": [row[1] for row in theirs], "IPOPT": [row[3] for row in theirs]}
+    return _library(ours, peers, "IPOPT starts again from random points.")
+
+
+def mixed(arguments: argparse.Namespace) -> list[Table]:
+    """MINLPLib's mixed-integer instances."""
+    ours, theirs = (_rows(arguments, case_fn, _names(arguments, True)) for case_fn in (_instance, _instance_scip))
+    remark = f"SCIP stops once it has solved one, in the median after {statistics.median(r[2] for r in theirs):.1f} s."
+    return _library(ours, {"SCIP": [row[1] for row in theirs]}, remark)
 
 
 def main() -> None:
@@ -201,7 +246,7 @@ def main() -> None:
     parser.add_argument("--minlplib", type=Path, default=SHARED / "benchmarks" / "minlplib.json", help="the instances")
     parser.add_argument("--processes", type=int, default=1, help="cases at once, each on a core")
     parser.add_argument("--one", nargs=3, metavar=("CASE", "NAME", "FILE"), help="write one record, from this process")
-    arguments = common.parse_parts(parser, [trajectory, growth, packing, cluster, minlplib])
+    arguments = common.parse_parts(parser, [trajectory, growth, packing, cluster, minlplib, portfolio, mixed])
     if arguments.one:
         case, name, path = arguments.one
         row = next(case_fn for case_fn in CASES if case_fn.__name__ == case)(arguments, name)

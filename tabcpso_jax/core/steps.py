@@ -56,6 +56,7 @@ class Query(NamedTuple):
     y: Array | None = None  # (1 + m,) for a Jacobian: the values at x, which differences need
     memo: Any = None  # how the points were made, for `tell_fn`
     multipliers: Array | None = None  # (m,) with these a Jacobian is sparse, and comes with the Lagrangian's Hessian
+    skipped: Array | None = None  # (n,) bool: variables whose differences are not wanted
 
 
 class Oracle(NamedTuple):

@@ -127,7 +127,7 @@ class HostLoop:
             x = queries[phase[run]].x[run]
             if phase[run] == JACOBIAN:
                 probes, steps[run] = differences.probes(task, x, self.spec.diff_step, np)
-                x = probes[task.movable]
+                x = probes[self._probed(queries[JACOBIAN], run)]
             points[run] = (x.T if phase[run] == GENERATION else np.atleast_2d(x))[: left[run]]
         owner = np.repeat(np.arange(len(phase)), [len(own) for own in points])
         self._request = Request(self.flat(np.concatenate(points)), owner, phase, queries, steps)
@@ -186,7 +186,7 @@ class HostLoop:
                 value = own[run][0] if wanted == TRIAL else own[run]
                 if wanted == JACOBIAN:
                     failed[run] += np.sum(~np.isfinite(value[:, 0]) | ~np.all(value[:, 1:] < np.inf, axis=1))
-                    value = self._jacobian(run, query.x[run], query.y[run], value, request.steps[run])
+                    value = self._jacobian(run, query, value, request.steps[run])
                 answer[run, : len(value)] = value
             answer = answer.swapaxes(1, 2) if wanted == GENERATION else answer
             state = state._replace(incumbent=state.incumbent._replace(failed=failed))
@@ -203,15 +203,19 @@ class HostLoop:
             y = np.concatenate([before.y[run, BEST, None], values[run]])[:, :rows]
             observations.offer(self.neighbours, run, space, points, y, best[run])
 
-    def _jacobian(self, run: int, x: np.ndarray, y: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        probed, kept = np.zeros((x.size, y.size), y.dtype), self.jacobians
-        probed[self.task.movable] = values
+    def _probed(self, query: Any, run: int) -> np.ndarray:
+        return self.task.movable if query.skipped is None else self.task.movable & ~query.skipped[run]
+
+    def _jacobian(self, run: int, query: Any, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        x, y, wanted, kept = query.x[run], query.y[run], self._probed(query, run), self.jacobians
+        probed = np.tile(y, (x.size, 1))
+        probed[wanted] = values
         best = self.state.incumbent.x[run, BEST]
         width = self.task.around(best, np).width
         with np.errstate(all="ignore"):
             jacobian = np.asarray(differences.jacobian(y, probed, steps, np))
             new, old = np.max(np.abs(np.stack([x, kept.at[run]]) - best) / np.where(width > 0, width, 1), axis=1)
-        if new <= old:
+        if new <= old and np.array_equal(wanted, self.task.movable):
             kept.at[run], kept.jacobian[run] = x, jacobian[: 1 + self.layout.size]
         kept.steepest[run] = np.maximum(kept.steepest[run], np.nan_to_num(np.abs(jacobian[0]), posinf=0.0))
         return jacobian

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import barrier, constant, epsilon, full
+from ..arrays import barrier, epsilon, full
 from ..task import WIDE, Task
 from .propagation import ROUNDINGS, Rows, redundant
 
@@ -23,13 +23,24 @@ SPARE = 0.02  # Of a range: so that a row binds, and not the bound that was draw
 class Reduced(NamedTuple):
     """What differs from the task."""
 
-    box: Array  # (2, n)
+    lower: Array  # (n,)
+    upper: Array  # (n,)
     lifted: Array  # (m,) bool
+
+    @property
+    def box(self) -> Array:
+        """(2, n) both bounds."""
+        return jnp.stack([self.lower, self.upper])
+
+    @property
+    def pinned(self) -> Array:
+        """Which variables have no room."""
+        return self.lower == self.upper
 
 
 def start(task: Task) -> Reduced:
     """Nothing is reduced."""
-    return Reduced(constant([task.lower, task.upper]), full(task.m, False, bool))
+    return Reduced(task.lower, task.upper, full(task.m, False, bool))
 
 
 def reduced(task: Task, rows: Rows, root: Array, box: Array) -> Reduced:
@@ -43,7 +54,7 @@ def reduced(task: Task, rows: Rows, root: Array, box: Array) -> Reduced:
     eased = jnp.clip(jnp.stack([lower - spare[0], upper + spare[1]]), task.lower, task.upper)
     box = barrier(jnp.where(task.integers, box, jnp.where(pinned, pin, eased)))
     holds = redundant(rows, box).reshape(2, task.m) & (rows.limit[: task.m] < jnp.inf)
-    return Reduced(box, holds[0] & holds[1])
+    return Reduced(box[0], box[1], holds[0] & holds[1])
 
 
 def narrowed(task: Task, box: Array) -> Task:

@@ -63,8 +63,17 @@ def start(settings: Hybrid, task: Task, stream: Array) -> State:
 
 
 def _ask_jacobian(task: Task, run: State) -> Query:
-    return Query(
+    """Where a Jacobian costs a call for each variable, what is switched off is left out, except at the incumbent."""
+    query = Query(
         run.local.search.x, run.local.search.y, multipliers=run.local.duals.multipliers if task.newton else None
+    )
+    if run.discrete.survey is None or run.discrete.reduced is None:
+        return query
+    by_calls = task.jacobian_cost < task.n  # With integers, it would otherwise be charged for those too.
+    return query._replace(
+        skipped=run.discrete.reduced.pinned
+        & task.movable
+        & (by_calls & (run.schedule.kind != starts.INCUMBENT))[..., None]
     )
 
 
@@ -152,7 +161,7 @@ def _surveyed(task: Task, before: State, run: State, y: Array, wants: Array) -> 
     surveyed = survey.tell(before.discrete.survey, task, before.local.search.trial, y, taken)
     over, booked = taken & survey.finished(surveyed, task), run.schedule
     run = run.with_discrete(survey=surveyed)._replace(
-        local=tree_where(taken, before.trying(survey.ask(surveyed, task)).local, run.local),
+        local=tree_where(taken, before.trying(survey.ask(surveyed, task), taken).local, run.local),
         schedule=booked._replace(searches=booked.searches - over, kind=jnp.where(over, starts.NONE, booked.kind)),
     )
     return run, jnp.where(over, PLAN, jnp.where(taken, TRIAL, wants))
@@ -163,7 +172,7 @@ def _scanned(task: Task, before: State, run: State, y: Array, wants: Array) -> t
     assert before.discrete.scan is not None
     taken = corners.under_way(before.discrete.scan)
     scan, x = corners.tell(before.discrete.scan, task, before.local.search.trial, y)
-    local = tree_where(taken, before.trying(x).local, run.local)
+    local = tree_where(taken, before.trying(x, taken).local, run.local)
     wants = jnp.where(corners.under_way(scan), TRIAL, jnp.where(taken, PLAN, wants))
     return run.with_discrete(scan=scan)._replace(local=local), wants
 
@@ -173,9 +182,9 @@ def tell_trial(task: Task, run: State, query: Query, y: Array) -> State:
     x = query.x
     whole = jnp.all((x == jnp.round(x)) | ~task.integers) if task.relaxes else True
     best = incumbent.record(run.incumbent, task, x[:, None], y[:, None], jnp.ones(1, bool), whole)
-    local, wants = solver_for(task).tell_trial(run.local, _local_task(task, run), y)
+    local, wants = solver_for(task).tell_trial(run.local, own := _local_task(task, run), y)
     told = run._replace(incumbent=best, local=local)
-    wants = wants if task.relaxes else jnp.where(jnp.any(task.movable), wants, PLAN)
+    wants = wants if task.relaxes else jnp.where(jnp.any(own.movable), wants, PLAN)
     if run.discrete.survey is not None:
         told, wants = _surveyed(task, run, told, y, wants)
     if run.discrete.scan is not None:
@@ -199,9 +208,10 @@ def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
         enough = (run.schedule.kind > starts.RELAXED) & (y[0] > (f_best if run.walk is None else run.walk.f))
         enough &= plans.distance(task, x, run) < HOMING * run.schedule.distance
     near_best = (y[0] < f_best) | (jnp.abs(y[0] - f_best) <= NEAR_BEST * jnp.abs(f_best))
+    saved = 0 if query.skipped is None else jnp.sum(query.skipped, dtype=jnp.int32)
     best = best._replace(
         noise=jnp.where(near_best, noise, best.noise),
-        evals=best.evals + (1 + task.newton) * task.jacobian_cost,
+        evals=best.evals + (1 + task.newton) * task.jacobian_cost - saved,
         jacobians=best.jacobians + 1 + task.newton,
     )
     return _proceed(run._replace(incumbent=best, local=local), task, jnp.where(enough, PLAN, wants))

@@ -68,7 +68,7 @@ def _begin(task: Task, run: State, start: Start, numbers: Draw, searching: Array
             known=jnp.where(wanted & ~rejected, marks.added(surveyed.known, task, start.x), surveyed.known),
         )
         wants = jnp.where(rejected, jnp.where(surveyed.rejected > 0, PLAN, jnp.int32(GENERATION)), wants)
-        run = run.with_discrete(survey=surveyed, reduced=new)
+        run = run.with_discrete(survey=surveyed, reduced=new).trying(start.x, rejected)
     return run._replace(local=solver_for(task).begin(run.local, start)), wants
 
 
@@ -113,7 +113,7 @@ def _phases(settings: Hybrid, task: Task, run: State) -> State:
     run, wants = _begin(task, run, Start(x, relaxed, kind > starts.RELAXED, numbers.fine[-2:]), numbers, searching)
     if scan is not None:
         scanning = corners.under_way(scan)
-        run = run.trying(when(scanning, partial(corners.ask, scan, task), run.local.search.trial))
+        run = run.trying(when(scanning, partial(corners.ask, scan, task), x), scanning)
         kind, wants = jnp.where(scanning, starts.INCUMBENT, kind), jnp.where(scanning, TRIAL, wants)
     begun = reviewed._replace(searches=reviewed.searches + 1, kind=kind, distance=distance(task, x, run))
     return _proceed(run._replace(schedule=tree_where(wants == GENERATION, following, begun)), wants, ended)
@@ -148,7 +148,7 @@ def _dive(settings: Hybrid, task: Task, run: State) -> State:
     numbers = draw(words(run.stream, ~dives.plans, (2 * task.n + assignments.SPARE_DRAWS,)), task.dtype)
     reviewed = barrier(schedule.review(run.schedule, task, best, run.population, _feasible_f(task, y)))
     gained, hits = reviewed.gained_at != run.schedule.gained_at, reviewed.hits
-    dives, going_on = diving.review(dives, task, x, y, reduced.box[0] == reduced.box[1], gained)
+    dives, going_on = diving.review(dives, task, x, y, reduced.pinned, gained)
     owed = (task.n <= DENSE_LIMIT) & hopping.behind(
         task, best, run.stages.generation.astype(task.dtype) * settings.particles
     )

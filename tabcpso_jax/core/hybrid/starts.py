@@ -85,8 +85,8 @@ def charge(operators: Operators, kind: Array, evals: Array, gained: Array, ruled
     reward = jnp.where(earned, REWARD_DECAY * operators.reward + own, operators.reward)
     shares = jnp.where(ruled, np.array(RULED_SHARES, own.dtype), np.array(SHARES, own.dtype))
     cost = operators.cost + own * evals.astype(own.dtype) / (shares + REWARD * reward)
-    # A gain that the generations made is refined at once.
-    urgent = gained & (kind == NONE) & (indices(KINDS) == INCUMBENT)
+    # A gain that the generations made is refined at once. So is one that may have lacked some slopes.
+    urgent = gained & ((kind == NONE) | (ruled & (kind != INCUMBENT))) & (indices(KINDS) == INCUMBENT)
     return Operators(reward, jnp.where(urgent, jnp.min(cost) - 1, cost))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from ..de.population import Population
@@ -46,6 +47,8 @@ class State(NamedTuple):
         """The run with some of those parts replaced."""
         return self._replace(discrete=self.discrete._replace(**parts))
 
-    def trying(self, x: Array) -> State:
-        """The run with another point for its next trial."""
-        return self._replace(local=self.local._replace(search=self.local.search._replace(trial=x)))
+    def trying(self, x: Array, wanted: Array) -> State:
+        """If `wanted`, the run with another point for its next trial, and no local search to review."""
+        search = self.local.search
+        search = search._replace(trial=jnp.where(wanted, x, search.trial), y=jnp.where(wanted, jnp.nan, search.y))
+        return self._replace(local=self.local._replace(search=search))
