@@ -51,9 +51,10 @@ TARGET = (
 (device,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
 small, sharding = tabc.problems.get("g07"), jax.sharding.SingleDeviceSharding(device)
 banded = tabc.Problem(lambda x: x[0], [(None, 1)] * 200, ineq=lambda x: jnp.diff(x) ** 2 - x[0])
+counted = tabc.Problem(lambda x: x @ x, [(0, 3)] * 20, eq=lambda x: x.sum() - 7, integrality=True)
 methods: list[tabc.Paper | tabc.Hybrid] = [tabc.Paper(), tabc.Hybrid()]
 cases = itertools.product([small], methods, ("float64", "float32"))
-for problem, method, precision in [*cases, (banded, methods[1], "float64")]:
+for problem, method, precision in [*cases, (banded, methods[1], "float64"), (counted, methods[1], "float64")]:
     with programs.scope(dtype := np.dtype(precision), None):
         traced = tracing.trace(spec := problem._spec, dtype)
         task = profiled(make_task(spec, traced.layout, dtype, 1000, None, False), traced, method)
@@ -65,4 +66,5 @@ for problem, method, precision in [*cases, (banded, methods[1], "float64")]:
     kernels = len(re.findall(r" fusion\(", text))
     print(f"{type(method).__name__} on {task.n} variables in {dtype}: {kernels} fused kernels for an H100", flush=True)
     assert " while(" in text and "kind=kInput" in text and "callback" not in text
-    assert ("f64[" in text) == (dtype == np.float64) and task.newton == (problem is banded)
+    assert ("f64[" in text) == (dtype == np.float64) and task.newton == (problem is not small)
+    assert task.relaxes == (problem is counted)

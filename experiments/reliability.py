@@ -108,38 +108,25 @@ def cec2017(arguments: argparse.Namespace) -> list[Table]:
 
 
 def special(_: argparse.Namespace) -> list[Table]:
-    """Hundreds of variables, and kinks with an equality."""
+    """Hundreds of variables."""
     problem, best = made.large()
     runs = tabc.minimize(problem, runs=4).runs
-    peak = peak_megabytes()
-    large = [
-        [int(runs.feasible.sum()), rounded(float(runs.fun.max() - best), 2), round(runs.evals.mean()), round(peak)]
-    ]
+    row = [int(runs.feasible.sum()), rounded(float(runs.fun.max() - best), 2), round(runs.evals.mean())]
+    title = "500 variables and 10 nonlinear constraints: a default call of 4 runs"
+    return [Table(title, ["feasible", "worst error", "evaluations", "peak MB"], [[*row, round(peak_megabytes())]])]
+
+
+def dispatch(_: argparse.Namespace) -> list[Table]:
+    """Kinks with an equality."""
     plants = []
-    for seed in range(8):
+    for seed in range(16):
         problem, best = made.dispatch(seed)
         runs = tabc.minimize(problem, max_evals=100_000).runs
-        plants.append(
-            [
-                seed,
-                best,
-                int(np.sum(runs.feasible & (runs.fun <= best * (1 + 1e-6)))),
-                rounded(float(runs.fun.max() / best - 1), 2),
-            ]
-        )
-    return [
-        Table(
-            "500 variables and 10 nonlinear constraints: a default call of 4 runs",
-            ["feasible", "worst error", "evaluations", "peak MB"],
-            large,
-        ),
-        Table(
-            "Ten generators with valve points, 100,000 evaluations",
-            ["plant", "optimum", "within 1e-6, of 30", "worst error"],
-            plants,
-            "All eight plants were used in developing the method.",
-        ),
-    ]
+        reached = int(np.sum(runs.feasible & (runs.fun <= best * (1 + 1e-6))))
+        plants.append([seed, best, reached, rounded(float(runs.fun.max() / best - 1), 2)])
+    header = ["plant", "optimum", "within 1e-6, of 30", "worst error"]
+    note = "Plants 0 to 7 were used in developing the method, and the others were not."
+    return [Table("Ten generators with valve points, 100,000 evaluations", header, plants, note)]
 
 
 def disguise(_: argparse.Namespace) -> list[Table]:
@@ -230,7 +217,9 @@ def untraced(_: argparse.Namespace) -> list[Table]:
 
 def main() -> None:
     """Run the parts that were named."""
-    arguments = common.parse_parts(common.parser(__doc__), (special, suites, cec2017, disguise, single, untraced))
+    arguments = common.parse_parts(
+        common.parser(__doc__), (special, dispatch, suites, cec2017, disguise, single, untraced)
+    )
     common.begin(arguments)
     common.run_parts("reliability", arguments)
 

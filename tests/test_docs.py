@@ -30,7 +30,11 @@ def blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[pytest.mark.thorough] * (page.name == "large.md")) for page in PAGES if blocks(page)],
+    [
+        pytest.param(page, marks=[pytest.mark.thorough] * (page.name in ("large.md", "integers.md")))
+        for page in PAGES
+        if blocks(page)
+    ],
     ids=lambda page: page.name,
 )
 def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):

@@ -36,6 +36,16 @@ def chain():
     )
 
 
+@pytest.mark.parametrize("part", ["dives", "survey", "scan"])
+def test_the_search_of_choices_lowers_for_a_tpu_in_float32(part):
+    fun = (lambda x: x @ x) if part == "dives" else lambda x: jnp.abs(x - 1).sum()
+    problem = tabc.Problem(fun, [(0, None)] * 20, eq=lambda x: x.sum() - 7, integrality=part != "scan")
+    with programs.scope(dtype := np.dtype(np.float32), jax.devices()[0]):
+        function, inputs = fused(problem, tabc.Hybrid(), dtype, "tpu")
+        text = jax.export.export(jax.jit(function), platforms=["tpu"])(*inputs).mlir_module()
+    assert getattr(inputs[2].discrete, part) is not None and "f64>" not in text and "callback" not in text
+
+
 @pytest.mark.parametrize("method", [tabc.Hybrid(), tabc.Paper()], ids=["hybrid", "paper"])
 @pytest.mark.parametrize(("platform", "dtype"), [("rocm", "float64"), ("tpu", "float32")])
 def test_it_lowers_for_accelerators(method, platform, dtype):

@@ -134,7 +134,7 @@ def test_without_tracing_no_local_search_is_spent_on_a_broken_count():
     # The points of a Jacobian differ from one to the next in two real variables, by a hair.
     steps = np.abs(np.diff([v["output"] for v in seen], axis=0)).max(axis=1)
     assert result.sensitivity.eq[0] == pytest.approx(-60 / (result.x["on"] / BEND).sum(), rel=1e-4)
-    counts = [seen[i]["on"].sum() for i in np.flatnonzero((0 < steps) & (steps < 1e-5))]
+    counts = [seen[i]["on"].sum() for i in np.flatnonzero((steps > 0) & (steps < 1e-5))]
     assert len(counts) > 1000 and set(counts) == {4}
 
 
@@ -143,7 +143,8 @@ def test_only_a_model_with_kinks_in_single_variables_is_scanned():
         return task_of(fun, [(0, 1)] * 5, eq=lambda x: x.sum() - 2).kinked
 
     assert kinked(lambda x: jnp.abs(jnp.sin(9 * x[1:])).sum() + x[0]).tolist() == [False] + [True] * 4
-    assert kinked(lambda x: jnp.sin(9 * x).sum()) is None and kinked(lambda x: jnp.abs(jnp.diff(x)).sum()) is None
+    for fun in (lambda x: jnp.sin(9 * x).sum(), lambda x: jnp.abs(jnp.diff(x)).sum(), jnp.max):
+        assert kinked(fun) is None
 
 
 @pytest.mark.thorough

@@ -94,8 +94,6 @@ class _Reader:
         if counts or not _ROUGH.isdisjoint(names):
             self.kinked |= (read := self.union(map(self.whole, values)))
             self.counted |= read if counts else _NONE
-            entries = {each for value in values if not isinstance(value, _Fixed) for each in value.flat}
-            self.cornered.update(*(each for each in entries if len(each) - (CURVED in each) == 1))
 
     def union(self, sets: Iterable[Variables]) -> Variables:
         distinct = set(sets)
@@ -215,7 +213,9 @@ class _Reader:
             return [np.asarray(found[0][np.maximum(numbers, 0)], object) for numbers in _computed(equation, found[1])]
         if name in _KINKS or name in _TESTS or (name in _LINEAR and whole_number):
             self.smooth = False
-            return [self.each(self.mixed if name == "rem" else self.curved, *values)]
+            kinked = self.each(self.mixed if name == "rem" else self.curved, *values)
+            self.cornered.update(*(each for each in set(kinked.flat) if len(each) - (CURVED in each) == 1))
+            return [kinked]
         if name in _LINEAR or (name == "mul" and any(fixed)) or (name == "div" and fixed[1] and not whole_number):
             varying = [value for value in values if not isinstance(value, _Fixed)]
             return varying if len(varying) == 1 else [self.each(self.joined, *varying)]

@@ -28,7 +28,7 @@ class Real:
 class Integer:
     """A whole number from `lo` to `hi`, both included, or an array of them. None is no limit.
 
-    It arrives as an integer.
+    It arrives as an integer. A pure traced model that uses it only in arithmetic may also be given fractions.
     """
 
     lo: Any
