@@ -9,6 +9,8 @@ import pytest
 from support import assert_same
 
 import tabcpso_jax as tabc
+from tabcpso_jax.core import incumbent
+from tabcpso_jax.core.hybrid import diving
 from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import programs
 from tabcpso_jax.runtime.profiling import profiled
@@ -30,9 +32,9 @@ def least_cost(demand):
     return np.min(FIXED[chosen].sum(1) + demand**2 / (1 / BEND[chosen]).sum(1))
 
 
-def task_of(fun, bounds, **options):
+def task_of(fun, bounds, dtype=float, **options):
     spec = tabc.Problem(fun, bounds, **options)._spec
-    with programs.scope(dtype := np.dtype(float), jax.devices()[0]):
+    with programs.scope(dtype := np.dtype(dtype), jax.devices()[0]):
         traced = tracing.trace(spec, dtype)
         return profiled(make_task(spec, traced.layout, dtype, 1000, None, False), traced, tabc.Hybrid())
 
@@ -181,3 +183,19 @@ def test_valve_points():
 
     problem, best = dispatch(6)
     assert tabc.minimize(problem, runs=10, max_evals=30_000).runs.fun == pytest.approx(best, rel=1e-6)
+
+
+def test_attempts_take_turns_when_float32_can_no_longer_count_their_time():
+    own = task_of(lambda v: plant(v, 60.0), SWITCHES, dtype=np.float32)
+    dives, turns = diving.start(own), set()
+    late = jnp.float32(1e14)
+    dives = dives._replace(
+        walk=dives.walk._replace(rank=jnp.zeros(2, jnp.float32)),
+        ledger=dives.ledger._replace(
+            cost=dives.ledger.cost + late, planning=late, time=late, attempts=dives.ledger.attempts + 2
+        ),
+    )
+    for _ in range(20):
+        dives = diving.next_attempt(dives, own, incumbent.start(own), False, 0, False, jnp.float32(0.5))
+        turns.add(int(dives.attempt.kind))
+    assert turns >= {diving.RANDOM, diving.DIVE, diving.BETTER, diving.MOVE, diving.GENERATIONS}

@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ..core.discrete.tree import pool_size
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.settings import Hybrid, Settings
 from ..core.task import Task
@@ -51,6 +52,8 @@ def working_bytes(method: Settings, task: Task) -> int:
         numbers += 6 * task.pattern.band.entries + 4 * (task.pattern.colours.max() + task.pattern.thick.size) * (n + m)
     elif isinstance(method, Hybrid):
         numbers += 12 * (m + 1) * n + (10 * n * n if n <= DENSE_LIMIT else 60 * n)
+    if task.relaxes and task.lattice.dense:  # Under `vmap` a tree's pool is copied.
+        numbers += (2 * pool_size(n) + 8) * n * n + 4 * m * n
     return 8 * int(numbers)
 
 

@@ -77,6 +77,11 @@ class _Split(NamedTuple):
     leaf: Array  # () bool: the node's point is whole, and new
 
 
+def pool_size(n: int) -> int:
+    """How many open nodes are kept, each with a basis of n by n."""
+    return min(max(POOL_ENTRIES // n**2, FEWEST_OPEN), MOST_OPEN)
+
+
 def _taught(costs: Array, mean: Array, node: _Node, bound: Array, alive: Array) -> Array:
     """The pseudo-costs, after a node's `bound` has shown what its branch cost."""
     seen = jnp.where(bound < jnp.inf, jnp.maximum(bound - node.bound, 0) / node.distance, DEAD_END * mean)
@@ -114,7 +119,7 @@ def _child(basis: Basis, box: Array, bound: Array, split: _Split, up: Array) -> 
 def search(model: Whitened, rows: Rows, task: Task, request: Request, costs: Array, wanted: Array) -> Answer:
     """The best leaf that this much effort finds. Unless it is `wanted`, the rest of a batch does not wait."""
     n, m, integer, dtype = task.n, task.m, task.integers, task.dtype
-    size = min(max(POOL_ENTRIES // n**2, FEWEST_OPEN), MOST_OPEN)
+    size = pool_size(n)
     per_norm, unlimited = jnp.where(model.norm > 0, 1 / model.norm, 0.0), np.array([[-np.inf], [np.inf]], dtype)
 
     def bounded(answer: Answer) -> Array:

@@ -42,12 +42,11 @@ IDLE, RELAXED, FIXED = range(3)  # Which local search an attempt is making.
 SHARES = (2.0, 2.0, 2.0, 2.0, 1.5, 0.5, 0.02, 4.0, 0.7, 1.0)  # Of the time, before any gain.
 REWARD, REWARD_DECAY, AGREEING = 3.0, 0.8, 2  # So many random starts that agree get them most of the time.
 FUTILE = 10  # A kind's share is halved after so many attempts in a row that found nothing to try.
+LEAST_TIME = 1e4  # That an attempt is charged.
 RETRIES = 2  # New trees from where a local search failed.
 FIRST_SHARE = 0.3  # Of the integers, that a neighbourhood frees.
-SAME_DIGITS, VIOLATION_GAIN = (
-    0.4,
-    0.9,
-)  # Objectives are the same within eps to this power; a violation must fall to this.
+SAME_DIGITS = 0.4  # Objectives are the same within eps to this power.
+VIOLATION_GAIN = 0.9  # A violation must fall to this share.
 PATIENCE, LEAST_PATIENCE = 2, 40  # Attempts without a new low after which a walk ends: for each integer, and more.
 ITERATIONS, STALL_TIME, NEARLY = 60, 12, 1e-4  # Of a local search, unless it leads and its violation is under the last.
 ROUGH_MU, ROUGH_GAP = 1e-4, 1e-3  # A relaxation ends at this share of its first barrier, and of its objective.
@@ -81,7 +80,7 @@ class Ledger(NamedTuple):
     """What each kind has earned and cost."""
 
     reward: Array  # (KINDS,) gains, each older one counting for less
-    cost: Array  # (KINDS,) time over share
+    cost: Array  # (KINDS,) time over share, less the least of them
     futile: Array  # (KINDS,) attempts in a row that came to no local search
     planning: Array  # () the time spent between local searches
     time: Array  # () when the attempt began
@@ -196,7 +195,10 @@ def next_attempt(
     shares = np.array(SHARES, task.dtype) + REWARD * (
         ledger.reward + (indices(KINDS) == RANDOM) * hits * (hits >= AGREEING)
     )
-    cost = ledger.cost + jnp.where(own, (time - ledger.time) * (1 + futile / FUTILE) / shares, 0.0)
+    # Late in a float32 run a short attempt is lost in rounding, and a kind that cost nothing would go on for ever.
+    taken = jnp.maximum(time - ledger.time, LEAST_TIME)
+    cost = ledger.cost + jnp.where(own, taken * (1 + futile / FUTILE) / shares, 0.0)
+    cost -= jnp.min(jnp.where(_possible(task), cost, jnp.inf))
     spent = walk.stale > LEAST_PATIENCE + PATIENCE * jnp.sum(task.integers, dtype=jnp.int32)
     kind = jnp.where(owed, GENERATIONS, argmin(jnp.where(_possible(task), cost, jnp.inf)))
     kind = jnp.where((spent | (walk.rank[0] == jnp.inf) | (ledger.attempts == 1)) & (kind != GENERATIONS), RANDOM, kind)
