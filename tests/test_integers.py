@@ -199,3 +199,17 @@ def test_attempts_take_turns_when_float32_can_no_longer_count_their_time():
         dives = diving.next_attempt(dives, own, incumbent.start(own), False, 0, False, jnp.float32(0.5))
         turns.add(int(dives.attempt.kind))
     assert turns >= {diving.RANDOM, diving.DIVE, diving.BETTER, diving.MOVE, diving.GENERATIONS}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("crowded", [False, True])
+def test_a_few_whole_integers_are_searched_among_many_real_variables(crowded):
+    sizes, ideal = np.array([0, 1, 2.1, 3.3, 4]), np.random.default_rng(0).uniform(0, 4, 200)
+
+    def model(v):
+        chosen, x = jnp.asarray(sizes)[v["k"]], v["x"]
+        slack = [x[:60] ** 2 + x[1:61] + chosen[np.arange(60) % 6] - 30] if crowded else []
+        return tabc.Values(((jnp.append(chosen, x) - ideal) ** 2).sum(), [x.sum() - ideal[6:].sum() + 1, *slack])
+
+    result = tabc.minimize(model, {"k": tabc.Integer(0, 4, 6), "x": tabc.Real(0, 4, 194)}, runs=4, max_evals=200_000)
+    np.testing.assert_allclose(result.runs.fun, ((sizes[:, None] - ideal[:6]) ** 2).min(0).sum() + 1 / 194, atol=1e-3)

@@ -120,7 +120,8 @@ def _profile(traced: Traced, task: Task, found: dependence.Dependence, relaxing:
         pattern = _pattern(traced, task, found)
     if pattern is not None and not (crowded or pattern.band.blocks > 1 or (m > 0 and n <= DENSE_NEWTON)):
         pattern = None
-    wanted = pattern is not None or large or (found.smooth and m == 0)
+    # Generations search whole integers better than hops do, and only Newton's method is worth the loss.
+    wanted = pattern is not None or (task.integer is None and (large or (found.smooth and m == 0)))
     return _estimate(program, n, m, linear, pattern) if wanted else None
 
 

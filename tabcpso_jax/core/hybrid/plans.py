@@ -129,7 +129,8 @@ def _hop(settings: Hybrid, task: Task, run: State) -> State:
     gained, hop, hits = reviewed.gained_at != run.schedule.gained_at, reviewed.distance, reviewed.hits
     walk = barrier(hopping.review(run.walk, task, best, x, _feasible_f(task, y), hop, gained, hits, numbers.first[-1]))
     ended = hopping.converged(walk, task, hits, reviewed.misses, searches, best.jacobians // (1 + task.newton))
-    generated, owed = generation.astype(task.dtype) * settings.particles, task.n <= DENSE_LIMIT and not task.newton
+    generated = generation.astype(task.dtype) * settings.particles
+    owed = task.integer is not None or (task.n <= DENSE_LIMIT and not task.newton)
     walk = walk._replace(kind=hopping.next_kind(walk, task, best, searches, generated, owed, _can_search(task, run)))
     run, start = run._replace(walk=walk), hopping.next_start(walk, task.around(walk.x), best, run.population, numbers)
     if len(task.x0):
