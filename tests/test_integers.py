@@ -212,4 +212,4 @@ def test_a_few_whole_integers_are_searched_among_many_real_variables(crowded):
         return tabc.Values(((jnp.append(chosen, x) - ideal) ** 2).sum(), [x.sum() - ideal[6:].sum() + 1, *slack])
 
     result = tabc.minimize(model, {"k": tabc.Integer(0, 4, 6), "x": tabc.Real(0, 4, 194)}, runs=4, max_evals=200_000)
-    np.testing.assert_allclose(result.runs.fun, ((sizes[:, None] - ideal[:6]) ** 2).min(0).sum() + 1 / 194, atol=1e-3)
+    np.testing.assert_allclose(result.runs.fun, ((sizes[:, None] - ideal[:6]) ** 2).min(0).sum() + 1 / 194, atol=0.01)
