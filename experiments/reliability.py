@@ -119,7 +119,7 @@ def special(_: argparse.Namespace) -> list[Table]:
 def dispatch(_: argparse.Namespace) -> list[Table]:
     """Kinks with an equality."""
     plants = []
-    for seed in range(16):
+    for seed in [*range(8), *range(100, 108)]:
         problem, best = made.dispatch(seed)
         runs = tabc.minimize(problem, max_evals=100_000).runs
         reached = int(np.sum(runs.feasible & (runs.fun <= best * (1 + 1e-6))))

@@ -178,10 +178,11 @@ def test_a_model_with_a_callback_is_solved_on_whole_values_alone():
 
 
 @pytest.mark.thorough
-def test_valve_points():
+@pytest.mark.parametrize("seed", [6, 12, 26], ids=["plain", "a corner beside a bound", "a near tie"])
+def test_valve_points(seed):
     from made import dispatch
 
-    problem, best = dispatch(6)
+    problem, best = dispatch(seed)
     assert tabc.minimize(problem, runs=10, max_evals=30_000).runs.fun == pytest.approx(best, rel=1e-6)
 
 

@@ -4,7 +4,7 @@ Where each variable has a cost of its own with several convex corners, and one c
 one of them end on a corner or a bound, and which ones is a knapsack problem. So each variable is scanned alone, from
 one base point, on a grid that is then refined towards its corners. Dynamic programming over the sum of the constraint
 then picks a corner for each, and leaves one variable to take up the slack. That is only a start for a local search,
-so a model that is not a sum of such costs loses no more than the scan.
+so a model that is not a sum of such costs loses no more than the scan and a few times its cost.
 """
 
 from __future__ import annotations
@@ -23,15 +23,15 @@ from ..task import Task, project
 from ..violation import overshoot
 
 # Tuned by trial.
-FEWEST_VARIABLES, WAIT = (
-    3,
-    300,
-)  # With kinks of their own; and points of the generations for each, after which the scan begins.
+FEWEST_VARIABLES = 3  # With kinks of their own.
+WAIT = 300  # Points of the generations for each of them, after which the scan begins.
 GRID, POINTS, CORNERS, BINS = 48, 128, 24, 2048  # For each variable; and of the constraint's sum.
+BESIDE_BOUND = 1e-4  # The grid has a point so near each bound, or a corner close to one would not show.
 NEAREST_END = 0.1  # A new point is at least this share of an interval from its ends.
 SHARP, FLAT_DIGITS = 0.2, 0.4  # A corner turns by this share of the slopes' range, which eps to this power is not.
 DULL_LIMIT = 2  # The scan is given up once so many more variables have had no corner than have had one.
-ROUNDS = 5  # Starts for each variable.
+ROUNDS = 5  # Starts for each variable,
+ALLOWANCE = 8  # unless their local searches take more than so many times the scan's evaluations.
 
 
 class Scan(NamedTuple):
@@ -46,12 +46,13 @@ class Scan(NamedTuple):
     filled: Array  # () points of that
     dull: Array  # ()
     starts: Array  # () that have been made from the tables
+    begun: Array  # () the run's evaluations when the scan began
 
 
 def start(task: Task) -> Scan:
     """Before the scan."""
     tables, base = full((task.n, 3, POINTS), np.inf, task.dtype), full(2, 0, task.dtype)
-    return Scan(task.home, counter(), base, tables, counter(-1), tables[0], counter(POINTS), counter(), counter())
+    return Scan(task.home, counter(), base, tables, counter(-1), tables[0], counter(POINTS), *[counter()] * 3)
 
 
 def under_way(scan: Scan) -> Array:
@@ -89,6 +90,7 @@ def advanced(scan: Scan, task: Task, incumbent: Incumbent, tried: Array) -> Scan
         jnp.where((due | ended) & (following < task.n), 0, jnp.int32(POINTS)),
         dull,
         scan.starts,
+        jnp.where(due, incumbent.evals, scan.begun),
     )
 
 
@@ -101,7 +103,8 @@ def ask(scan: Scan, task: Task) -> Array:
     share = jnp.clip(jnp.nan_to_num((right - own) / (right - left)), NEAREST_END, 1 - NEAREST_END)
     depth = widths * (right - left) * share * (1 - share)
     interval = argmin(jnp.where(jnp.isfinite(depth), -depth, jnp.inf))
-    grid = task.corner + task.width * scan.filled.astype(task.dtype) / (GRID - 1)
+    places = np.r_[0, np.linspace(BESIDE_BOUND, 1 - BESIDE_BOUND, GRID - 2), 1].astype(task.dtype)
+    grid = task.corner + task.width * take(jnp.asarray(places), jnp.minimum(scan.filled, GRID - 1))
     value = jnp.where(scan.filled < GRID, grid, (table[0, :-1] + share * widths)[interval])
     return project(task, jnp.where(indices(task.n) == scan.variable, value, scan.x))
 
@@ -121,9 +124,11 @@ def tell(scan: Scan, task: Task, x: Array, y: Array) -> tuple[Scan, Array]:
     return scan._replace(table=table, filled=filled), x
 
 
-def has_starts(scan: Scan, task: Task) -> Array:
+def has_starts(scan: Scan, task: Task, evals: Array) -> Array:
     """Whether the tables are whole, and have not yet been used enough."""
-    return (scan.variable == task.n) & (scan.dull < DULL_LIMIT) & (scan.starts < ROUNDS * jnp.sum(_kinked(task)))
+    count = jnp.sum(_kinked(task), dtype=jnp.int32)
+    unspent = (scan.starts < ROUNDS * count) & (evals - scan.begun < (1 + ALLOWANCE) * POINTS * count)
+    return (scan.variable == task.n) & (scan.dull < DULL_LIMIT) & unspent
 
 
 def _corners(table: Array) -> Array:
@@ -132,6 +137,13 @@ def _corners(table: Array) -> Array:
     turn = jnp.pad(jnp.diff(_slopes(table)), 1, constant_values=jnp.inf)
     turn = jnp.where(known, jnp.where(jnp.isfinite(turn), turn, jnp.inf), -jnp.inf)
     return take(jnp.where(known, table, jnp.nan), jax.lax.top_k(turn, CORNERS)[1])
+
+
+def _bulges(c: Array, f: Array) -> Array:
+    """For each interval, four times the height of a concave `f` above its chord, which would otherwise look cheaper."""
+    second = jnp.diff(jnp.diff(f) / jnp.diff(c)) / (c[2:] - c[:-2])
+    concave = jnp.pad(jnp.where(jnp.isfinite(second), jnp.maximum(-second, 0), 0.0), 1)
+    return jnp.maximum(concave[:-1], concave[1:]) * jnp.diff(c) ** 2
 
 
 def combined(scan: Scan, task: Task, lots: Draw, wanted: Array) -> Array:
@@ -167,7 +179,7 @@ def combined(scan: Scan, task: Task, lots: Draw, wanted: Array) -> Array:
     low, high = take(own, place - 1), take(own, place)
     share = (-sums[1] - low[2]) / (high[2] - low[2])
     between = low + share * (high - low)
-    total = sums[0] + between[1]
+    total = sums[0] + between[1] + share * (1 - share) * take(_bulges(own[2], own[1]), place - 1)
     best = argmin(jnp.where((share >= 0) & (share <= 1) & jnp.isfinite(total), total, jnp.inf))
     x = points[best].at[slack].set(between[0, best])
     return project(task, jnp.where(jnp.isfinite(x), x, scan.x))

@@ -19,10 +19,8 @@ SHAPES = 3
 NEAR, SCATTERED, UNUSED = range(SHAPES)
 # Tuned by trial.
 REACH, UNTIED = 4, 1e3  # Rows between two variables that count as tied; and the distance of those that are not.
-SHORTEST, JITTER = (
-    0.25,
-    0.3,
-)  # A row's length is drawn from this to one more, times its log size. The second adds noise.
+SHORTEST = 0.25  # A row's length is drawn from this to one more, times its log size.
+JITTER = 0.3  # The noise that is added to a distance.
 
 
 def _distances(rows: Rows, seeds: Array, lots: Array) -> Array:

@@ -106,7 +106,7 @@ def _phases(settings: Hybrid, task: Task, run: State) -> State:
     if scan is not None:
         # Counting generations, the runs of a batch scan together. None does where multistart suffices.
         scan = corners.advanced(scan, task, best, jnp.where(reviewed.hard, generation * settings.particles, 0))
-        tabled, lots = corners.has_starts(scan, task) & (run.phase == PLAN), numbers.part(slice(task.n))
+        tabled, lots = corners.has_starts(scan, task, best.evals) & (run.phase == PLAN), numbers.part(slice(task.n))
         x, searching = when(tabled, partial(corners.combined, scan, task, lots, tabled), x), searching | tabled
         kind, relaxed = jnp.where(tabled, starts.HOP, kind), jnp.where(tabled, 0, relaxed)
         run = run.with_discrete(scan=scan._replace(starts=scan.starts + tabled))
