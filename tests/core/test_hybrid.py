@@ -70,6 +70,7 @@ def test_each_kind_starts_where_it_says(x64):
     ],
 )
 def test_the_stopping_rule(hits, misses, waited, restarts, stops):
-    state = schedule.start(np.float32, True)._replace(hits=hits, misses=misses, gained_at=np.int32(2000))
+    counts = {"hits": np.int32(hits), "misses": np.int32(misses), "gained_at": np.int32(2000)}
+    state = schedule.start(np.float32, True)._replace(**counts)
     assert schedule.converged(state, BOX, np.int32(2000 + waited), restarts) == stops
     assert not schedule.converged(state, BOX._replace(self_stop=np.False_), np.int32(10**6), restarts)
