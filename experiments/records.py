@@ -24,6 +24,7 @@ class Job(NamedTuple):
     dim: int | None = None
     method: str = "hybrid"
     options: tuple[tuple[str, Any], ...] = ()
+    wide: bool = False
 
     def path(self, work: Path) -> Path:
         """Where its record is kept."""
@@ -46,7 +47,8 @@ if __name__ == "__main__":
     one, target = Job(*json.loads(sys.argv[1])), Path(sys.argv[2])
     # On CEC 2017 an error under 1e-8 counts as none, so a run that has got there need not go on.
     problem = tabc.problems.get(one.name, one.dim)
-    made = suite.measure(problem, {"method": one.method, **dict(one.options)}, one.label, problem.suite == "cec2017")
+    options = {"method": tabc.Hybrid(wide=True) if one.wide else one.method, **dict(one.options)}
+    made = suite.measure(problem, options, one.label, problem.suite == "cec2017")
     target.parent.mkdir(parents=True, exist_ok=True)
     suite.save(target, made)
     print(f"{target.stem}: {made['feasible']} feasible, {made['successes']} succeed, mean {made['mean']}", flush=True)

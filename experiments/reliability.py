@@ -107,6 +107,26 @@ def cec2017(arguments: argparse.Namespace) -> list[Table]:
     return [paper.against_the_best(f"{dim} variables", grids[f"cec2017 {dim}D"]) for dim in (10, 30)]
 
 
+def wide(arguments: argparse.Namespace) -> list[Table]:
+    """The wide schedule, run on the CPU."""
+    jobs = [Job("hybrid", name, 10, wide=True) for name in tabc.problems.names("cec2017")]
+    ours = [entries.from_record(record) for record in collect(jobs, arguments.work / "wide")]
+    grids = report.grids(ours + entries.read([arguments.published / "paper_cec2017.csv"]))
+    rows = []
+    for record in collect([Job("hybrid", name, wide=True) for name in common.THE_22], arguments.work / "wide"):
+        problem = tabc.problems.get(record["problem"])
+        default = tabc.minimize(problem, method=tabc.Hybrid(wide=True)).runs
+        good = int(np.sum(default.feasible & (default.fun <= common.goal(problem))))
+        rows.append([problem.name, record["successes"], round(record["evals_to_success"]), good])
+    _, successes, evals, by_default = zip(*rows)
+    rows.append(["all", sum(successes), _geometric_mean(evals), sum(by_default)])
+    header = ["problem", "successes of 30", "evaluations to success", "default call: successes of 30"]
+    return [
+        Table("CEC 2006, 100,000 evaluations", header, rows, "The last row has sums and a geometric mean."),
+        paper.against_the_best("CEC 2017, 10 variables", grids["cec2017 10D"]),
+    ]
+
+
 def special(_: argparse.Namespace) -> list[Table]:
     """Hundreds of variables."""
     problem, best = made.large()
@@ -218,7 +238,7 @@ def untraced(_: argparse.Namespace) -> list[Table]:
 def main() -> None:
     """Run the parts that were named."""
     arguments = common.parse_parts(
-        common.parser(__doc__), (special, dispatch, suites, cec2017, disguise, single, untraced)
+        common.parser(__doc__), (special, dispatch, suites, cec2017, wide, disguise, single, untraced)
     )
     common.begin(arguments)
     common.run_parts("reliability", arguments)

@@ -188,7 +188,7 @@ print(round(tabc.minimize(bowl(), method="paper", max_evals=5000).fun, 2))
 # Each room, and all that it may import. docs/code.md draws the same.
 ROOMS = {
     "_compat": "",
-    "core": "",
+    "core": "_compat",
     "problem": "_compat",
     "io": "_version",
     "result": "io problem",

@@ -181,15 +181,6 @@ def equations_of(function: Callable[..., Any], invars: list[Any], outvars: list[
     return [call.replace(invars=invars, outvars=outvars)]
 
 
-def drop_barrier(equation: Any) -> list[Any]:
-    """The rule that leaves optimization barriers out."""
-    if equation.primitive.name != "optimization_barrier":
-        return [equation]
-    # A copy is lowered to nothing.
-    (copy,) = jax.make_jaxpr(jax.lax.copy_p.bind)(0).eqns
-    return [copy.replace(invars=[old], outvars=[new]) for old, new in zip(equation.invars, equation.outvars)]
-
-
 def with_rule(rule: Rule, function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` with `rule` applied to each of its equations."""
 

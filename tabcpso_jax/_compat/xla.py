@@ -71,15 +71,10 @@ def compiler_options(platform: str, effort: Effort = "short") -> dict[str, Any]:
 
 
 def adapted(function: Callable[..., Any], primitives: frozenset[str], platform: str) -> Callable[..., Any]:
-    """`function` as a platform should run it. `primitives` are those of the user's model in it.
-
-    An accelerator pays for each kernel that it launches and little for recomputing, so barriers only slow it.
-    """
+    """`function` as a platform should run it. `primitives` are those of the user's model in it."""
     if callbacks.PRIMITIVE in primitives:
         function = jaxprs.with_rule(callbacks.in_words, function)
-    if platform == "cpu":
-        return lapack.unbatched(function, primitives, platform)
-    return jaxprs.with_rule(jaxprs.drop_barrier, function)
+    return lapack.unbatched(function, primitives, platform)
 
 
 def target(device: Any) -> str:

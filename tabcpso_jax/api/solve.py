@@ -24,7 +24,7 @@ from ..problem.problem import Problem
 from ..runtime import engines, programs
 from ..runtime.model import Data, Model
 from ..runtime.profiling import profiled
-from ..runtime.task import make_task
+from ..runtime.task import make_task, with_lanes
 from . import options
 
 
@@ -50,7 +50,7 @@ def _search(
     def search(task: Task, data: Data, key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         method = method_of(settings)
         run = jax.tree.map(jnp.asarray, method.start(settings, task, jax.random.bits(key, (2,), jnp.uint32)))
-        best = loop.advance(method.steps(settings, task), model.oracle(set()), task, data, run, None).incumbent
+        best = loop.advance(engines.table(settings, task, model, True), model.oracle(set()), task, data, run, None).incumbent
         return best.x[BEST], best.y[BEST], best.evals
 
     # Only the outermost `jit` may have compiler options.
@@ -106,7 +106,7 @@ def solve(
         traced = tracing.trace(spec, dtype)
         pitfalls.check(spec, traced, dtype)
         task = make_task(spec, traced.layout, dtype, budget, target, max_evals is None)
-        task = profiled(task, traced, chosen)
+        task = with_lanes(profiled(task, traced, chosen), chosen, _platform())
         model, data = Model.of(spec, traced, task), Data.of(spec, traced, task)
         inputs = jax.tree.map(
             lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key)

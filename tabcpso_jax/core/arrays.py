@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from .._compat.barrier import on_cpu
+
 Tree = TypeVar("Tree")
 SMALL_PRODUCT = 60_000  # Multiplications, under which a call to a library costs more than it saves. Measured.
 
@@ -48,7 +50,13 @@ def tree_where(condition: ArrayLike, new: Tree, old: Tree) -> Tree:
 
 def barrier(values: Tree) -> Tree:
     """Have `values` computed once and stored. On a CPU, XLA would otherwise redo them inside each reader."""
-    return jax.lax.optimization_barrier(values)
+    leaves, structure = jax.tree.flatten(values)
+    return jax.tree.unflatten(structure, on_cpu(*leaves))
+
+
+def by_platform(cpu_fn: Callable[[], Tree], accelerator_fn: Callable[[], Tree]) -> Tree:
+    """One result in two forms. A CPU wants little arithmetic that vectorises, and an accelerator few kernels."""
+    return jax.lax.platform_dependent(cpu=cpu_fn, default=accelerator_fn)
 
 
 def inlined(on: bool = True) -> AbstractContextManager[None]:
@@ -64,6 +72,12 @@ def when(wanted: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree:
     done = jnp.zeros((), bool)
     with inlined(False):
         return jax.lax.while_loop(lambda carry: carry[0], lambda _: (done, function()), (wanted, otherwise))[1]
+
+
+def repeated(times: int, function: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """`function` applied so many `times`, in a loop for whose tests an accelerator need not wait."""
+    with inlined(False):
+        return function(first) if times == 1 else jax.lax.scan(lambda now, _: (function(now), None), first, length=times)[0]
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -94,6 +108,35 @@ def argmin(values: Array, axis: int = 0) -> Array:
 def first_true(mask: Array) -> Array:
     """The first true place along the last axis, or else the last place. Unlike `argmin`, this vectorises."""
     return jnp.min(jnp.where(mask, indices(mask.shape[-1]), mask.shape[-1] - 1), axis=-1)
+
+
+def least_pair(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """Along the last axis: the least of `first`, the least of `second` among those, and the first place with both."""
+
+    def in_passes() -> tuple[Array, Array, Array]:
+        least = jnp.min(first, axis=-1, keepdims=True)
+        tied = barrier(jnp.where(first == least, second, jnp.inf))
+        lowest = jnp.min(tied, axis=-1, keepdims=True)
+        return least[..., 0], lowest[..., 0], first_true((tied == lowest) & (first == least))
+
+    def lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tree_where((a[0] < b[0]) | ((a[0] == b[0]) & ((a[1] < b[1]) | ((a[1] == b[1]) & (a[2] < b[2])))), a, b)
+
+    def at_once() -> tuple[Array, Array, Array]:
+        axis, most = first.ndim - 1, np.array(np.inf, first.dtype)
+        places = jax.lax.broadcasted_iota(np.int32, first.shape, axis)
+        return jax.lax.reduce((first, second, places), (most, most, np.int32(first.shape[axis] - 1)), lesser, [axis])
+
+    return by_platform(in_passes, at_once)
+
+
+def running_count(mask: Array) -> Array:
+    """How many places along the last axis are true, up to and with each."""
+    places = indices(mask.shape[-1])
+    return by_platform(
+        lambda: jnp.cumsum(mask, axis=-1, dtype=jnp.int32),
+        lambda: jnp.sum(mask[..., None, :] & (places <= places[:, None]), axis=-1, dtype=jnp.int32),
+    )
 
 
 def take(array: Array, where: Array) -> Array:

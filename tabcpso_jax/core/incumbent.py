@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .arrays import barrier, counter, epsilon, first_true, full, indices, take
+from .arrays import barrier, counter, epsilon, full, indices, least_pair, take
 from .task import Task
 from .violation import overshoot
 
@@ -98,11 +98,9 @@ def record(
     edges = jnp.sum(over > -margins(incumbent, task)[:, :, None], axis=1, dtype=y.dtype)
     allowed = usable & eligible & ((indices(3) == BEST)[:, None] | (jnp.concatenate([edges[:1], edges]) == 0))
     violation = barrier(jnp.where(allowed, worst, jnp.inf))
-    least = jnp.min(violation, axis=1, keepdims=True)
     cost = y[0] + jnp.where(worst == 0, edges[0] * (HANDICAP * caution(y.dtype)) * incumbent.noise[0], 0.0)
-    cost = barrier(jnp.where((violation == least) & (least < jnp.inf), cost, jnp.inf))
-    cheapest = jnp.min(cost, axis=1, keepdims=True)
-    pick, new, old = first_true(cost == cheapest), jnp.concatenate([least, cheapest], axis=1), incumbent.rank
+    least, cheapest, pick = least_pair(violation, jnp.where(violation < jnp.inf, cost, jnp.inf))
+    new, old = jnp.stack([least, cheapest], axis=1), incumbent.rank
     better = (new[:, :1] < old[:, :1]) | ((new[:, :1] == old[:, :1]) & (new[:, 1:] < old[:, 1:]))
     better = barrier(better | (incumbent.evals == 0))  # Even a run with no finite value returns a point it tried.
     rank, values = jnp.where(better, new, old), jnp.where(better, take(y, pick).T, incumbent.y)

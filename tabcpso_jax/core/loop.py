@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import tree_where
+from .arrays import repeated, tree_where
 from .steps import Oracle, Run, Step
 from .task import Task
 
@@ -22,7 +24,7 @@ def advance(
     """Do about as much work as `chunk` evaluations a run, or go on to the end if that is None.
 
     `runs` is one run, or a batch along the first axis. `data_axes` says which of `data` differ by run.
-    Each step has a loop of its own, so a step that no run wants costs nothing. The loops are nested, lowest
+    Each phase has a loop of its own, so a step that no run wants costs nothing. The loops are nested, lowest
     phase innermost, so that runs under a caller's own `vmap` also wait for each other and share their steps.
     """
 
@@ -33,20 +35,26 @@ def advance(
 
         return lambda carry: jax.lax.while_loop(more, body_fn, carry)
 
-    def loop_of(step: Step) -> Callable[[Carry], Carry]:
+    def taken(step: Step, data: Any, run: Run) -> Run:
+        query = step.ask(task, run)
+        told = step.tell(task, run, query, step.answer(oracle, task, data, query))
+        return tree_where(run.phase == step.phase, told, run)
+
+    def loop_of(rows: list[Step]) -> Callable[[Carry], Carry]:
         def one(data: Any, run: Run) -> Run:
-            query = step.ask(task, run)
-            told = step.tell(task, run, query, step.answer(oracle, task, data, query))
-            return tree_where(run.phase == step.phase, told, run)
+            for step, same in itertools.groupby(rows):
+                run = repeated(len(list(same)), functools.partial(taken, step, data), run)
+            return run
 
-        each = jax.vmap(one, (data_axes, 0)) if runs.phase.ndim else one
-        return repeat(lambda phase: phase == step.phase, lambda carry: (each(data, carry[0]), carry[1] + step.work))
+        each, work = jax.vmap(one, (data_axes, 0)) if runs.phase.ndim else one, sum(step.work for step in rows)
+        return repeat(lambda phase: phase == rows[0].phase, lambda carry: (each(data, carry[0]), carry[1] + work))
 
-    def machine(table: Sequence[Step]) -> Callable[[Carry], Carry]:
+    def machine(table: list[list[Step]]) -> Callable[[Carry], Carry]:
         *earlier, last = table
         if not earlier:
             return loop_of(last)
         inner, outer = machine(earlier), loop_of(last)
-        return repeat(lambda phase: phase <= last.phase, lambda carry: outer(inner(carry)))
+        return repeat(lambda phase: phase <= last[0].phase, lambda carry: outer(inner(carry)))
 
-    return machine(steps)((runs, jnp.int32(0)))[0]
+    by_phase = [list(rows) for _, rows in itertools.groupby(steps, lambda step: step.phase)]
+    return machine(by_phase)((runs, jnp.int32(0)))[0]

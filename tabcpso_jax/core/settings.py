@@ -70,6 +70,7 @@ class Ablation(NamedTuple):
     exchanges: bool = True
     epsilon: bool = True
     restarts: bool = True
+    archived_starts: bool = True  # of the wide schedule; random ones take their place
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,11 +81,13 @@ class Hybrid:
         particles: The points of one generation: a fifth are the swarm, and the rest differential evolution.
         regions: The number of angle regions at the start.
         polish: Whether to use derivatives. Turn it off only where they mean nothing, as with noise.
+        wide: Whether a run's local searches go side by side, which suits an accelerator. With None they do so on one.
     """
 
     particles: int = 100
     regions: int = 4
     polish: bool = True
+    wide: bool | None = None
     _variant: ClassVar[PaperVariant] = PaperVariant(
         learning=1.0, per_variable=False, bounce=False, scaled_violation=False
     )
@@ -96,6 +99,8 @@ class Hybrid:
         _check_count("regions", self.regions, 1, 100)
         if not isinstance(self.polish, bool):
             raise TypeError(f"polish is {self.polish!r}; give True or False.")
+        if not isinstance(self.wide, bool | None):
+            raise TypeError(f"wide is {self.wide!r}; give True, False or None.")
 
 
 Settings = Paper | Hybrid

@@ -11,6 +11,9 @@ A run is a state machine. Its `phase` names the step that it wants next, and eac
 
 A batch of runs takes the step of its lowest phase. A run that wants another waits unchanged, so neither its
 neighbours nor the length of a call can alter its result.
+
+Rows of one phase are taken together, in their order. That is how the wide schedule's round is written: its phase
+is TRIAL, and its queries have a first axis over the lanes.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ from .incumbent import Incumbent
 from .task import Task, project
 
 TRIAL, JACOBIAN, PLAN, GENERATION, DONE = range(5)
+BLOCK = 10  # Generations of a cheap model that an accelerator takes for each wait on the host.
 
 
 class Run(Protocol):
@@ -66,6 +70,7 @@ class Oracle(NamedTuple):
     generation_fn: Callable[[Any, Array], Array]  # (data, (n, points)) -> (1 + m, points)
     jacobian_fn: Callable[[Any, Task, Array, Array], Array]  # (data, task, x, y) -> (1 + m, n)
     newton_fn: Callable[[Any, Task, Array, Array], Any] | None = None  # (data, task, x, multipliers) -> `Derivatives`
+    lanes_fn: Callable[[Callable[[Query], Any]], Callable[[Query], Any]] = jax.vmap  # maps an answer over the lanes
 
 
 @contextlib.contextmanager
@@ -92,6 +97,8 @@ class Step(NamedTuple):
         """What the model says. The barriers make its bits the same whether or not it is compiled apart."""
         if query is None:
             return None
+        if task.lanes is not None and self.phase != GENERATION:
+            return oracle.lanes_fn(lambda own: self.answer(oracle, task._replace(lanes=None), data, own))(query)
         task = task._replace(integer=task.always_whole)
         # A batch also evaluates its idle runs, whose points no local search has set.
         x = barrier(query.x if self.phase == GENERATION else project(task, query.x))

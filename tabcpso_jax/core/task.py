@@ -46,6 +46,7 @@ class Task(NamedTuple):
     wide: Wide | None = None  # None leaves all that out of the program
     profile: Profile | None = None  # static; None for a small model, or one that JAX does not trace
     kinked: Array | None = None  # (n,) bool: real variables that may have corners; None leaves their scan out
+    lanes: Array | None = None  # 0, 1, ... for each local search that goes beside the others; None takes them in turn
 
     @property
     def n(self) -> int:

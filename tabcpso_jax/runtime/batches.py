@@ -31,7 +31,7 @@ from .model import Data, Model
 from .options import Options
 from .profiling import profiled
 from .search import Outcome, Search, rows
-from .task import first_states, lifted, make_task, padded, repeated, streams
+from .task import first_states, lifted, make_task, padded, repeated, streams, with_lanes
 
 CALL_SECONDS = 0.05
 # Each call maps its memory afresh. One that needs more than these bytes is longer in proportion, up to a limit.
@@ -39,7 +39,6 @@ CALL_BYTES, LONGEST_STRETCH = 2**24, 8
 LONG_CALL_SECONDS = 120.0  # After so long, the user is told that a call may never end.
 GROWTH, SMALL_GROWTH = 16, 2  # Of the chunk from call to call; the second while a callback watches.
 LARGEST_CHUNK = 2**28
-CHEAP_MODEL = 2_000  # Operations for one point, under which the solver costs more than the model.
 CPU_SCRATCH = 2**30  # On a CPU a call gains nothing from using more memory than this.
 LIVE_BYTES = 2**28  # The batches under way hold about this much. Later ones wait their turn.
 _ENDLESS = "If the model is not just slow, it has a while_loop or a callback that never ends at some points: cap it."
@@ -83,6 +82,7 @@ class CompiledSearch(Search):
         self._over = {first + i: column.astype(leaves[first + i].dtype) for i, column in enumerate(over)}
         with programs.scope(options.dtype, options.devices[0]):
             task = profiled(task, self.traced, options.method, self._over)
+        task = with_lanes(task, options.method, options.devices[0].platform)
         self._total = len(options.seeds) * (len(over[0]) if over else 1)
         self._fused = engines.wants_fusing(options, task, self._total)
         self._task = task if self._fused else padded(task)
@@ -92,7 +92,7 @@ class CompiledSearch(Search):
             self._model = replace(self._model, varying=tuple(i in self._over for i in range(len(leaves))))
 
         self._lanes, size = hosts.share(self._total), (options.method, self._task)
-        light = not self._fused and jaxprs.operations(self.traced.program.jaxpr) <= CHEAP_MODEL
+        light = not self._fused and self._model.cheap
         self.width = machine.width(*size, max(len(self._lanes), 1), options.devices, light)
         machine.check_size(*size, self._total, self.width, options.devices[0])
         self._blank = rows(first_states(options.method, self._task, [0]), 0)

@@ -22,7 +22,7 @@ from ..core import loop
 from ..core.hybrid.schedule import least_evals
 from ..core.methods import method_of
 from ..core.settings import Hybrid, Settings
-from ..core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Query
+from ..core.steps import BLOCK, DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Query, Step
 from ..core.task import Task
 from . import programs
 from .model import Data, Model
@@ -40,7 +40,9 @@ GENERATION_STEPS = 6  # of which a generation counts as this many.
 
 def wants_fusing(options: Options, task: Task, runs: int) -> bool:
     """Whether a search is fused from its start. One that stops by itself is expected to do so soon."""
-    if not isinstance(options.method, Hybrid) or options.devices[0].platform != "cpu" or task.profile is not None:
+    if not isinstance(options.method, Hybrid) or options.devices[0].platform != "cpu":
+        return True
+    if task.profile is not None or task.lanes is not None:
         return True
     if options.self_stop:
         return runs * least_evals(task.n) >= REPAYING_EVALS
@@ -66,11 +68,21 @@ def primitives(model: Model, task: Task) -> frozenset[str]:
     return model.program.primitives | (lapack.FACTORISES if task.newton else frozenset())
 
 
-def fused_function(settings: Settings, model: Model, notes: set[str]) -> Callable[..., Any]:
+def table(settings: Settings, task: Task, model: Model, in_blocks: bool) -> list[Step]:
+    """The steps of a fused search. `in_blocks`, a cheap model's generations come several to one test of their loop.
+
+    That is only where they come in such numbers anyway, since the rest of a block is computed and thrown away.
+    """
+    steps = method_of(settings).steps(settings, task)
+    whole = not isinstance(settings, Hybrid) or (task.lanes is not None and task.profile is None)
+    return steps + steps[-1:] * (BLOCK - 1) * (in_blocks and whole and model.cheap)
+
+
+def fused_function(settings: Settings, model: Model, notes: set[str], platform: str) -> Callable[..., Any]:
     """The `(task, data, runs, chunk) -> runs` that a fused engine compiles."""
 
     def advance(task: Task, data: Data, runs: Any, chunk: Any) -> Any:
-        steps = method_of(settings).steps(settings, task)
+        steps = table(settings, task, model, platform != "cpu")
         if task.relaxes and runs.phase.shape == (1,):  # Under `vmap`, each step of a tree would copy all of its nodes.
             own = [leaf[0] if varies else leaf for leaf, varies in itertools.zip_longest(data.leaves, model.varying)]
             one = jax.tree.map(lambda leaf: leaf[0], runs)
@@ -87,7 +99,7 @@ class Fused:
     def __init__(self, options: Options, model: Model, task: Task, data: Data, width: int, device: Any) -> None:
         def recipe(notes: set[str]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
             inputs = task, data, first_states(options.method, task, [0] * width), np.int32(0)
-            return fused_function(options.method, model, notes), inputs
+            return fused_function(options.method, model, notes, device.platform), inputs
 
         self._task = jax.device_put(task, device)
         brief = options.budget < LONG_BUDGET and not isinstance(options.method, Hybrid)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compat import jaxprs
 from ..core.local import differences, sparse
 from ..core.steps import Oracle, numpy_rules
 from ..core.task import Task
@@ -19,6 +21,7 @@ from ..problem.tracing import Program, Traced
 from .task import inward
 
 FORWARD_UP_TO = 32  # Forward mode is the less prone to NaN, so it is preferred while it is cheap.
+CHEAP = 2_000  # Operations for one point, under which the solver costs more than the model.
 
 
 class NotDifferentiable(Exception):
@@ -93,6 +96,11 @@ class Model:
         return replace(model, relaxed=traced.relaxed.program, whole=tuple(spec.space.integer.tolist()))
 
     @property
+    def cheap(self) -> bool:
+        """Whether a point costs less than the solver spends on it."""
+        return jaxprs.operations(self.program.jaxpr) <= CHEAP
+
+    @property
     def data_axes(self) -> Data | None:
         """How to map over the data of a batch of runs."""
         return Data([0 if own else None for own in self.varying], None) if self.varying else None
@@ -160,4 +168,7 @@ class Model:
                 inside,
             )
 
-        return Oracle(trial, generation, jacobian, newton)
+        def in_turn(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+            return functools.partial(jax.lax.map, function)
+
+        return Oracle(trial, generation, jacobian, newton, jax.vmap if self.points_at_once is None else in_turn)

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from ..core.incumbent import RUNNING, TARGET
-from ..core.steps import DONE, GENERATION
+from ..core.steps import DONE, GENERATION, PLAN
 
 _LASTING_OF_LOCAL = {"local.search.trial", "local.search.x", "local.search.y"}
 
@@ -29,7 +29,7 @@ def by_name(tree: Any) -> dict[str, np.ndarray]:
 
 
 def _lasts(name: str) -> bool:
-    return not name.startswith(("local.", "discrete.")) or name in _LASTING_OF_LOCAL
+    return not name.startswith(("local.", "discrete.", "lanes.")) or name in _LASTING_OF_LOCAL
 
 
 def _layout(arrays: dict[str, np.ndarray]) -> str:
@@ -61,6 +61,8 @@ def restore(runs: Any, rows: np.ndarray, saved: dict[str, Any]) -> None:
         # Either side may have padded constraints, which come last.
         shared: Any = tuple(slice(min(sizes)) for sizes in zip(into.shape[1:], stored[name].shape[1:]))
         into[(rows, *shared)] = stored[name][(slice(None), *shared)]
+    if not stored.keys() & arrays.keys() & _LASTING_OF_LOCAL and saved["layout"] != _layout(arrays):
+        runs.phase[rows] = np.maximum(runs.phase[rows], PLAN)  # One side had lanes, so no local search goes on.
 
 
 def reopen(runs: Any, budget: int) -> None:

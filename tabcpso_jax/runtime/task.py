@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..core.arrays import constant
-from ..core.discrete import corners
+from ..core.discrete import corners, survey
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.methods import method_of
 from ..core.settings import Hybrid, Settings
@@ -21,6 +21,7 @@ WIDEST_FLOAT32 = 1e18  # A bound whose square float32 still holds.
 FAR_TOO_WIDE = 1e15  # Tuned by trial. In units of its least size, a range is as good as open from this.
 # Samples spread over so many decades of an open range; and this many times those of a wide one, so some fill it.
 OPEN_DECADES, WHOLE_BOX = 6.0, 1.6
+MOST_LANES, LANE_VARIABLES = 32, 1280  # Tuned by trial. There are fewer lanes where they would hold more variables.
 
 
 def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
@@ -93,6 +94,20 @@ def with_corners(task: Task, settings: Settings, kinked: np.ndarray) -> Task:
     kinked = kinked & (task.upper > task.lower) & (True if task.integer is None else ~task.integer)
     able = isinstance(settings, Hybrid) and settings.polish and task.profile is None and task.n <= DENSE_LIMIT
     return task._replace(kinked=constant(kinked)) if able and kinked.sum() >= corners.FEWEST_VARIABLES else task
+
+
+def with_lanes(task: Task, settings: Settings, platform: str) -> Task:
+    """The task in which local searches go side by side, if that is wanted on this platform and the model allows it.
+
+    Dives, surveys and scans for corners are chains in which each step needs the last, so they stay in turn.
+    """
+    if not (isinstance(settings, Hybrid) and settings.polish) or not (settings.wide or platform != "cpu"):
+        return task
+    if settings.wide is False or task.relaxes or survey.applies(task) or task.kinked is not None:
+        return task
+    most = MOST_LANES if task.profile is None else MOST_LANES // 2
+    count = next((lanes for lanes in (most, most // 2) if lanes * task.n <= LANE_VARIABLES), most // 4)
+    return task._replace(lanes=constant(np.arange(count), np.int32))
 
 
 def padded(task: Task) -> Task:

@@ -31,6 +31,7 @@ from ..incumbent import BEST, Incumbent
 from ..local.protocol import Start
 from ..random import Draw, index
 from ..task import Task, project, sample
+from . import starts
 
 KINDS = 8
 RANDOM, ELITE, INCUMBENT, NUDGE, SHAKE, FEW, GROUP, GENERATIONS = range(KINDS)
@@ -82,7 +83,13 @@ def start(task: Task) -> Walk:
     return Walk(task.home, none, none, counter(), zero, *moves, counter(GENERATIONS), kinds, kinds, zero, counter())
 
 
-def _time(task: Task, incumbent: Incumbent) -> Array:
+def booked_as(kind: Array) -> Array:
+    """The kind of start as `schedule` tells them apart: from anywhere, or not."""
+    return jnp.where(kind == RANDOM, jnp.int32(starts.RANDOM), starts.HOP)
+
+
+def time_spent(task: Task, incumbent: Incumbent) -> Array:
+    """The run's time so far."""
     assert task.profile is not None
     points = incumbent.evals - incumbent.jacobians * task.jacobian_cost
     iterations = incumbent.jacobians // (1 + task.newton)
@@ -111,7 +118,7 @@ def review(
     shift = shift / jnp.sqrt(jnp.mean(shift * shift))
     slot = learnt & jnp.isfinite(jnp.sum(shift)) & (indices(MEMORY) == walk.shifted % MEMORY)
 
-    own, time = (walk.kind == indices(KINDS)).astype(x.dtype), _time(task, incumbent)
+    own, time = (walk.kind == indices(KINDS)).astype(x.dtype), time_spent(task, incumbent)
     improved = lower & (walk.low < jnp.inf) & (walk.kind != INCUMBENT)
     earned = jnp.where(searched, improved, gained & (incumbent.f_best < jnp.inf))
     reward = jnp.where(earned, REWARD_DECAY * walk.reward + own, walk.reward)

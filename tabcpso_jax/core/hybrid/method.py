@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +14,6 @@ from ..de import mutation, selection
 from ..discrete import corners, presolve, survey
 from ..discrete.quadratic import Expansion
 from ..incumbent import BEST, RUNNING
-from ..local import sparse
 from ..local.solvers import solver_for
 from ..random import draw
 from ..settings import Hybrid
@@ -23,14 +21,9 @@ from ..steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Query, Step
 from ..tabc import stages, swarm
 from ..task import Task
 from ..violation import score
-from . import diving, hopping, local_swarm, plans, schedule, starts
+from . import diving, hopping, lanes, local_swarm, plans, refills, schedule, searches, starts
 from .state import Discrete, State
 
-# Tuned by trial.
-HOMING = 0.15  # A local search has come back to the incumbent within this share of the distance it began at.
-NEAR_BEST = 0.1  # Its Jacobians tell the incumbent's noise while its objective is within this share of the best.
-
-DOUBT_EVERY = 4  # One local search in so many measures a wide variable by its size, and not by its range.
 WITNESSES = 2  # Points of each generation against which a survey's rows are checked.
 
 
@@ -50,7 +43,7 @@ def start(settings: Hybrid, task: Task, stream: Array) -> State:
         stages.start(task),
         swarm.start(settings.particles - _members(settings), task),
         selection.start(max(_members(settings), 1), task),
-        solver_for(task).start(task) if settings.polish else None,
+        solver_for(task).start(task) if settings.polish and task.lanes is None else None,
         schedule.start(task.dtype, local_first),
         None if task.profile is None or task.relaxes else hopping.start(task),
         Discrete(
@@ -59,6 +52,7 @@ def start(settings: Hybrid, task: Task, stream: Array) -> State:
             presolve.start(task) if surveyed or task.relaxes else None,
             None if task.kinked is None else corners.start(task),
         ),
+        None if task.lanes is None else lanes.start(task),
     )
 
 
@@ -77,19 +71,33 @@ def _ask_jacobian(task: Task, run: State) -> Query:
     )
 
 
+def _planning(phase: int, plan_fn: plans.Plan, settings: Hybrid, work: int = 0) -> Step:
+    return Step(phase, None, lambda task, run, *_: plan_fn(settings, task, run), work)
+
+
+def _wide_steps(settings: Hybrid, task: Task, work: int) -> list[Step]:
+    """A round of the lanes, and the plan after a global phase."""
+    assert task.lanes is not None
+    trials = Step(TRIAL, lanes.ask_trials, lanes.tell_trials, 2 * len(task.lanes))
+    searching = [*[trials] * lanes.TRIALS, Step(TRIAL, lanes.ask_jacobians, lanes.tell_jacobians, work * len(task.lanes))]
+    if task.profile is not None:
+        return [*searching, _planning(TRIAL, refills.hop, settings), _planning(PLAN, refills.resume, settings)]
+    reviews = [_planning(phase, refills.review, settings) for phase in (TRIAL, PLAN)]
+    return [_planning(TRIAL, refills.refill, settings), *searching, *reviews]
+
+
 def steps(settings: Hybrid, task: Task) -> list[Step]:
     """The method's table."""
-    work, plan_fn = 4 * task.n if task.profile is None else task.profile.work, plans.plan_for(task)
+    work = 4 * task.n if task.profile is None else task.profile.work
+    generation = Step(GENERATION, partial(ask, settings), partial(tell, settings), settings.particles)
+    if task.lanes is not None:
+        return [*_wide_steps(settings, task, work), generation]
     planning = work if task.relaxes or survey.applies(task) else 0  # These plans can follow each other.
     local = [
         Step(TRIAL, lambda _, run: Query(run.local.search.trial), tell_trial, 2),
         Step(JACOBIAN, _ask_jacobian, tell_jacobian, work),
     ]
-    return [
-        *(local if settings.polish else []),
-        Step(PLAN, None, lambda task, run, *_: plan_fn(settings, task, run), planning),
-        Step(GENERATION, partial(ask, settings), partial(tell, settings), settings.particles),
-    ]
+    return [*(local if settings.polish else []), _planning(PLAN, plans.plan_for(task), settings, planning), generation]
 
 
 def _proceed(run: State, task: Task, wants: Array) -> State:
@@ -148,10 +156,9 @@ def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> St
 
 
 def _local_task(task: Task, run: State) -> Task:
-    """Nothing tells whether a wide range is its variable's scale, so most local searches take it to be."""
     if run.discrete.reduced is not None:
         task = presolve.local_task(task, run.discrete.reduced)
-    return task if task.wide is None else task.trusting(run.schedule.searches % DOUBT_EVERY != 0)
+    return searches.own_task(task, run.schedule.searches)
 
 
 def _surveyed(task: Task, before: State, run: State, y: Array, wants: Array) -> tuple[State, Array]:
@@ -197,20 +204,16 @@ def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
     best, f_best, x, y, dives = run.incumbent, run.incumbent.f_best, query.x, run.local.search.y, run.discrete.dives
     if dives is not None:
         run = run.with_discrete(dives=dives._replace(last=Expansion(x, y, jacobian)))
-    jacobian = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0.0), jacobian)
-    terms = sparse.terms(task.pattern, jacobian, x, task.m) if task.newton else jnp.sum(jnp.abs(jacobian * x), axis=1)
-    noise = barrier(incumbent.noise_from_terms(y, terms))
+    jacobian, noise = searches.with_noise(task, x, y, jacobian)
     own, goal = _local_task(task, run), f_best if dives is None else diving.goal(dives)
     local, wants = solver_for(task).tell_jacobian(run.local, own, jacobian, noise, goal, run.phase == JACOBIAN)
     if dives is not None:
         enough = diving.enough(dives, own, local)
-    else:  # A search that is heading back to the incumbent would only find it again.
-        enough = (run.schedule.kind > starts.RELAXED) & (y[0] > (f_best if run.walk is None else run.walk.f))
-        enough &= plans.distance(task, x, run) < HOMING * run.schedule.distance
-    near_best = (y[0] < f_best) | (jnp.abs(y[0] - f_best) <= NEAR_BEST * jnp.abs(f_best))
+    else:
+        enough = searches.homing(task, run, x, y, run.schedule.kind, run.schedule.distance)
     saved = 0 if query.skipped is None else jnp.sum(query.skipped, dtype=jnp.int32)
     best = best._replace(
-        noise=jnp.where(near_best, noise, best.noise),
+        noise=jnp.where(searches.near_best(run, y), noise, best.noise),
         evals=best.evals + (1 + task.newton) * task.jacobian_cost - saved,
         jacobians=best.jacobians + 1 + task.newton,
     )

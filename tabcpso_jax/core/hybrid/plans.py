@@ -19,22 +19,19 @@ from ..steps import DONE, GENERATION, PLAN, TRIAL
 from ..task import LOW_BITS, Task
 from ..violation import outside
 from . import assignments, diving, hopping, schedule, starts
+from .searches import distance
 from .state import State
+
+Plan = Callable[[Hybrid, Task, State], State]
 
 # Tuned by trial, for a model whose linear rows a survey has found.
 REJECTIONS = 20  # Starts in a row that are of no use, after which the generations go on.
 EARLY_HOPS = 3  # Before the first generation one start in so many is random, and the others are hops.
 
 
-def plan_for(task: Task) -> Callable[[Hybrid, Task, State], State]:
+def plan_for(task: Task) -> Plan:
     """The plan for this task."""
     return _phases if task.profile is None else _dive if task.relaxes else _hop
-
-
-def distance(task: Task, x: Array, run: State) -> Array:
-    """How far `x` is from the point that hops set out from, in box widths."""
-    base = run.incumbent.x[BEST] if run.walk is None else run.walk.x
-    return jnp.max(jnp.abs(x - base) / task.around(base).scale)
 
 
 def _feasible_f(task: Task, y: Array) -> Array:
@@ -135,7 +132,7 @@ def _hop(settings: Hybrid, task: Task, run: State) -> State:
     run, start = run._replace(walk=walk), hopping.next_start(walk, task.around(walk.x), best, run.population, numbers)
     if len(task.x0):
         start = start._replace(x=jnp.where(searches == 0, task.x0[0], start.x))
-    kind = jnp.where(walk.kind == hopping.RANDOM, jnp.int32(starts.RANDOM), starts.HOP)
+    kind = hopping.booked_as(walk.kind)
     begun = reviewed._replace(searches=searches + 1, kind=kind, distance=distance(task, start.x, run))
     run, wants = _begin(task, run, start, numbers, walk.kind != hopping.GENERATIONS)
     following = tree_where(wants == GENERATION, schedule.next_phase(reviewed, generation), begun)

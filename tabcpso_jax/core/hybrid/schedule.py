@@ -79,15 +79,13 @@ def start(dtype: DTypeLike, local_first: bool) -> Schedule:
     )
 
 
-def review(
-    schedule: Schedule,
-    task: Task,
-    incumbent: Incumbent,
-    population: Population,
-    local_f: Array,
-    ruled: Array | bool = False,
-) -> Schedule:
-    """Note any real gain, and whether a local search that has just ended, at `local_f`, agrees with the best."""
+def noted(
+    schedule: Schedule, task: Task, incumbent: Incumbent, population: Population, local_f: Array, kind: Array
+) -> tuple[Schedule, Array]:
+    """Note which searches that have just ended, at `local_f`, agree with the best; and whether there is a real gain.
+
+    `kind` is that of their starts. Both are scalars, or have one entry a lane.
+    """
     violation, f, noise = incumbent.rank[BEST, 0], incumbent.y[BEST, 0], incumbent.noise[0]
     eps = epsilon(f)
     size = jnp.clip(jnp.max(jnp.where(population.f < jnp.inf, jnp.abs(population.f), 0.0)), schedule.size, 1.0)
@@ -99,19 +97,32 @@ def review(
     marked_violation, marked_f = schedule.mark[0], schedule.mark[1]
     gained = jnp.where(marked_violation > 0, violation < VIOLATION_GAIN * marked_violation, f < marked_f - close)
     gained, same = barrier((gained, (violation == 0) & (jnp.abs(local_f - f) <= eps**-AGREEMENT_DIGITS * close)))
-    from_anywhere = (schedule.kind == starts.RANDOM) | (schedule.kind == starts.RELAXED)
-    spent = incumbent.evals - schedule.reviewed_at + TURN_JACOBIANS * task.jacobian_cost
-    return schedule._replace(
-        kind=jnp.int32(starts.NONE),
-        hits=jnp.where(gained, 0, schedule.hits) + (from_anywhere & same).astype(jnp.int32),
-        misses=schedule.misses + (from_anywhere & ~same).astype(jnp.int32),
+    from_anywhere = (kind == starts.RANDOM) | (kind == starts.RELAXED)
+    schedule = schedule._replace(
+        hits=jnp.where(gained, 0, schedule.hits) + jnp.sum(from_anywhere & same, dtype=jnp.int32),
+        misses=schedule.misses + jnp.sum(from_anywhere & ~same, dtype=jnp.int32),
         mark=jnp.where(gained, jnp.stack([violation, f]), schedule.mark),
         gained_at=jnp.where(gained, incumbent.evals, schedule.gained_at),
         gained_in=jnp.where(gained, population.restarts, schedule.gained_in),
         reviewed_at=incumbent.evals,
         size=size,
-        operators=starts.charge(schedule.operators, schedule.kind, spent, gained, ruled),
     )
+    return schedule, gained
+
+
+def review(
+    schedule: Schedule,
+    task: Task,
+    incumbent: Incumbent,
+    population: Population,
+    local_f: Array,
+    ruled: Array | bool = False,
+) -> Schedule:
+    """Book the global phase that has just ended, or the local search that has, at `local_f`."""
+    spent = incumbent.evals - schedule.reviewed_at + TURN_JACOBIANS * task.jacobian_cost
+    schedule, gained = noted(schedule, task, incumbent, population, local_f, schedule.kind)
+    operators = starts.charge(schedule.operators, schedule.kind, spent, gained, ruled)
+    return schedule._replace(kind=jnp.int32(starts.NONE), operators=operators)
 
 
 def least_evals(n: int) -> int:

@@ -49,7 +49,7 @@ ONLY_DISSENT, WITH_DISSENT = 0.2, 0.6  # Where on the unit interval the crossove
 LEAST_DISSENT, DISSENT_RANGE = 0.1, 0.3  # Of the widest disagreement.
 
 SPARE_DRAWS = 5  # Random numbers besides one a variable.
-_GOLDEN = 0.618034
+GOLDEN = 0.618034
 
 
 class Operators(NamedTuple):
@@ -90,6 +90,13 @@ def charge(operators: Operators, kind: Array, evals: Array, gained: Array, ruled
     return Operators(reward, jnp.where(urgent, jnp.min(cost) - 1, cost))
 
 
+def rewarded(operators: Operators, earned: Array) -> Operators:
+    """After searches that went side by side. `earned` is the mask of the kinds that made a gain."""
+    earned &= indices(KINDS) != INCUMBENT
+    reward = REWARD_DECAY * operators.reward + earned.astype(operators.reward.dtype)
+    return operators._replace(reward=jnp.where(jnp.any(earned), reward, operators.reward))
+
+
 def next_kind(operators: Operators, early: Array) -> Array:
     """The kind of start whose turn it is. While it is `early`, before any generation, that is a random one."""
     return barrier(jnp.where(early, RANDOM, argmin(operators.cost)))
@@ -124,23 +131,31 @@ def _dissent(base: Array, population: Population, lots: _Lots) -> Array:
     return jnp.where(variable, take(population.x, argmin(jnp.where(disagrees, fitness(population), jnp.inf))), base)
 
 
+def _infeasible(archives: Archives, f_best: Array, lot: Array, otherwise: Array) -> Array:
+    """A member of `arc_s` under `f_best`. A golden-ratio sequence from one random number gives each its lot."""
+    archived, order = archives.members, lot + (np.arange(CAPACITY) * GOLDEN % 1).astype(lot.dtype)
+    order = barrier(jnp.where(archived.f[CAPACITY:] < f_best, order - jnp.floor(order), jnp.inf))
+    return jnp.where(jnp.min(order) < jnp.inf, take(archived.x, CAPACITY + argmin(order)), otherwise)
+
+
 def point(
-    kind: Array, task: Task, incumbent: Incumbent, population: Population, archives: Archives, numbers: Draw
+    kind: Array, task: Task, incumbent: Incumbent, population: Population, archived: Archives | Array, numbers: Draw
 ) -> tuple[Array, Array]:
-    """A start of this kind, and for how many iterations its search ignores the constraints."""
-    n, best, archived = task.n, incumbent.x[BEST], archives.members
+    """A start of this kind, and for how many iterations its search ignores the constraints.
+
+    `archived` is the archives, or a member of them that has been chosen already.
+    """
+    n, best = task.n, incumbent.x[BEST]
     each, (first, second) = numbers.part(slice(n)), barrier((numbers.first[n:], numbers.second[n:]))
     lots = _Lots(*(first[i] for i in range(SPARE_DRAWS)), *(second[i] for i in range(SPARE_DRAWS - 1)))
     share = jnp.where(kind == ELITE, 1.0, DONOR_SHARE * (kind == CROSSOVER).astype(task.dtype))
     member = take(population.x, best_of(population, lots.stretch_share * share, lots.stretch_start))
-    # A golden-ratio sequence from one random number gives each member of `arc_s` a lot.
-    order = lots.infeasible + (np.arange(CAPACITY) * _GOLDEN % 1).astype(task.dtype)
-    order = barrier(jnp.where(archived.f[CAPACITY:] < incumbent.f_best, order - jnp.floor(order), jnp.inf))
-    infeasible = jnp.where(jnp.min(order) < jnp.inf, take(archived.x, CAPACITY + argmin(order)), member)
+    if isinstance(archived, Archives):
+        archived = _infeasible(archived, incumbent.f_best, lots.infeasible, member)
     anywhere, hop = sample(task, each.fine), _hop(task, best, each, lots)
     # Some local optima are left only by changing two variables at once, so the two changes also combine.
     cross = barrier(jnp.where(lots.dissent < ONLY_DISSENT, best, _cross(task, best, member, each)))
     cross = jnp.where(lots.dissent < WITH_DISSENT, _dissent(cross, population, lots), cross)
-    x = jax.lax.select_n(kind, anywhere, anywhere, member, member, infeasible, best, hop, cross)
+    x = jax.lax.select_n(kind, anywhere, anywhere, member, member, archived, best, hop, cross)
     relaxed = 1 + index(lots.relaxed_time**3, RELAXED_TIME * (n + RELAXED_OFFSET))
     return project(task, x), jnp.where(kind == RELAXED, relaxed, 0)

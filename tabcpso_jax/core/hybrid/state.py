@@ -28,6 +28,20 @@ class Discrete(NamedTuple):
     scan: Scan | None  # if its real variables may have corners
 
 
+class Lanes(NamedTuple):
+    """The local searches of the wide schedule. Each array has a first axis over the lanes."""
+
+    local: Any  # a `LocalSolver`'s state
+    wants: Array  # the phase that the search wants, or UNFINISHED; PLAN if the lane is free
+    kind: Array  # of its start: one of `hopping`'s for a model with a profile, else of `starts`'
+    number: Array  # among the run's searches
+    distance: Array  # how far from the incumbent it began, in box widths
+    time: Array  # what it has cost, as `hopping` counts
+    found: Array  # the objective of the last incumbent that it found
+    gained: Array  # bool: one of those was a real gain
+    slopes: Array | None  # (1 + m, n) SQP's last Jacobian
+
+
 class State(NamedTuple):
     """All of one run, a local search under way included."""
 
@@ -38,10 +52,11 @@ class State(NamedTuple):
     stages: Stages
     swarm: Swarm
     population: Population
-    local: Any  # a `LocalSolver`'s state, or None without `polish`
+    local: Any  # a `LocalSolver`'s state, or None without `polish` or with `lanes`
     schedule: Schedule
     walk: Walk | None  # for a model with a profile, unless its relaxation is used
     discrete: Discrete
+    lanes: Lanes | None
 
     def with_discrete(self, **parts: Any) -> State:
         """The run with some of those parts replaced."""

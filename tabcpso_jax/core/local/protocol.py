@@ -10,6 +10,8 @@ from jax import Array
 from ..incumbent import caution
 from ..task import Task
 
+UNFINISHED = -1  # What a search in a lane wants if it needs another turn with the same Jacobian.
+
 # Tuned by trial: a search aims this far inside the incumbent's margin, as a share of it and in units of noise.
 INSET_SHARE, INSET_NOISE = 1.25, 2.0
 DEEPEST_INSET = 0.4  # Of an equality's band.

@@ -14,12 +14,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from ..arrays import argmin, barrier, epsilon, indices, inlined, matvec, vecmat
+from ..arrays import argmin, barrier, counter, epsilon, full, indices, inlined, matvec, repeated, tree_where, vecmat
 
 # Our own tolerances, in roundings: of a row that is met, and of a direction that the active rows leave free.
 MET, DEPENDENT = 16, 1e3
 STEPS_PER_VARIABLE, SPARE_STEPS = 4, 20  # A limit against cycling.
+TURN = 8  # Steps in one turn of a lane, at most. Tuned by trial.
 
 
 class Solution(NamedTuple):
@@ -32,9 +34,25 @@ class Solution(NamedTuple):
     need: Array  # (r,) the change that would put each row right
     steps: Array  # ()
 
+    @property
+    def unfinished(self) -> Array:
+        """Whether it needs, and may have, another step."""
+        return jnp.any(jnp.abs(self.need) > 0) & (self.steps < STEPS_PER_VARIABLE * self.z.size + SPARE_STEPS)
 
-def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, wanted: Array) -> Solution:
-    """Solve the programme. Unless it is `wanted`, no step is taken, so the rest of a batch does not wait."""
+
+def blank(size: int, n: int, dtype: DTypeLike) -> Solution:
+    """Of a programme with `size` rows that has not been begun."""
+    rows = full(size, 0, dtype)
+    return Solution(full(n, 0, dtype), rows, full(size, False, bool), full((size, n), 0, dtype), rows, counter())
+
+
+def solve(
+    gradient: Array, rows: Array, low: Array, high: Array, cap: Array, wanted: Array, so_far: Solution | None = None
+) -> Solution:
+    """Solve the programme. Unless it is `wanted`, no step is taken, so the rest of a batch does not wait.
+
+    With `so_far`, take only one turn of fixed length: from there if it has taken any step, and else from the start.
+    """
     size, n = rows.shape
     eps = epsilon(rows)
     number = indices(size)
@@ -65,10 +83,10 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, wan
         shrinking = multiplier * rate < 0
         stop = jnp.where(shrinking, 0.0, jnp.sign(rate) * cap)
         room = jnp.where(rate != 0, (stop - multiplier) / rate, jnp.inf)
-        full = jnp.where(independent, jnp.sum(-need * sign) / curvature, jnp.inf)
+        whole = jnp.where(independent, jnp.sum(-need * sign) / curvature, jnp.inf)
         blocked = jnp.min(room)
-        joins = full <= blocked
-        length = jnp.minimum(full, blocked)
+        joins = whole <= blocked
+        length = jnp.minimum(whole, blocked)
         length = jnp.where(length < jnp.inf, length, 0.0)
         joins, length = barrier((joins, length))
         blocking = (number == argmin(room)) & ~joins
@@ -83,12 +101,12 @@ def solve(gradient: Array, rows: Array, low: Array, high: Array, cap: Array, wan
         inverse = jnp.where(active[:, None], inverse + left[:, None] * right, 0.0)
         return Solution(z, multiplier, active, inverse, needs(z, multiplier, active), steps + 1)
 
-    def unfinished(state: Solution) -> Array:
-        return wanted & jnp.any(jnp.abs(state.need) > 0) & (state.steps < STEPS_PER_VARIABLE * n + SPARE_STEPS)
-
     multiplier, active = jnp.zeros_like(low), jnp.zeros(size, bool)
     first = Solution(
         -gradient, multiplier, active, jnp.zeros_like(rows), needs(-gradient, multiplier, active), jnp.int32(0)
     )
+    if so_far is not None:
+        first = tree_where(so_far.steps > 0, so_far, first)
+        return repeated(min(TURN, n + 1), lambda state: tree_where(state.unfinished, step(state), state), first)
     with inlined(False):
-        return jax.lax.while_loop(unfinished, step, first)
+        return jax.lax.while_loop(lambda state: wanted & state.unfinished, step, first)

@@ -23,10 +23,10 @@ from ..arrays import barrier, constant, counter, epsilon, full, tree_where, vecm
 from ..steps import JACOBIAN, PLAN, TRIAL
 from ..task import Task, project
 from ..violation import outside
-from . import bfgs, discontinuity, line_search, subproblem
+from . import bfgs, discontinuity, line_search, qp, subproblem
 from .discontinuity import Bracket
 from .line_search import Search
-from .protocol import Start, inner_limits
+from .protocol import UNFINISHED, Start, inner_limits
 from .subproblem import Model
 
 # Tuned by trial. Steps are in box widths, and times in iterations, for n variables.
@@ -60,6 +60,7 @@ class State(NamedTuple):
     idle: Array  # () iterations in a row that predicted little
     relaxed: Array  # () iterations left in which the constraints are ignored
     in_basin: Array  # () bool: the start was chosen for its basin
+    programme: qp.Solution | None  # in a lane: how far an unfinished one has come
 
 
 def start(task: Task) -> State:
@@ -68,7 +69,9 @@ def start(task: Task) -> State:
     search = Search(model.x, model.x, model.y, zero, zero, zero, counter(), counter())
     parts = model, search, bfgs.Factor(square, square), discontinuity.start(task)
     counters = counter(), counter(), counter(), counter()
-    return State(*parts, full(task.n, False, bool), model.y, full((), 1, task.dtype), *counters, constant(False))
+    programme = None if task.lanes is None else qp.blank(task.m + task.n, task.n, task.dtype)
+    held, radius = full(task.n, False, bool), full((), 1, task.dtype)
+    return State(*parts, held, model.y, radius, *counters, constant(False), programme)
 
 
 def begin(state: State, start: Start) -> State:
@@ -76,6 +79,7 @@ def begin(state: State, start: Start) -> State:
     x, relaxed, in_basin = start[:3]
     zero, radius = jnp.int32(0), jnp.where(in_basin, BASIN_STEP, jnp.ones_like(state.radius))
     state = state._replace(search=state.search._replace(trial=x), held=jnp.zeros_like(state.held), radius=radius)
+    state = state._replace(programme=state.programme and state.programme._replace(steps=zero))
     return state._replace(iterations=zero, age=zero, idle=zero, relaxed=relaxed, in_basin=in_basin)
 
 
@@ -121,7 +125,7 @@ def tell_jacobian(
     state: State, task: Task, jacobian: Array, noise: Array, f_best: Array, wanted: Array
 ) -> tuple[State, Array]:
     """Build a new model and propose its step."""
-    x, y, fresh, relaxed = state.search.x, state.search.y, state.age == 0, state.relaxed > 0
+    before, x, y, fresh, relaxed = state, state.search.x, state.search.y, state.age == 0, state.relaxed > 0
     if task.wide is not None:
         state = _remeasured(state, task := task.around(x))
     width, per_width = task.spans
@@ -129,7 +133,8 @@ def tell_jacobian(
     factor, (low, high) = _learn(state, task, jacobian), inner_limits(task, y, noise)
     limits = barrier((jnp.where(relaxed, -jnp.inf, low), jnp.where(relaxed, jnp.inf, high)))
     old_weight = jnp.where(fresh | state.model.elastic, 0.0, state.model.weight)
-    model = barrier(subproblem.build(task, x, y, jacobian, factor.matrix, limits, old_weight, wanted))
+    model, solution = subproblem.build(task, x, y, jacobian, factor.matrix, limits, old_weight, wanted, state.programme)
+    model = barrier(model)
 
     idle, ended, check = _review(state, task, model, noise, f_best)
     radius = jnp.where(fresh | (state.search.backtracks > 0), state.radius, RADIUS_GROWTH * state.radius)
@@ -151,7 +156,12 @@ def tell_jacobian(
         idle=idle,
         relaxed=jnp.where(tighten, 0, jnp.maximum(state.relaxed - 1, 0)),
     )
-    return state, jnp.where(ended, jnp.where(relaxed, jnp.int32(JACOBIAN), PLAN), TRIAL)
+    wants = jnp.where(ended, jnp.where(relaxed, jnp.int32(JACOBIAN), PLAN), TRIAL)
+    if state.programme is None:
+        return state, wants
+    unfinished = barrier(solution.unfinished)
+    programme = solution._replace(steps=jnp.where(unfinished, solution.steps, 0))
+    return tree_where(unfinished, before, state)._replace(programme=programme), jnp.where(unfinished, UNFINISHED, wants)
 
 
 def tell_trial(state: State, task: Task, y: Array) -> tuple[State, Array]:

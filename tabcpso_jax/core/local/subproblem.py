@@ -65,8 +65,12 @@ def build(
     limits: tuple[Array, Array],
     old_weight: Array,
     wanted: Array,
-) -> Model:
-    """The model at `x`, for this `factor` of the inverse Hessian. `jacobian` is in unit-cube coordinates."""
+    so_far: qp.Solution | None = None,
+) -> tuple[Model, qp.Solution]:
+    """The model at `x`, for this `factor` of the inverse Hessian, and the solution that it rests on.
+
+    `jacobian` is in unit-cube coordinates. `wanted` and `so_far` are as for `qp.solve`.
+    """
     m, (low, high), (width, per_width) = task.m, limits, task.spans
     c = jnp.maximum(y[1:], -jnp.finfo(x.dtype).max)
     whitened = matmul(jacobian, factor)
@@ -79,7 +83,7 @@ def build(
     size = jnp.sqrt(jnp.sum(whitened[0] ** 2)) + jnp.max(outside(0.0, below, above))
     cap = barrier(jnp.where(np.arange(norm.size) < m, epsilon(x) ** -ELASTIC_DIGITS * size, jnp.inf))
     rows = barrier(rows * per_norm[:, None])
-    answer = qp.solve(whitened[0], rows, below, above, cap, wanted)
+    answer = qp.solve(whitened[0], rows, below, above, cap, wanted, so_far)
 
     # One round of refinement puts the active rows on their limits to rounding.
     binding = answer.active & (answer.multiplier != 0)
@@ -91,7 +95,7 @@ def build(
     least = WEIGHT_MARGIN * jnp.abs(multiplier)
     weight = barrier(jnp.maximum(least, 0.5 * (least + old_weight)))
     before, after = barrier(matvec(outside(jnp.stack([c, c + change[1:]]), low, high), weight))
-    return Model(
+    model = Model(
         x=x,
         y=y,
         jacobian=jacobian,
@@ -106,3 +110,4 @@ def build(
         predicted=before - after - change[0],
         elastic=jnp.any(jnp.abs(answer.multiplier) >= cap),
     )
+    return model, answer

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arrays import barrier, full, indices, take
+from ..arrays import barrier, by_platform, full, indices, running_count, take
 from ..task import Task
 from ..violation import Scored
 from .regions import MOST_REGIONS
@@ -37,6 +37,19 @@ def empty(task: Task) -> Archives:
     )
 
 
+def pooled(archives: Archives, points: Scored) -> Scored:
+    """The members, and after them the points."""
+
+    def in_one_array() -> Scored:
+        n, parts = len(points.x), (jnp.vstack([one.x, one.f, one.excess, one.v]) for one in (archives.members, points))
+        pool = jax.lax.optimization_barrier(jnp.hstack(list(parts)))
+        return Scored(pool[:n], pool[n], pool[n + 1 : -1], pool[-1])
+
+    return by_platform(
+        lambda: barrier(Scored(*(jnp.concatenate(pair, -1) for pair in zip(archives.members, points)))), in_one_array
+    )
+
+
 def prune(cost: Array, region: Array, feasible: Array) -> Array:
     """For each of the 100 slots, the index of the candidate that fills it, or their number if none does.
 
@@ -51,8 +64,7 @@ def prune(cost: Array, region: Array, feasible: Array) -> Array:
     tied = jnp.where((cost == take(least, cell)) & (cost < jnp.inf), indices(size), size)
     winner = jax.ops.segment_min(tied, cell, 2 * MOST_REGIONS, mode="promise_in_bounds").reshape(2, -1)
     held = winner < size
-    place = jnp.cumsum(held, axis=1, dtype=jnp.int32) - 1
-    place = barrier(jnp.where(held, place, -1))
+    place = barrier(jnp.where(held, running_count(held) - 1, -1))
     return jnp.min(jnp.where(place[:, None] == indices(CAPACITY)[:, None], winner[:, None], size), axis=2).ravel()
 
 

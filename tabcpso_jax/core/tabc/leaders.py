@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import first_true
+from ..arrays import by_platform, indices, least_pair
 from .archives import CAPACITY
 from .regions import DIAGONAL, MOST_REGIONS
 
 
 def sparse(region: Array, counted: Array) -> Array:
     """For each region, whether it has no more of the `counted` points than the mean occupied region."""
-    crowd = jax.ops.segment_sum(counted.astype(jnp.int32), region, MOST_REGIONS, mode="promise_in_bounds")
-    return crowd * jnp.sum(crowd > 0, dtype=jnp.int32) <= jnp.sum(crowd, dtype=jnp.int32)
+    crowd = by_platform(
+        lambda: jax.ops.segment_sum(counted.astype(jnp.int32), region, MOST_REGIONS, mode="promise_in_bounds"),
+        lambda: jnp.sum(counted & (region == indices(MOST_REGIONS)[:, None]), axis=1, dtype=jnp.int32),
+    )
+    return crowd * jnp.sum(crowd > 0, dtype=jnp.int32) <= jnp.sum(counted, dtype=jnp.int32)
 
 
 def select(f: Array, v: Array, angles: Array, in_sparse: Array, near: Array, second_stage: Array) -> Array:
@@ -33,8 +36,6 @@ def select(f: Array, v: Array, angles: Array, in_sparse: Array, near: Array, sec
     eligible = jnp.where(has_feasible, beside_leader, in_sparse & (angles <= DIAGONAL))
     violation = jnp.where(f < jnp.inf, v, jnp.inf)[CAPACITY:]
     eligible = eligible[CAPACITY:] & (violation < jnp.inf)
-    any_eligible = jnp.any(eligible)
-    violation = jnp.where(eligible | ~any_eligible, violation, jnp.inf)
-    least = CAPACITY + first_true(violation == jnp.min(violation))
-    use_best = has_feasible & (jnp.array([True, False]) | ~any_eligible)
-    return jnp.where(use_best, 0, least)
+    passed_over, _, least = least_pair(jnp.where(eligible, 0.0, jnp.ones_like(violation)), violation)
+    use_best = has_feasible & (jnp.array([True, False]) | (passed_over > 0))
+    return jnp.where(use_best, 0, CAPACITY + least)

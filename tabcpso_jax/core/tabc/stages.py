@@ -53,7 +53,7 @@ def start(task: Task) -> Stages:
 
 def step(state: Stages, task: Task, points: Scored, initial_regions: int, variant: PaperVariant) -> Stages:
     """Take in a generation's points. The two stages differ only in data, so they share one program."""
-    pool = barrier(Scored(*(jnp.concatenate(pair, -1) for pair in zip(state.archives.members, points))))
+    pool = archives.pooled(state.archives, points)
     known = pool.f < jnp.inf
     feasible = known & (pool.v == 0)
     counted = known & (np.arange(known.size) >= 2 * CAPACITY) if variant.population_range else known

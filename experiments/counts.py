@@ -1,0 +1,155 @@
+"""What a search would ask of an H100: its kernels, and its waits for the host. These are counts, and not times.
+
+XLA compiles for a GPU that is only described to it, which needs `jax[cuda13]` but no device. That gives each loop's
+kernels, and the same search on the CPU gives each loop's trips. A loop waits for the host at each test, unless its
+length is known. A call to a library counts as one kernel.
+"""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import tabcpso_jax as tabc
+from tabcpso_jax._compat import xla
+from tabcpso_jax.api.arguments import prepare
+from tabcpso_jax.problem import tracing
+from tabcpso_jax.runtime import engines, programs
+from tabcpso_jax.runtime.model import Data, Model
+from tabcpso_jax.runtime.profiling import profiled
+from tabcpso_jax.runtime.task import first_states, make_task, with_lanes
+
+# An H100 SXM's figures, under the names of XLA's GpuDeviceInfoProto.
+CHIP = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 79 * 2**30,
+    "memory_bandwidth": 3_350 * 10**9,
+    "cuda_compute_capability": "{ major: 9 }",
+}
+FREE = frozenset("parameter constant tuple get-tuple-element bitcast opt-barrier".split())  # These launch nothing.
+ENDLESS = np.int32(2**30)  # A chunk that no search reaches.
+
+
+class Loop(NamedTuple):
+    """One loop of a compiled program, or the program itself."""
+
+    depth: int
+    kernels: list[str]  # the instructions of one trip, with its test and without its inner loops
+    trips: int
+    waits: int
+
+
+class Search(NamedTuple):
+    """A whole search as one function, with its inputs."""
+
+    function: Callable[..., Any]
+    inputs: tuple[Any, ...]
+    dtype: np.dtype
+
+
+def search_of(problem: tabc.Problem, **arguments: Any) -> Search:
+    """The program that `minimize` would run on a GPU."""
+    spec, options = prepare(problem, None, arguments)
+    with programs.scope(options.dtype, None):
+        traced = tracing.trace(spec, options.dtype)
+        task = make_task(spec, traced.layout, options.dtype, options.budget, options.target, options.self_stop)
+        task = with_lanes(profiled(task, traced, options.method), options.method, "gpu")
+        model, runs = Model.of(spec, traced, task), first_states(options.method, task, options.seeds)
+        function = engines.fused_function(options.method, model, set(), "gpu")
+        return Search(function, (task, Data.of(spec, traced, task), runs, ENDLESS), options.dtype)
+
+
+@functools.cache
+def _h100() -> Any:
+    chip = " ".join(f"{name}: {value}" for name, value in CHIP.items())
+    versions = "dnn_version_info { major: 9 minor: 12 } runtime_version { major: 13 }"
+    target = f'gpu_device_info {{ {chip} }} platform_name: "CUDA" {versions}'
+    return topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1").devices[0]
+
+
+def _lowered(search: Search, inputs: Any, trips: Counter[str] | None = None) -> jax.stages.Lowered:
+    """With a name on each `while_loop`. Running it adds to its `trips`, if those are wanted."""
+    names, original = list[str](), jax.lax.while_loop
+
+    def named(more_fn: Callable[[Any], Any], body_fn: Callable[[Any], Any], first: Any) -> Any:
+        names.append(name := f"counted{len(names)}")
+
+        def body(carry: Any) -> Any:
+            if trips is not None:
+                jax.debug.callback(functools.partial(trips.update, [name]))
+            return body_fn(carry)
+
+        return jax.named_call(original, name=name)(more_fn, body, first)
+
+    with programs.scope(search.dtype, None), mock.patch("jax.lax.while_loop", named):
+        return jax.jit(lambda *given: search.function(*given)).lower(*inputs)
+
+
+def compiled_text(search: Search) -> str:
+    """The search as compiled for an H100."""
+    there = jax.sharding.SingleDeviceSharding(_h100())
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), search.inputs)
+    return _lowered(search, shapes).compile(xla.compiler_options("gpu")).as_text() or ""
+
+
+def _trips(search: Search) -> Counter[str]:
+    trips, inputs = Counter[str](), search.inputs
+    with jax.default_device(jax.devices("cpu")[0]):
+        program = _lowered(search, inputs, trips).compile(xla.compiler_options("cpu"))
+    with programs.scope(search.dtype, jax.devices("cpu")[0]):
+        jax.block_until_ready(program(*inputs))
+    jax.effects_barrier()
+    return trips
+
+
+def loops(search: Search) -> list[Loop]:
+    """The program and its loops, each after those inside it."""
+    text, trips, found = compiled_text(search), _trips(search), []
+    computations = (part.removeprefix("ENTRY ").splitlines() for part in re.split(r"\n{2,}", text.strip()))
+    blocks = {lines[0].split()[0]: lines[1:] for lines in computations}
+
+    def visit(names: list[str], depth: int, times: int, waits: int) -> None:
+        kernels = []
+        for line in (line for name in names for line in blocks[name] if " = " in line):
+            operation = re.findall(r" ([a-z][a-z-]*)\(", line)[0]
+            if operation == "conditional":
+                raise ValueError("How often each branch of a `cond` is taken is not counted.")
+            if operation != "while":
+                kernels += [line] * (operation not in FREE)
+            elif length := re.findall(r'known_trip_count":\{"n":"(\d+)', line):
+                visit(re.findall(r"body=(%[\w.-]+)", line), depth + 1, times * int(length[0]), 0)
+            else:
+                own = trips[re.findall(r'op_name="[^"]*(counted\d+)\)*/while"', line)[0]]
+                visit(re.findall(r"(?:body|condition)=(%[\w.-]+)", line), depth + 1, own, own + times)
+        found.append(Loop(depth, kernels, times, waits))
+
+    visit(re.findall(r"^ENTRY (%[\w.-]+)", text, re.MULTILINE), 0, 1, 0)
+    return found
+
+
+def totals(found: list[Loop]) -> tuple[int, int]:
+    """The kernels and the waits of the whole search. A loop's last test counts as one kernel."""
+    waits = sum(loop.waits for loop in found)
+    return sum(len(loop.kernels) * loop.trips + max(loop.waits - loop.trips, 0) for loop in found), waits

@@ -1,0 +1,52 @@
+"""What a run makes of a local search under way, whether that is alone or in a lane."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import incumbent
+from ..arrays import barrier
+from ..incumbent import BEST
+from ..local import sparse
+from ..task import Task
+from . import starts
+from .state import State
+
+# Tuned by trial.
+HOMING = 0.15  # A local search has come back to the incumbent within this share of the distance it began at.
+NEAR_BEST = 0.1  # Its Jacobians tell the incumbent's noise while its objective is within this share of the best.
+DOUBT_EVERY = 4  # One local search in so many measures a wide variable by its size, and not by its range.
+
+
+def own_task(task: Task, number: Array) -> Task:
+    """For the search of this `number`. Nothing tells whether a wide range is a scale, so most take it to be."""
+    return task if task.wide is None else task.trusting(number % DOUBT_EVERY != 0)
+
+
+def distance(task: Task, x: Array, run: State) -> Array:
+    """How far `x` is from the point that hops set out from, in box widths."""
+    base = run.incumbent.x[BEST] if run.walk is None else run.walk.x
+    return jnp.max(jnp.abs(x - base) / task.around(base).scale)
+
+
+def homing(task: Task, run: State, x: Array, y: Array, kind: Array, began: Array) -> Array:
+    """Whether a search that `began` so far from that point is heading back to it, and would only find it again."""
+    above = y[0] > (run.incumbent.f_best if run.walk is None else run.walk.f)
+    return (kind > starts.RELAXED) & above & (distance(task, x, run) < HOMING * began)
+
+
+def near_best(run: State, y: Array) -> Array:
+    """Whether the noise at a point with these values can stand for the incumbent's."""
+    f_best = run.incumbent.f_best
+    return (y[0] < f_best) | (jnp.abs(y[0] - f_best) <= NEAR_BEST * jnp.abs(f_best))
+
+
+def with_noise(task: Task, x: Array, y: Array, jacobian: Any) -> tuple[Any, Array]:
+    """The derivatives with 0 for any that is not finite, and the rounding noise of `y` that they show."""
+    jacobian = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0.0), jacobian)
+    terms = sparse.terms(task.pattern, jacobian, x, task.m) if task.newton else jnp.sum(jnp.abs(jacobian * x), axis=1)
+    return jacobian, barrier(incumbent.noise_from_terms(y, terms))
