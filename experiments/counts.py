@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
+import common
 import jax
 import numpy as np
 from jax.experimental import topologies
@@ -21,6 +22,7 @@ from jax.experimental import topologies
 import tabcpso_jax as tabc
 from tabcpso_jax._compat import xla
 from tabcpso_jax.api.arguments import prepare
+from tabcpso_jax.bench.tables import Table
 from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import engines, programs
 from tabcpso_jax.runtime.model import Data, Model
@@ -50,6 +52,7 @@ CHIP = {
 }
 FREE = frozenset("parameter constant tuple get-tuple-element bitcast opt-barrier".split())  # These launch nothing.
 ENDLESS = np.int32(2**30)  # A chunk that no search reaches.
+GENERATIONS = 1_000
 
 
 class Loop(NamedTuple):
@@ -89,7 +92,7 @@ def _h100() -> Any:
     return topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1").devices[0]
 
 
-def _lowered(search: Search, inputs: Any, trips: Counter[str] | None = None) -> jax.stages.Lowered:
+def _lowered(search: Search, device: Any, trips: Counter[str] | None = None) -> jax.stages.Lowered:
     """With a name on each `while_loop`. Running it adds to its `trips`, if those are wanted."""
     names, original = list[str](), jax.lax.while_loop
 
@@ -103,23 +106,22 @@ def _lowered(search: Search, inputs: Any, trips: Counter[str] | None = None) -> 
 
         return jax.named_call(original, name=name)(more_fn, body, first)
 
+    there = jax.sharding.SingleDeviceSharding(device)
+    inputs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), search.inputs)
     with programs.scope(search.dtype, None), mock.patch("jax.lax.while_loop", named):
         return jax.jit(lambda *given: search.function(*given)).lower(*inputs)
 
 
 def compiled_text(search: Search) -> str:
     """The search as compiled for an H100."""
-    there = jax.sharding.SingleDeviceSharding(_h100())
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), search.inputs)
-    return _lowered(search, shapes).compile(xla.compiler_options("gpu")).as_text() or ""
+    return _lowered(search, _h100()).compile(xla.compiler_options("gpu")).as_text() or ""
 
 
 def _trips(search: Search) -> Counter[str]:
-    trips, inputs = Counter[str](), search.inputs
-    with jax.default_device(jax.devices("cpu")[0]):
-        program = _lowered(search, inputs, trips).compile(xla.compiler_options("cpu"))
-    with programs.scope(search.dtype, jax.devices("cpu")[0]):
-        jax.block_until_ready(program(*inputs))
+    trips, cpu = Counter[str](), jax.devices("cpu")[0]
+    program = _lowered(search, cpu, trips).compile(xla.compiler_options("cpu"))
+    with programs.scope(search.dtype, cpu):
+        jax.block_until_ready(program(*search.inputs))
     jax.effects_barrier()
     return trips
 
@@ -153,3 +155,40 @@ def totals(found: list[Loop]) -> tuple[int, int]:
     """The kernels and the waits of the whole search. A loop's last test counts as one kernel."""
     waits = sum(loop.waits for loop in found)
     return sum(len(loop.kernels) * loop.trips + max(loop.waits - loop.trips, 0) for loop in found), waits
+
+
+def row(name: str, method: str) -> list[Any]:
+    """The counts for a default call of 30 runs. Those of the paper's method are for one of its generations."""
+    budget = GENERATIONS * tabc.Paper().particles if method == "paper" else None
+    kernels, waits = totals(loops(search_of(tabc.problems.get(name), method=method, max_evals=budget)))
+    share = 1 if budget is None else GENERATIONS
+    return [name, method, round(kernels / share, 1), round(waits / share, 2)]
+
+
+def table(rows: list[list[Any]]) -> Table:
+    """Of some `row`s."""
+    note = (
+        "Counted, not timed: XLA's kernels for an H100, times each loop's trips on the CPU, for 30 runs in one call of "
+        f"the program. The default method's are for its whole default search, and the paper's for each of {GENERATIONS:,} "
+        "generations. A loop's counter and each copy count as kernels."
+    )
+    return Table("Counts", ["problem", "method", "kernels", "waits for the host"], rows, note)
+
+
+def main() -> None:
+    """Count for the problems that are named."""
+    parser = common.parser(__doc__)
+    parser.add_argument("problems", nargs="*", default=common.THE_22)
+    common.begin(arguments := parser.parse_args())
+    path = arguments.out / f"counts-jax-{jax.__version__.rpartition('.')[0]}.md"
+    command = " ".join(["python experiments/counts.py", *arguments.problems * (arguments.problems != common.THE_22)])
+    rows = []
+    for name, method in [("g07", "paper"), *((name, "hybrid") for name in arguments.problems)]:
+        rows.append(row(name, method))
+        common.write(path, "What a search asks of an H100", command, [table(rows)], show=False)
+        print(*rows[-1], flush=True)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
+    main()

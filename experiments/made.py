@@ -105,3 +105,31 @@ def minimax(seed: int) -> tuple[tabc.Problem, float]:
         return tabc.Values(abs(matrix @ x - data).max(), eq=x.sum() - 1)
 
     return tabc.Problem(model, [(-5, 5)] * 15, args=(matrix, data)), float(best)
+
+
+def packing(circles: int = 26) -> tabc.Problem:
+    """Circles in the unit square, one a row of (x, y, radius), with the largest sum of radii."""
+    first, second = np.triu_indices(circles, 1)
+
+    def model(flat: Any) -> tabc.Values:
+        centres, radii = flat.reshape(circles, 3)[:, :2], flat[2::3]
+        overlap = (radii[first] + radii[second]) ** 2 - ((centres[first] - centres[second]) ** 2).sum(axis=1)
+        return tabc.Values(-radii.sum(), [overlap, radii[:, None] - centres, centres + radii[:, None] - 1])
+
+    return tabc.Problem(model, [(0, 1), (0, 1), (0, 0.5)] * circles)
+
+
+def spectrum(samples: int = 20_000) -> tuple[tabc.Problem, float]:
+    """A costly model: three peaks of bounded area, fitted to noisy samples. With the misfit of the true peaks."""
+    grid, truth = np.linspace(0, 1, samples), np.array([[1.0, 0.6, 0.8], [0.25, 0.45, 0.75], [0.05, 0.08, 0.04]])
+
+    def signal(peaks: Any) -> Any:
+        height, place, width = peaks.reshape(3, 3, 1)
+        return (height / (1 + ((grid - place) / width) ** 2)).sum(axis=0)
+
+    measured = signal(truth) + np.random.default_rng(0).normal(0, 0.01, samples)
+
+    def model(peaks: Any) -> tabc.Values:
+        return tabc.Values(((signal(peaks) - measured) ** 2).mean(), peaks[:3] @ peaks[6:] - 0.2)
+
+    return tabc.Problem(model, [(0, 2)] * 3 + [(0, 1)] * 3 + [(0.01, 0.3)] * 3), float(model(truth.ravel()).fun)

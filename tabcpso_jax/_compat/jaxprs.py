@@ -53,16 +53,17 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     return [value for value in values if hasattr(value, "eqns")]
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of a jaxpr, at every depth."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in inner_jaxprs(equation):
-            yield from _equations(inner)
+            yield from equations(inner)
 
 
 def primitives_in(bodies: list[Any]) -> set[str]:
     """The names of the primitives in some jaxprs, at every depth."""
-    return {equation.primitive.name for body in bodies for equation in _equations(body)}
+    return {equation.primitive.name for body in bodies for equation in equations(body)}
 
 
 def calls_out(primitive: str) -> bool:
@@ -76,7 +77,7 @@ def truncates(equation: Any) -> bool:
         each.primitive.name in ("convert_element_type", "bitcast_convert_type")
         and jax.dtypes.issubdtype(each.invars[0].aval.dtype, np.inexact)
         and not jax.dtypes.issubdtype(each.outvars[0].aval.dtype, np.inexact)
-        for each in (equation, *(deep for inner in inner_jaxprs(equation) for deep in _equations(inner)))
+        for each in (equation, *(deep for inner in inner_jaxprs(equation) for deep in equations(inner)))
     )
 
 
@@ -108,12 +109,18 @@ def scatter_targets(equation: Any, indices: np.ndarray) -> np.ndarray:
 
 
 def _arrays(jaxpr: Any) -> Iterator[Any]:
-    return (atom.aval for equation in _equations(jaxpr) for atom in equation.outvars if hasattr(atom.aval, "dtype"))
+    return (atom.aval for equation in equations(jaxpr) for atom in equation.outvars if hasattr(atom.aval, "dtype"))
 
 
 def largest_array(jaxpr: Any) -> int:
     """How many entries the largest array has that a jaxpr computes."""
     return max((array.size for array in _arrays(jaxpr)), default=1)
+
+
+def longest_loop(jaxpr: Any) -> int:
+    """How many equations the longest body has among a jaxpr's loops of unknown length."""
+    bodies = (equation.params["body_jaxpr"] for equation in equations(jaxpr) if equation.primitive.name == "while")
+    return max((len(list(equations(body))) for body in bodies), default=0)
 
 
 def coarsest_epsilon(jaxpr: Any) -> float:
@@ -127,7 +134,7 @@ def may_be_stale(jaxpr: Any) -> bool:
     own = os.path.dirname(jax.__file__) + os.sep
     return any(
         equation.primitive.name in LOOPS or own not in getattr(inner, "jaxpr", inner).debug_info.func_src_info
-        for equation in _equations(jaxpr)
+        for equation in equations(jaxpr)
         for inner in inner_jaxprs(equation)
     )
 

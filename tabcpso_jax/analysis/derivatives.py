@@ -17,7 +17,7 @@ from ..problem.spec import Spec
 from ..problem.tracing import Program
 from ..runtime import programs, watchdog
 from ..runtime.batches import CompiledSearch
-from ..runtime.model import FORWARD_UP_TO, NotDifferentiable, autodiff
+from ..runtime.model import FORWARD_UP_TO, NotDifferentiable, jacobian_of
 from ..runtime.observations import Jacobians
 from ..runtime.task import inward
 from . import kkt
@@ -41,7 +41,7 @@ def _jacobians(program: Program, at_once: int, data: list[Any], flat: Any) -> An
     passes = n if n <= max(FORWARD_UP_TO, rows) else rows
 
     def one(x: Any) -> Any:
-        return autodiff(functools.partial(program, data), x, rows, at_once if at_once < passes else None)
+        return jacobian_of(program, lambda own, at: own(data, at), x, rows, at_once if at_once < passes else None)
 
     return jax.lax.map(one, flat, batch_size=int(np.clip(at_once // passes, 1, len(flat))))
 

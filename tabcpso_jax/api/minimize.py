@@ -12,8 +12,7 @@ from ..core.settings import Hybrid, Paper
 from ..problem.problem import Problem
 from ..problem.spec import Spec
 from ..result.result import Result
-from ..runtime import hosts
-from ..runtime.batches import CompiledSearch
+from ..runtime import finish, hosts
 from ..runtime.calls import HostSearch
 from ..runtime.driver import Ending, drive
 from ..runtime.options import Options
@@ -86,7 +85,7 @@ def run(spec: Spec, options: Options) -> Result:
         answers.warn_if_too_fine(calls, calls.outcome(), result)
         return result
 
-    search = CompiledSearch(spec, options)
+    search = finish.search_of(spec, options)
 
     def everyone() -> Any:
         return hosts.gather(search.outcome(), len(options.seeds))
@@ -142,7 +141,7 @@ def sweep(problem: Problem, over: tuple[Any, ...], **options: Any) -> list[Resul
             if results[-1].status == "interrupted":
                 break
         return results
-    search = CompiledSearch(spec, read, columns)
+    search = finish.search_of(spec, read, columns)
     ending = drive(search)
     outcome = hosts.gather(search.outcome(), len(cases) * runs)
     return [

@@ -221,4 +221,5 @@ def read_options(spec: Spec, given: dict[str, Any]) -> Options:
         callback=read.get("callback"),
         max_time=read.get("max_time"),
         checkpoint=read.get("checkpoint"),
+        placed="devices" in read or jax.default_device.value is not None,
     )

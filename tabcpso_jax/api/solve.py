@@ -50,7 +50,9 @@ def _search(
     def search(task: Task, data: Data, key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         method = method_of(settings)
         run = jax.tree.map(jnp.asarray, method.start(settings, task, jax.random.bits(key, (2,), jnp.uint32)))
-        best = loop.advance(engines.table(settings, task, model, True), model.oracle(set()), task, data, run, None).incumbent
+        best = loop.advance(
+            engines.table(settings, task, model, True), model.oracle(set()), task, data, run, None
+        ).incumbent
         return best.x[BEST], best.y[BEST], best.evals
 
     # Only the outermost `jit` may have compiler options.

@@ -77,7 +77,11 @@ def when(wanted: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree:
 def repeated(times: int, function: Callable[[Tree], Tree], first: Tree) -> Tree:
     """`function` applied so many `times`, in a loop for whose tests an accelerator need not wait."""
     with inlined(False):
-        return function(first) if times == 1 else jax.lax.scan(lambda now, _: (function(now), None), first, length=times)[0]
+        return (
+            function(first)
+            if times == 1
+            else jax.lax.scan(lambda now, _: (function(now), None), first, length=times)[0]
+        )
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -33,6 +33,7 @@ HANDICAP = 256.0  # What lying on one edge adds to the objective, in units of th
 FLOAT64_CAUTION = 64.0  # Margins exceed the noise by this: derivatives hide terms that cancel.
 FAR = 30.0  # A far margin is this many times the caution wider again.
 WIDEST_MARGIN = 0.25  # Of an equality's band.
+LOOSE_BAND = 4.0  # In units of noise.
 SECANT_SAFETY = 8.0  # A secant sees one direction, and may miss the steepest by this much.
 NOISE_DECAY = 0.9  # It may also run along a constraint and see no slope, so its estimate falls only slowly.
 
@@ -86,6 +87,17 @@ def margins(incumbent: Incumbent, task: Task) -> Array:
     factor = caution(task.dtype)
     wanted = np.array([[factor], [FAR * factor**2]], task.dtype) * incumbent.noise[1:]
     return barrier(jnp.minimum(wanted, WIDEST_MARGIN * (task.c_upper - task.c_lower)))
+
+
+def resolvable(incumbent: Incumbent, task: Task) -> Task:
+    """The task in which, if a finish follows, no equality's band is narrower than this precision can tell.
+
+    Points would otherwise be ranked by the rounding of their violations, and never by their objective.
+    """
+    if task.loose is None:
+        return task
+    band, equality = jnp.maximum(task.c_upper, LOOSE_BAND * incumbent.noise[1:]), task.c_lower > -jnp.inf
+    return task._replace(c_lower=jnp.where(equality, -band, -jnp.inf), c_upper=jnp.where(equality, band, task.c_upper))
 
 
 def record(

@@ -103,4 +103,11 @@ class Hybrid:
             raise TypeError(f"wide is {self.wide!r}; give True, False or None.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Finish(Hybrid):
+    """One local search from a point that float32 found, and generations for what is left of a given budget."""
+
+    wide: bool | None = False
+
+
 Settings = Paper | Hybrid

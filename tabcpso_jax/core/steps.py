@@ -26,7 +26,7 @@ import jax
 from jax import Array
 
 from .arrays import barrier, inlined
-from .incumbent import Incumbent
+from .incumbent import Incumbent, resolvable
 from .task import Task, project
 
 TRIAL, JACOBIAN, PLAN, GENERATION, DONE = range(5)
@@ -111,7 +111,7 @@ class Step(NamedTuple):
     def tell(self, task: Task, run: Run, query: Query | None, answer: Any) -> Run:
         """The run after this step. A driver keeps it only if the run was in this phase."""
         with numpy_rules(), inlined():
-            return self.tell_fn(task, run, query, answer)
+            return self.tell_fn(resolvable(run.incumbent, task), run, query, answer)
 
 
 class Method(Protocol):

@@ -47,6 +47,7 @@ class Task(NamedTuple):
     profile: Profile | None = None  # static; None for a small model, or one that JAX does not trace
     kinked: Array | None = None  # (n,) bool: real variables that may have corners; None leaves their scan out
     lanes: Array | None = None  # 0, 1, ... for each local search that goes beside the others; None takes them in turn
+    loose: Array | None = None  # if not None, a finish in float64 follows: see `incumbent.resolvable`
 
     @property
     def n(self) -> int:

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compat import callbacks, fingerprint, jaxprs, xla
+from .._compat import callbacks, checkpointed, fingerprint, jaxprs, xla
 from .data import cast, data_leaves, with_data
 from .layout import Layout
 from .spec import Spec
@@ -42,6 +42,12 @@ class Program:
     def __call__(self, data: list[Any], flat: Any) -> Any:
         """The objective in the user's sign, then the constraints."""
         return jaxprs.evaluate(self.jaxpr, *data, flat)[0]
+
+    @functools.cached_property
+    def forward_only(self) -> Program | None:
+        """The same with any checkpointed loops open to forward mode, and closed to reverse; None if it has none."""
+        jaxpr = checkpointed.without_rules(self.jaxpr)
+        return None if jaxpr is None else replace(self, jaxpr=jaxpr)
 
 
 @dataclass(frozen=True)
@@ -138,9 +144,9 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
 
 def _derivative_rules(program: Program, data: list[Any], point: Any) -> Hashable:
     """What tells one custom derivative rule from another: the program that it gives."""
-    for mode in (jax.jacfwd, jax.jacrev):
+    for mode, own in ((jax.jacfwd, program.forward_only or program), (jax.jacrev, program)):
         try:
-            closed = jax.make_jaxpr(mode(program, argnums=1))(data, point)
+            closed = jax.make_jaxpr(mode(own, argnums=1))(data, point)
         except Exception:
             continue
         held = [c for c in closed.consts if not isinstance(c, jax.core.Tracer)]

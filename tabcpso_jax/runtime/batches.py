@@ -11,9 +11,8 @@ import functools
 import itertools
 import time
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, replace
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -26,10 +25,11 @@ from ..problem import pitfalls, tracing
 from ..problem.layout import Layout
 from ..problem.notices import warn
 from ..problem.spec import Spec
-from . import blas, engines, hosts, machine, observations, programs, snapshot, watchdog
+from . import blas, engines, hosts, machine, observations, programs, regrouping, snapshot, watchdog
 from .model import Data, Model
 from .options import Options
 from .profiling import profiled
+from .regrouping import PADDING, Batch
 from .search import Outcome, Search, rows
 from .task import first_states, lifted, make_task, padded, repeated, streams, with_lanes
 
@@ -40,23 +40,7 @@ LONG_CALL_SECONDS = 120.0  # After so long, the user is told that a call may nev
 GROWTH, SMALL_GROWTH = 16, 2  # Of the chunk from call to call; the second while a callback watches.
 LARGEST_CHUNK = 2**28
 CPU_SCRATCH = 2**30  # On a CPU a call gains nothing from using more memory than this.
-LIVE_BYTES = 2**28  # The batches under way hold about this much. Later ones wait their turn.
 _ENDLESS = "If the model is not just slow, it has a while_loop or a callback that never ends at some points: cap it."
-
-
-@dataclass(eq=False)
-class Batch:
-    """Runs that advance together. The rest of the width is padding."""
-
-    rows: slice  # among this host's runs
-    width: int
-    device: int  # its place among the search's devices
-    engine: engines.Engine
-    state: Any = None  # None before the first call and after the last
-    data: Any = None
-    chunk: int = 1
-    call: Future[tuple[Any, float]] | None = None  # under way: it gives the next state, and the seconds that it took
-    called_at: float = 0.0
 
 
 class CompiledSearch(Search):
@@ -74,6 +58,8 @@ class CompiledSearch(Search):
                 )
         self.notes = pitfalls.check(spec, self.traced, options.dtype)
         self.opaque = any(map(jaxprs.calls_out, self.traced.program.primitives))
+        self._total = len(options.seeds) * (len(over[0]) if over else 1)
+        self.options = options = self._placed(options)
         self.abandoned: list[Future[Any]] = []  # Calls that were given up. Each holds a thread of JAX's until it ends.
         task = lifted(
             make_task(spec, self.layout, options.dtype, options.budget, options.target, options.self_stop), dropped
@@ -83,17 +69,16 @@ class CompiledSearch(Search):
         with programs.scope(options.dtype, options.devices[0]):
             task = profiled(task, self.traced, options.method, self._over)
         task = with_lanes(task, options.method, options.devices[0].platform)
-        self._total = len(options.seeds) * (len(over[0]) if over else 1)
-        self._fused = engines.wants_fusing(options, task, self._total)
+        varying = tuple(i in self._over for i in range(len(leaves))) if over else ()
+        in_turn = options.devices[0].platform == "cpu" and "while" in self.traced.program.primitives
+        model = replace(Model.of(spec, self.traced, task), varying=varying, in_turn=in_turn)
+        self._fused = engines.wants_fusing(options, task, model, self._total)
         self._task = task if self._fused else padded(task)
-        self.case_leaves = len(over)
-        self._model = Model.of(spec, self.traced, self._task)
-        if over:
-            self._model = replace(self._model, varying=tuple(i in self._over for i in range(len(leaves))))
+        self._model, self.case_leaves = replace(model, padding=self._task.m - task.m), len(over)
 
         self._lanes, size = hosts.share(self._total), (options.method, self._task)
-        light = not self._fused and self._model.cheap
-        self.width = machine.width(*size, max(len(self._lanes), 1), options.devices, light)
+        self.width = machine.width(*size, max(len(self._lanes), 1), options.devices, model.cheap, self._fused)
+        self.width = 1 if in_turn and self._fused else self.width
         machine.check_size(*size, self._total, self.width, options.devices[0])
         self._blank = rows(first_states(options.method, self._task, [0]), 0)
         # Every run's last known state. Only a checkpoint needs more of it than the outcome.
@@ -102,6 +87,17 @@ class CompiledSearch(Search):
         self._waiting, self._live = deque[Batch](), list[Batch]()
         self._sampling: Future[list[Any]] | None = None
         self._chunk, self._warned = 1, False  # New data can make a model far slower, so every search starts small.
+
+    def _placed(self, options: Options) -> Options:
+        """The options with the CPU for a device, if the user chose none and the model's loop would suit that better."""
+        program, device = self.traced.program, options.devices[0]
+        if options.placed or "while" not in program.primitives:
+            return options
+        if machine.loops_on_cpu(device, self._total, jaxprs.largest_array(program.jaxpr)):
+            with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+                options = replace(options, devices=tuple(jax.local_devices(backend="cpu")))
+                self.notes.append("It ran on the CPU, where no point waits for another's loop. Give devices to choose.")
+        return options
 
     @property
     def layout(self) -> Layout:
@@ -149,17 +145,24 @@ class CompiledSearch(Search):
         with programs.scope(options.dtype, place):
             return kind(options, self._model, self._task, self._data_for(np.zeros(width, int), device), width, place)
 
+    def _compile(self) -> None:
+        if len(self.data) == 1:
+            self._engines = [self._engine(0)]
+            return
+        with ThreadPoolExecutor(len(self.data), thread_name_prefix="tabcpso-compile") as pool:
+            self._engines = list(pool.map(self._engine, range(len(self.data))))
+
     def _fit_in_memory(self) -> None:
-        """Compile for the first device, with fewer points and then fewer runs at once until the model fits."""
+        """Compile for all devices at once, with fewer points and then fewer runs at once until the model fits."""
         device, points = self.options.devices[0], self.options.method.particles
         room = machine.memory(device) * 3 // 4
         wanted = min(room, CPU_SCRATCH) if device.platform == "cpu" else room
-        self._engines = [self._engine(0)]
+        self._compile()
         while (need := self.scratch_bytes) > wanted and points * self.width > 1:
             fit = max(1, points * self.width * min(wanted, need // 2) // need)
             self.width, points = min(self.width, fit), max(1, fit // self.width)
             self._model = replace(self._model, points_at_once=points)
-            self._engines = [self._engine(0)]
+            self._compile()
             if need * 3 // 4 < self.scratch_bytes <= room:  # It fits, and the rest is the solver's.
                 return
         if need > room:
@@ -177,15 +180,14 @@ class CompiledSearch(Search):
             # The explanation of a result reads this copy later, whatever has happened to the user's arrays.
             self.data = [xla.placed(data, device) for device in devices]
         self._fit_in_memory()
-        self._engines += map(self._engine, range(1, len(devices)))
 
-        starts, places = range(0, runs, self.width), itertools.cycle(enumerate(self._engines))
-        batches = [Batch(slice(at, min(at + self.width, runs)), self.width, *next(places)) for at in starts]
-        self._waiting = deque(batch for batch in batches if np.any(self._rows.phase[batch.rows] != DONE))
+        places = itertools.cycle(enumerate(self._engines))
+        batches = [Batch(own, *next(places)) for own in regrouping.cut(np.arange(runs), self.width)]
+        self._waiting = deque(batch for batch in batches if np.any(self._rows.phase[batch.filled] != DONE))
         each = self.width * machine.working_bytes(options.method, self._task)
         on_cpu, fit = devices[0].platform == "cpu", machine.memory(devices[0]) * 3 // 4 // (each + self.scratch_bytes)
         self._threads = max(1, min(min(machine.cores(), fit) if on_cpu else len(devices), runs))
-        self._window = max(self._threads, LIVE_BYTES // each)
+        self._window = max(self._threads, machine.live_bytes(devices[0]) // each * (1 if on_cpu else len(devices)))
         self._stretch = min(max(1, self.call_bytes / CALL_BYTES), LONGEST_STRETCH)
         factorises = lapack.called_by(self.traced.program.primitives)
         if on_cpu and (self._task.newton or (factorises and self._threads > 1)):
@@ -193,37 +195,48 @@ class CompiledSearch(Search):
         for cause in set().union(*(program.notes for program in self._engines[0].with_model)):
             self.notes.append(f"Slopes came from differences, since JAX could not differentiate the model ({cause}).")
 
-    def _load(self, batch: Batch, state_fn: Callable[[np.ndarray], Any]) -> None:
-        """Give a batch its data, and the state that `state_fn` has for its rows. Idle copies fill its width."""
-        own = np.arange(batch.rows.start, batch.rows.stop)
-        state = state_fn(which := np.resize(own, batch.width))
-        state.phase[len(own) :] = DONE
+    def _loaded(self, batch: Batch, state: Any) -> Batch:
+        """The batch with this state, in which padding is idle, and with the data of its rows."""
         with programs.scope(self.options.dtype, self.options.devices[batch.device]):
-            batch.data = self._data_for(self._lanes[which], batch.device)
+            batch.data = self._data_for(self._lanes[batch.filled], batch.device)
+        if isinstance(state.phase, np.ndarray):
+            state.phase[batch.rows == PADDING] = DONE
         batch.state = state
+        return batch
 
     def _first_state(self, which: np.ndarray) -> Any:
         state, seeds = rows(self._rows, which) if self._whole else repeated(self._blank, len(which)), self.options.seeds
         return state._replace(stream=streams([seeds[lane % len(seeds)] for lane in self._lanes[which]]))
 
     def _fetch(self, batch: Batch, stages: bool = True) -> None:
-        into, state = self._rows, batch.state
+        into, state, own = self._rows, batch.state, batch.rows != PADDING
         if not (self._whole and stages):
             into, state = Outcome.of(into, stages), Outcome.of(state, stages)
         for kept, leaf in zip(jax.tree.leaves(into), jax.device_get(jax.tree.leaves(state)), strict=True):
-            kept[batch.rows] = leaf[: batch.rows.stop - batch.rows.start]
+            kept[batch.rows[own]] = leaf[own]
 
     def _fused_parts(self, batch: Batch) -> list[Batch]:
         """The batches that take over the runs of one that has outgrown the stepwise engine."""
-        width, first, last = min(self.width, machine.CPU_WIDTH), batch.rows.start, batch.rows.stop
+        width = 1 if self._model.in_turn else min(self.width, machine.CPU_WIDTH)
         began, engine = time.perf_counter(), self._engine(batch.device, engines.Fused, width)
         self.late_compile_seconds += time.perf_counter() - began
-        parts = [
-            Batch(slice(at, min(at + width, last)), width, batch.device, engine) for at in range(first, last, width)
+        return [
+            self._loaded(
+                Batch(np.where(at == PADDING, at, batch.rows[at]), batch.device, engine), rows(batch.state, at)
+            )
+            for at in regrouping.cut(np.flatnonzero(batch.rows != PADDING), width)
         ]
-        for part in parts:
-            self._load(part, lambda which: rows(batch.state, which - first))
-        return parts
+
+    def _regrouped(self, batch: Batch) -> dict[Batch, Batch]:
+        """What other batches become if they take over the runs of this one, where that is possible and pays."""
+        if not machine.regroups(device := self.options.devices[batch.device]):
+            return {}
+        others = [one for one in self._live if one.engine is batch.engine and one.call is None and one.state]
+        with programs.scope(self.options.dtype, device):
+            made = regrouping.dissolved(batch, others, device)
+        for old in made:
+            self._fetch(old)
+        return {old: self._loaded(new, new.state) for old, new in made.items()}
 
     def _call(self, batch: Batch) -> tuple[Any, float]:
         began = time.perf_counter()
@@ -234,7 +247,7 @@ class CompiledSearch(Search):
 
     def _start(self, batch: Batch, small_steps: bool) -> None:
         if batch.state is None:
-            self._load(batch, self._first_state)
+            self._loaded(batch, self._first_state(batch.filled))
             batch.chunk = 1 if small_steps else self._chunk
         batch.called_at, batch.call = time.perf_counter(), watchdog.started(functools.partial(self._call, batch))
 
@@ -242,8 +255,8 @@ class CompiledSearch(Search):
         """Take in a call that has returned. If Ctrl-C cuts this short, it can be done again."""
         assert batch.call is not None
         batch.state, seconds = batch.call.result()
-        done, successors = np.asarray(batch.state.phase) == DONE, [batch]
-        if done.all():
+        done, successors, made = batch.ended, [batch], dict[Batch, Batch]()
+        if done.all() or (going_on and (made := self._regrouped(batch))):
             self._fetch(batch)
             successors = [self._waiting.popleft()] if self._waiting else []
         elif going_on and np.all(batch.engine.outgrown(batch.state) | done):
@@ -251,7 +264,7 @@ class CompiledSearch(Search):
         else:
             most = min((SMALL_GROWTH if small_steps else GROWTH) * batch.chunk, LARGEST_CHUNK)
             batch.chunk = self._chunk = int(min(batch.chunk / seconds * CALL_SECONDS * self._stretch, most)) + 1
-        self._live, batch.call = [other for other in self._live if other is not batch] + successors, None
+        self._live, batch.call = [made.get(one, one) for one in self._live if one is not batch] + successors, None
 
     def _calls(self) -> dict[Future[tuple[Any, float]], Batch]:
         return {batch.call: batch for batch in self._live if batch.call is not None}
@@ -326,7 +339,7 @@ class CompiledSearch(Search):
 
     def export(self) -> dict[str, Any]:
         """The whole state of each run that has begun."""
-        begun = self.outcome().incumbent.evals > 0
+        begun = CompiledSearch.outcome(self).incumbent.evals > 0
         return {"parts": [{"lanes": self._lanes[begun], "runs": snapshot.take(rows(self._rows, begun))}]}
 
     def restore(self, saved: dict[str, Any], larger_budget: bool) -> None:
@@ -335,7 +348,7 @@ class CompiledSearch(Search):
             lanes = self._lanes if part["lanes"] is None else part["lanes"]
             snapshot.restore(self._rows, np.searchsorted(self._lanes, lanes), part["runs"])
         if larger_budget:
-            snapshot.reopen(self._rows, self.options.budget)
+            snapshot.reopen(self._rows, int(self._task.budget))
 
     def close(self) -> None:
         """Give BLAS its threads back. Each call's own thread ends with it."""

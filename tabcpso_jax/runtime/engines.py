@@ -9,7 +9,6 @@ A run that proves long changes to the fused engine at a step that its own counte
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
@@ -22,10 +21,11 @@ from ..core import loop
 from ..core.hybrid.schedule import least_evals
 from ..core.methods import method_of
 from ..core.settings import Hybrid, Settings
-from ..core.steps import BLOCK, DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Query, Step
+from ..core.steps import BLOCK, DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Step
 from ..core.task import Task
 from . import programs
 from .model import Data, Model
+from .model_programs import ModelPrograms
 from .options import Options
 from .programs import Executable
 from .step_programs import StepPrograms
@@ -38,12 +38,14 @@ REPAYING_STEPS = 4_000  # A run with no budget goes on fused once it has taken s
 GENERATION_STEPS = 6  # of which a generation counts as this many.
 
 
-def wants_fusing(options: Options, task: Task, runs: int) -> bool:
+def wants_fusing(options: Options, task: Task, model: Model, runs: int) -> bool:
     """Whether a search is fused from its start. One that stops by itself is expected to do so soon."""
     if not isinstance(options.method, Hybrid) or options.devices[0].platform != "cpu":
         return True
     if task.profile is not None or task.lanes is not None:
         return True
+    if model.dear:
+        return False
     if options.self_stop:
         return runs * least_evals(task.n) >= REPAYING_EVALS
     return options.budget >= LONG_BUDGET or runs * options.budget >= REPAYING_EVALS
@@ -83,10 +85,10 @@ def fused_function(settings: Settings, model: Model, notes: set[str], platform: 
 
     def advance(task: Task, data: Data, runs: Any, chunk: Any) -> Any:
         steps = table(settings, task, model, platform != "cpu")
-        if task.relaxes and runs.phase.shape == (1,):  # Under `vmap`, each step of a tree would copy all of its nodes.
-            own = [leaf[0] if varies else leaf for leaf, varies in itertools.zip_longest(data.leaves, model.varying)]
+        # Under `vmap`, each step of a tree would copy all of its nodes, and a model's loop would mask all of its state.
+        if (task.relaxes or model.in_turn) and runs.phase.shape == (1,):
             one = jax.tree.map(lambda leaf: leaf[0], runs)
-            one = loop.advance(steps, model.oracle(notes), task, data._replace(leaves=own), one, chunk)
+            one = loop.advance(steps, model.oracle(notes), task, model.data_of(data, 0), one, chunk)
             return jax.tree.map(lambda leaf: leaf[None], one)
         return loop.advance(steps, model.oracle(notes), task, data, runs, chunk, model.data_axes)
 
@@ -121,25 +123,10 @@ class Stepwise:
 
     def __init__(self, options: Options, model: Model, task: Task, data: Data, width: int, device: Any) -> None:
         steps = self._steps = StepPrograms(options.method, task, width, device)
-        self._limit = REPAYING_STEPS if options.self_stop else np.inf
+        answers = self._answers = ModelPrograms(steps, model, data, device)
+        self._limit = REPAYING_STEPS if options.self_stop and not model.dear else np.inf
         self._weights = 1, 1 - int(task.jacobian_cost), GENERATION_STEPS - options.method.particles
         self._device, self._task = device, jax.device_put(steps.tasks.pack(task), device)
-
-        def answering(phase: int) -> Executable:
-            step = steps.table[phase]
-
-            def recipe(notes: set[str]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-                def answer(data: Data, packed_task: list[Any], given: Any) -> Any:
-                    task = steps.tasks.unpack(packed_task)
-                    query = Query(given) if phase == GENERATION else step.ask(task, steps.runs.unpack(given))
-                    return step.answer(model.oracle(notes), task, data, query)
-
-                packed_task, runs = steps.examples
-                inputs = data, packed_task, steps.points if phase == GENERATION else runs
-                return jax.vmap(answer, (model.data_axes, None, 0)), inputs
-
-            key = steps.key, phase, model, programs.signature(data)
-            return programs.executable(key, recipe, device, model.program.primitives)
 
         def scoped(job: Callable[[], Any]) -> Any:
             with programs.scope(task.dtype, device):
@@ -147,14 +134,12 @@ class Stepwise:
 
         # The shortest to trace goes first, and then the longest to compile, so that no core stands idle.
         own = [(phase, telling) for phase, telling in _ORDER if phase in steps.table]
-        asking = [phase for phase in (JACOBIAN, GENERATION, TRIAL) if phase in steps.table]
         jobs = [
             *(functools.partial(steps.prepare, *pair) for pair in own),
-            *(functools.partial(answering, p) for p in asking),
+            *(functools.partial(answers.prepare, phase) for phase in answers.phases),
         ]
         with ThreadPoolExecutor(len(jobs), thread_name_prefix="tabcpso-compile") as pool:
             self.with_model = list(pool.map(scoped, jobs))[len(own) :]
-        self._answers = {phase: program.call for phase, program in zip(asking, self.with_model)}
 
     def advance(self, data: Data, runs: Any, chunk: int) -> Any:
         """Do about as much work as `chunk` evaluations a run."""
@@ -165,8 +150,7 @@ class Stepwise:
             packed = jax.device_put(steps.runs.pack(runs._replace(phase=np.where(going, before, DONE))), self._device)
             while chunk > 0 and safe > 0 and (phase := min(steps.phases(packed))) != DONE:
                 generation = steps.ask(packed_task, packed) if phase == GENERATION else None
-                answer_fn = self._answers.get(phase)
-                answer = answer_fn and answer_fn(data, packed_task, generation.x if generation else packed)
+                answer = None if phase == PLAN else self._answers.answer(phase, data, packed_task, packed, generation)
                 steps.tell(phase, packed_task, packed, generation, answer)
                 chunk, safe = chunk - steps.table[phase].work, safe - 1
             runs = steps.runs.unpack([np.asarray(buffer) for buffer in packed])

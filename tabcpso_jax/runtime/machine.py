@@ -16,6 +16,10 @@ from ..core.task import Task
 CPU_WIDTH = 5
 STEPWISE_WIDTH, _SMALL = 15, 3_000  # Up to this many numbers in a generation, calling a step costs more than taking it.
 _CACHE_SIZED = 16_000  # Past this many numbers in a generation, a batch of one is as fast.
+CPU_LIVE_BYTES = 2**28
+# Our own choices, not yet timed on a device. An accelerator's widths are the powers of two up to the widest,
+NARROWEST, WIDEST = 32, 2048  # and for a small problem from the narrowest, so that a few programs serve all sizes.
+LOOPING_NUMBERS = 100_000  # In the largest array of one point of each run.
 
 
 def cores() -> int:
@@ -48,10 +52,12 @@ def working_bytes(method: Settings, task: Task) -> int:
     """A generous estimate of what one run needs while it is going, apart from the user's model."""
     n, m = task.n, task.m
     numbers = method.particles * (24 * n + 12 * m + 100) + 800 * (n + m)
+    lanes = 1 if task.lanes is None else len(task.lanes)
     if task.newton:
-        numbers += 6 * task.pattern.band.entries + 4 * (task.pattern.colours.max() + task.pattern.thick.size) * (n + m)
+        passes = task.pattern.colours.max() + task.pattern.thick.size
+        numbers += lanes * (6 * task.pattern.band.entries + 4 * passes * (n + m))
     elif isinstance(method, Hybrid):
-        numbers += 12 * (m + 1) * n + (10 * n * n if n <= DENSE_LIMIT else 60 * n)
+        numbers += lanes * (12 * (m + 1) * n + (10 * n * n if n <= DENSE_LIMIT else 60 * n))
     if task.relaxes and task.lattice.dense:  # Under `vmap` a tree's pool is copied.
         numbers += (2 * pool_size(n) + 8) * n * n + 4 * m * n
     return 8 * int(numbers)
@@ -82,13 +88,31 @@ def check_size(method: Settings, task: Task, runs: int, at_once: int, device: An
         )
 
 
-def width(method: Settings, task: Task, runs: int, devices: tuple[Any, ...], light: bool) -> int:
-    """How many runs one device advances together. A `light` search has short runs of a cheap model."""
+def width(method: Settings, task: Task, runs: int, devices: tuple[Any, ...], cheap: bool, fused: bool) -> int:
+    """How many runs one device advances together. A `cheap` model costs less than the solver."""
     numbers = method.particles * (task.n + task.m)
-    if light and numbers <= _SMALL:
+    if cheap and not fused and numbers <= _SMALL:
         return STEPWISE_WIDTH
     if devices[0].platform == "cpu":
-        return CPU_WIDTH if numbers <= _CACHE_SIZED and task.profile is None else 1
-    fits = max(1, memory(devices[0]) // 8 // working_bytes(method, task))
-    share = -(-runs // len(devices))
-    return -(-share // -(-share // fits))
+        return CPU_WIDTH if numbers <= _CACHE_SIZED and task.profile is None and task.lanes is None else 1
+    fits = min(max(1, live_bytes(devices[0]) // working_bytes(method, task)), WIDEST)
+    share = max(-(-runs // len(devices)), NARROWEST if cheap and numbers <= _SMALL else 1)
+    return min(1 << (share - 1).bit_length(), 1 << (fits.bit_length() - 1))
+
+
+def live_bytes(device: Any) -> int:
+    """About how much the batches under way on a device may hold. Later ones wait their turn."""
+    return CPU_LIVE_BYTES if device.platform == "cpu" else memory(device) // 8
+
+
+def regroups(device: Any) -> bool:
+    """Whether runs move between a device's batches. A CPU's are narrow, so there little would be saved."""
+    return device.platform != "cpu"
+
+
+def loops_on_cpu(device: Any, runs: int, largest_array: int) -> bool:
+    """Whether a model with a loop of unknown length, and no larger array, is better off on a CPU than on this device.
+
+    There each trip of the loop waits for the host, and every point waits for the slowest of all the runs.
+    """
+    return device.platform != "cpu" and runs * largest_array <= LOOPING_NUMBERS

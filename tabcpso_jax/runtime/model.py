@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -21,7 +23,9 @@ from ..problem.tracing import Program, Traced
 from .task import inward
 
 FORWARD_UP_TO = 32  # Forward mode is the less prone to NaN, so it is preferred while it is cheap.
+FORWARD_THROUGH_LOOPS = 16  # Variables up to which it beats reverse mode with checkpoints. Measured on an ODE.
 CHEAP = 2_000  # Operations for one point, under which the solver costs more than the model.
+DEAR_LOOP = 100  # Equations in a loop's body, from which it is taken to cost more than the solver, as an ODE's does.
 
 
 class NotDifferentiable(Exception):
@@ -57,6 +61,16 @@ def autodiff(function: Callable[[Array], Array], x: Array, rows: int = 1, at_onc
     raise NotDifferentiable("; ".join(dict.fromkeys(causes)))
 
 
+def jacobian_of(
+    program: Program, values_fn: Callable[[Program, Array], Array], x: Array, rows: int, at_once: int | None
+) -> Array:
+    """`autodiff` of `values_fn(program, x)`, with the program in whichever of its forms is the faster."""
+    if x.size <= max(FORWARD_THROUGH_LOOPS, rows) and program.forward_only:
+        with contextlib.suppress(NotDifferentiable):
+            return autodiff(functools.partial(values_fn, program.forward_only), x, rows, at_once)
+    return autodiff(functools.partial(values_fn, program), x, rows, at_once)
+
+
 class Data(NamedTuple):
     """What a compiled model reads besides the point."""
 
@@ -86,6 +100,7 @@ class Model:
     varying: tuple[bool, ...] = ()  # in a sweep: which leaves of the data differ by run
     relaxed: Program | None = None  # the same for fractions, if named variables are whole in the first
     whole: tuple[bool, ...] = ()  # with that: which variables are integers
+    in_turn: bool = False  # one point at a time, so that a loop of unknown length runs only as long as each needs
 
     @staticmethod
     def of(spec: Spec, traced: Traced, task: Task) -> Model:
@@ -99,6 +114,16 @@ class Model:
     def cheap(self) -> bool:
         """Whether a point costs less than the solver spends on it."""
         return jaxprs.operations(self.program.jaxpr) <= CHEAP
+
+    @property
+    def dear(self) -> bool:
+        """Whether it goes `in_turn`, and costs so much that how the solver's steps are called does not matter."""
+        return self.in_turn and jaxprs.longest_loop(self.program.jaxpr) >= DEAR_LOOP
+
+    def data_of(self, data: Data, run: Any) -> Data:
+        """The data of one run of a batch."""
+        pairs = itertools.zip_longest(data.leaves, self.varying)
+        return data._replace(leaves=[leaf[run] if varies else leaf for leaf, varies in pairs])
 
     @property
     def data_axes(self) -> Data | None:
@@ -144,14 +169,19 @@ class Model:
             return jax.lax.cond(whole, values, lambda data, z: self._padded(self._relaxed_values(data, z)), data, z)
 
         def generation(data: Data, points: Array) -> Array:
+            if self.in_turn:
+                return jax.lax.map(lambda z: values(data, z), points.T).T
             if self.points_at_once is None:
                 return jax.vmap(values, (None, 1), 1)(data, points)
             return jax.lax.map(lambda z: values(data, z), points.T, batch_size=self.points_at_once).T
 
         def jacobian(data: Data, task: Task, z: Array, y: Array) -> Array:
+            def of_program(program: Program, at: Array) -> Array:
+                return replace(self, program=program).values(data, at)
+
             try:
                 inside, rows = differences.off_the_bounds(task, z), y.size - self.padding
-                return self._padded(autodiff(lambda at: self.values(data, at), inside, rows, self.points_at_once))
+                return self._padded(jacobian_of(self.program, of_program, inside, rows, self.points_at_once))
             except NotDifferentiable as error:
                 notes.add(str(error))
             with numpy_rules():
@@ -168,7 +198,8 @@ class Model:
                 inside,
             )
 
-        def in_turn(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def one_by_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
             return functools.partial(jax.lax.map, function)
 
-        return Oracle(trial, generation, jacobian, newton, jax.vmap if self.points_at_once is None else in_turn)
+        together = self.points_at_once is None and not self.in_turn
+        return Oracle(trial, generation, jacobian, newton, jax.vmap if together else one_by_one)

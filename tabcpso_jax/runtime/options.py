@@ -28,3 +28,4 @@ class Options:
     callback: Callable[..., Any] | None
     max_time: float | None
     checkpoint: str | None
+    placed: bool = True  # The user chose the devices.

@@ -24,7 +24,7 @@ import numpy as np
 from .._compat import dependence, fingerprint, jaxprs
 from ..core.local.pattern import Lattice, Pattern, Profile
 from ..core.local.solvers import DENSE_LIMIT
-from ..core.settings import Hybrid, Settings
+from ..core.settings import Finish, Hybrid, Settings
 from ..core.task import Task
 from ..problem.tracing import Program, Traced
 from . import programs
@@ -163,6 +163,6 @@ def profiled(task: Task, traced: Traced, method: Settings, varying: Collection[i
     if known.profile is None:
         return with_corners(task, method, known.cornered) if task.m else task
     budget: Any = task.budget
-    if task.self_stop:
+    if task.self_stop and not isinstance(method, Finish):
         budget = np.array(max(int(budget), min(ITERATIONS * task.n, MAX_EVALS)), np.int32)
     return task._replace(profile=known.profile, budget=budget)

@@ -75,7 +75,8 @@ def ask_trials(task: Task, run: State) -> Query:
 
 def tell_trials(task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values at the trials, one row a lane."""
-    assert (lanes := run.lanes) is not None
+    lanes = run.lanes
+    assert lanes is not None
     live = _served(run, task, lanes.wants == TRIAL, 1)
     best = incumbent.record(run.incumbent, task, query.x.T, y.T, live)
 
@@ -98,7 +99,8 @@ def ask_jacobians(task: Task, run: State) -> Query:
 
 def tell_jacobians(task: Task, run: State, query: Query, jacobians: Any) -> State:
     """Take in the derivatives. A lane whose quadratic programme is unfinished goes on with those that it had."""
-    assert (lanes := run.lanes) is not None
+    lanes = run.lanes
+    assert lanes is not None
     best, fresh = run.incumbent, _served(run, task, lanes.wants == JACOBIAN, iteration_cost(task))
 
     def tell(lane: Lanes, jacobian: Any, fresh: Array) -> tuple[Lanes, Array, Array]:

@@ -16,7 +16,7 @@ from ..discrete.quadratic import Expansion
 from ..incumbent import BEST, RUNNING
 from ..local.solvers import solver_for
 from ..random import draw
-from ..settings import Hybrid
+from ..settings import Finish, Hybrid
 from ..steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Query, Step
 from ..tabc import stages, swarm
 from ..task import Task
@@ -35,6 +35,12 @@ def start(settings: Hybrid, task: Task, stream: Array) -> State:
     """The run before its first evaluation. It opens with a local search, unless it has several `x0` to compare."""
     local_first = settings.polish and len(task.x0) <= 1
     surveyed = settings.polish and survey.applies(task)
+    discrete = Discrete(
+        diving.start(task) if task.relaxes else None,
+        survey.start(task) if surveyed else None,
+        presolve.start(task) if surveyed or task.relaxes else None,
+        None if task.kinked is None else corners.start(task),
+    )
     return State(
         stream,
         counter(PLAN if local_first else GENERATION),
@@ -46,12 +52,7 @@ def start(settings: Hybrid, task: Task, stream: Array) -> State:
         solver_for(task).start(task) if settings.polish and task.lanes is None else None,
         schedule.start(task.dtype, local_first),
         None if task.profile is None or task.relaxes else hopping.start(task),
-        Discrete(
-            diving.start(task) if task.relaxes else None,
-            survey.start(task) if surveyed else None,
-            presolve.start(task) if surveyed or task.relaxes else None,
-            None if task.kinked is None else corners.start(task),
-        ),
+        Discrete(None, None, None, None) if isinstance(settings, Finish) else discrete,
         None if task.lanes is None else lanes.start(task),
     )
 
@@ -79,7 +80,10 @@ def _wide_steps(settings: Hybrid, task: Task, work: int) -> list[Step]:
     """A round of the lanes, and the plan after a global phase."""
     assert task.lanes is not None
     trials = Step(TRIAL, lanes.ask_trials, lanes.tell_trials, 2 * len(task.lanes))
-    searching = [*[trials] * lanes.TRIALS, Step(TRIAL, lanes.ask_jacobians, lanes.tell_jacobians, work * len(task.lanes))]
+    searching = [
+        *[trials] * lanes.TRIALS,
+        Step(TRIAL, lanes.ask_jacobians, lanes.tell_jacobians, work * len(task.lanes)),
+    ]
     if task.profile is not None:
         return [*searching, _planning(TRIAL, refills.hop, settings), _planning(PLAN, refills.resume, settings)]
     reviews = [_planning(phase, refills.review, settings) for phase in (TRIAL, PLAN)]
@@ -97,7 +101,11 @@ def steps(settings: Hybrid, task: Task) -> list[Step]:
         Step(TRIAL, lambda _, run: Query(run.local.search.trial), tell_trial, 2),
         Step(JACOBIAN, _ask_jacobian, tell_jacobian, work),
     ]
-    return [*(local if settings.polish else []), _planning(PLAN, plans.plan_for(task), settings, planning), generation]
+    return [
+        *(local if settings.polish else []),
+        _planning(PLAN, plans.plan_for(settings, task), settings, planning),
+        generation,
+    ]
 
 
 def _proceed(run: State, task: Task, wants: Array) -> State:

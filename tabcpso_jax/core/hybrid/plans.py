@@ -14,7 +14,7 @@ from ..incumbent import BEST, CONVERGED
 from ..local.protocol import Start
 from ..local.solvers import DENSE_LIMIT, solver_for
 from ..random import Draw, draw, words
-from ..settings import Hybrid
+from ..settings import Finish, Hybrid
 from ..steps import DONE, GENERATION, PLAN, TRIAL
 from ..task import LOW_BITS, Task
 from ..violation import outside
@@ -29,8 +29,10 @@ REJECTIONS = 20  # Starts in a row that are of no use, after which the generatio
 EARLY_HOPS = 3  # Before the first generation one start in so many is random, and the others are hops.
 
 
-def plan_for(task: Task) -> Plan:
+def plan_for(settings: Hybrid, task: Task) -> Plan:
     """The plan for this task."""
+    if isinstance(settings, Finish):
+        return _finish
     return _phases if task.profile is None else _dive if task.relaxes else _hop
 
 
@@ -78,6 +80,11 @@ def _can_search(task: Task, run: State) -> Array:
     # A traced model's point costs far less than its plan, so there it pays only until one is feasible.
     dear = (task.jacobian_cost == 0) | (run.incumbent.f_best == jnp.inf)
     return jnp.any(task.movable) | (dear & _ruled(task, run))
+
+
+def _finish(settings: Hybrid, task: Task, run: State) -> State:
+    """After the one local search of a finish."""
+    return _proceed(run, jnp.int32(GENERATION), task.self_stop)
 
 
 def _phases(settings: Hybrid, task: Task, run: State) -> State:

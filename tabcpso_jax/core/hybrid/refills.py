@@ -53,7 +53,8 @@ def _advance(task: Task) -> Array:
 
 def review(settings: Hybrid, task: Task, run: State) -> State:
     """After a round or a global phase of a small model: book what has ended, and choose which of the two is next."""
-    assert (own := run.lanes) is not None
+    own = run.lanes
+    assert own is not None
     best, generation, leading = run.incumbent, run.stages.generation, lanes.leading(run)
     ended = jnp.where(own.wants == PLAN, own.kind, starts.NONE)
     booked, gained = schedule.noted(run.schedule, task, best, run.population, own.local.search.y[:, 0], ended)
@@ -88,7 +89,8 @@ def _spread(archives: Archives, places: Array) -> Array:
 
 def refill(settings: Hybrid, task: Task, run: State) -> State:
     """Before a round of a small model: begin a search in each free lane, unless multistart suffices already."""
-    assert (own := run.lanes) is not None and task.lanes is not None
+    own = run.lanes
+    assert own is not None and task.lanes is not None
     best, booked, opened = run.incumbent, run.schedule, lanes.opened(task)
     task, number = task.around(best.x[BEST]), booked.searches + 1 + task.lanes
     numbers = draw(words(run.stream, ~booked.searches, (opened.size, task.n + starts.SPARE_DRAWS + 1)), task.dtype)
@@ -121,7 +123,9 @@ def refill(settings: Hybrid, task: Task, run: State) -> State:
 
 def _filled(lane: Lanes, local: object, kind: Array, number: Array, distance: Array) -> Lanes:
     zero = jnp.zeros_like(distance)
-    return Lanes(local, jnp.int32(TRIAL), kind, number, distance, zero, zero + jnp.nan, jnp.zeros((), bool), lane.slopes)
+    return Lanes(
+        local, jnp.int32(TRIAL), kind, number, distance, zero, zero + jnp.nan, jnp.zeros((), bool), lane.slopes
+    )
 
 
 def resume(settings: Hybrid, task: Task, run: State) -> State:
@@ -131,20 +135,30 @@ def resume(settings: Hybrid, task: Task, run: State) -> State:
 
 def hop(settings: Hybrid, task: Task, run: State) -> State:
     """After a round of a large model: plan for the first free lane, as if its search had been the only one."""
-    assert (own := run.lanes) is not None and task.lanes is not None and run.walk is not None
+    own = run.lanes
+    assert own is not None and task.lanes is not None and run.walk is not None
     free = (own.wants == PLAN) & lanes.opened(task)
-    lane = jax.tree.map(lambda leaf, at=first_true(free): leaf[at], own)
+    first = first_true(free)
+    lane = jax.tree.map(lambda leaf: leaf[first], own)
+    # A gain belongs to the search that is making it, so the plan is not shown it until that search has ended.
+    noted, gained = schedule.noted(
+        run.schedule, task, run.incumbent, run.population, lane.found, jnp.int32(starts.NONE)
+    )
+    pending = gained & jnp.any(lanes.leading(run) & (own.wants != PLAN))
+    shown = tree_where(pending, run.schedule._replace(mark=noted.mark, hits=noted.hits), run.schedule)
+    time, barren = hopping.time_spent(task, run.incumbent) - lane.time, jnp.where(pending, 0, run.walk.barren)
     alone = run._replace(
         local=lane.local,
-        schedule=run.schedule._replace(kind=hopping.booked_as(lane.kind), distance=lane.distance),
-        walk=run.walk._replace(kind=lane.kind, time=hopping.time_spent(task, run.incumbent) - lane.time),
+        schedule=shown._replace(kind=hopping.booked_as(lane.kind), distance=lane.distance),
+        walk=run.walk._replace(kind=lane.kind, time=time, barren=barren),
     )
-    planned = plans.plan_for(task)(settings, task, alone)
+    planned = plans.plan_for(settings, task)(settings, task, alone)
     assert planned.walk is not None
-    booked, generating = planned.schedule, planned.phase == GENERATION
+    booked = planned.schedule._replace(mark=jnp.where(pending, run.schedule.mark, planned.schedule.mark))
+    generating = planned.phase == GENERATION
     lane = _filled(lane, planned.local, planned.walk.kind, booked.searches, booked.distance)
     generated = (booked.until - run.stages.generation).astype(task.dtype) * settings.particles
     lane = tree_where(generating, lane._replace(wants=jnp.int32(PLAN), time=generated), lane)
-    own = jax.vmap(tree_where, (0, None, 0))(free & (task.lanes == first_true(free)), lane, own)
-    run = tree_where(jnp.any(free), planned._replace(local=None, lanes=own), run)
+    own = jax.vmap(tree_where, (0, None, 0))(free & (task.lanes == first), lane, own)
+    run = tree_where(jnp.any(free), planned._replace(local=None, schedule=booked, lanes=own), run)
     return _proceed(run, task, run.phase, run.phase == DONE)

@@ -98,6 +98,8 @@ def noted(
     gained = jnp.where(marked_violation > 0, violation < VIOLATION_GAIN * marked_violation, f < marked_f - close)
     gained, same = barrier((gained, (violation == 0) & (jnp.abs(local_f - f) <= eps**-AGREEMENT_DIGITS * close)))
     from_anywhere = (kind == starts.RANDOM) | (kind == starts.RELAXED)
+    if task.integer is None and task.profile is None:  # A start at which the model fails says nothing of its basins.
+        from_anywhere &= jnp.isfinite(local_f)
     schedule = schedule._replace(
         hits=jnp.where(gained, 0, schedule.hits) + jnp.sum(from_anywhere & same, dtype=jnp.int32),
         misses=schedule.misses + jnp.sum(from_anywhere & ~same, dtype=jnp.int32),

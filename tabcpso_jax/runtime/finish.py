@@ -1,0 +1,150 @@
+"""A search in float32, whose runs are then finished in float64 on the CPU with a part of their budget kept back."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.incumbent import BEST, BUDGET, CONVERGED, FAR_CLEAR, TARGET, Incumbent
+from ..core.settings import Finish, Hybrid
+from ..core.steps import DONE, TRIAL
+from ..problem.spec import Spec
+from .batches import CompiledSearch
+from .options import Options
+from .search import Outcome
+
+# Tuned by trial. The finish may take so many iterations, but no more than this share of the budget; or there is none.
+ITERATIONS, BUDGET_SHARE, FEWEST_ITERATIONS = 60, 0.2, 2
+TRIALS = 2  # Of an iteration.
+OVERTIME = 0.5  # Seconds that it may add, if `max_time` ends the search.
+
+
+class _Finisher(CompiledSearch):
+    """Its runs begin with a local search from the `starts`, having `spent` some of its budget already."""
+
+    starts: np.ndarray
+    spent: np.ndarray
+
+    def _first_state(self, which: np.ndarray) -> Any:
+        state = super()._first_state(which)
+        state.local.search.trial[:] = np.clip(self.starts[which], self.task.lower, self.task.upper)
+        state.incumbent.evals[:] = self.spent[which]
+        state.phase[:] = np.where(self.spent[which] < self.task.budget, TRIAL, DONE)
+        return state
+
+
+class FinishedSearch(CompiledSearch):
+    """To its callers it is one search. A checkpoint holds only the float32 part, after which the finish is redone."""
+
+    def __init__(self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = ()) -> None:
+        super().__init__(spec, options, over)
+        task, self._finishing = self._task, False
+        iteration = (1 + task.newton) * int(task.jacobian_cost) + TRIALS
+        kept = min(ITERATIONS * iteration, int(BUDGET_SHARE * task.budget))
+        self._finisher = self._finisher_with(kept, over) if kept >= FEWEST_ITERATIONS * iteration else None
+        if self._finisher is not None:
+            self._task = task._replace(budget=np.array(task.budget - kept, np.int32), loose=np.array(True))  # type: ignore[arg-type]
+
+    def _finisher_with(self, budget: int, over: tuple[np.ndarray, ...]) -> _Finisher | None:
+        try:
+            own = replace(
+                self.options,
+                method=Finish(),
+                budget=budget,
+                dtype=np.dtype(np.float64),
+                devices=tuple(jax.local_devices(backend="cpu")[:1]),
+                checkpoint=None,
+            )
+            with warnings.catch_warnings(action="ignore"):  # The user has had those that hold for float32.
+                return _Finisher(self.spec, own, over)
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            self.notes.append(f"The runs could not be finished in float64 ({cause}).")
+            return None
+
+    def prepare(self) -> None:
+        """Compile both searches."""
+        super().prepare()
+        if self._finisher is not None:
+            self._finisher.prepare()
+
+    def _finish(self, finisher: _Finisher, seconds: float | None, limit: float) -> None:
+        if not self._finishing:
+            found = super().outcome(False).incumbent
+            # Only a run from an older checkpoint has spent any of what is kept back. One that never began gets none.
+            spent = np.where(found.evals > 0, np.maximum(found.evals - self._task.budget, 0), finisher.task.budget)
+            finisher.starts, finisher.spent, self._finishing = found.x[:, BEST].astype(np.float64), spent, True
+        finisher.tick(seconds, limit)
+
+    @property
+    def finished(self) -> bool:
+        """Whether every run on this host has ended, and been finished."""
+        return super().finished and (self._finisher is None or self._finisher.finished)
+
+    def tick(self, seconds: float | None, limit: float) -> None:
+        """Advance whichever search is due."""
+        if not super().finished or self._finisher is None:
+            super().tick(seconds, limit)
+        else:
+            self._finish(self._finisher, seconds, limit)
+
+    def stop(self, reason: str) -> None:
+        """Take in the calls under way. A search that has run out of time is still finished, if that is quick."""
+        super().stop(reason)
+        if self._finisher is None:
+            return
+        if reason == "max_time" and not self.stuck:
+            end = time.perf_counter() + OVERTIME
+            with contextlib.suppress(KeyboardInterrupt):
+                while not self._finisher.finished and (left := end - time.perf_counter()) > 0:
+                    self._finish(self._finisher, left, left)
+        self._finisher.stop("stopped")
+        self.abandoned += self._finisher.abandoned
+
+    def outcome(self, stages: bool = True) -> Outcome:
+        """Where the runs stand: in float64, if there is a finish."""
+        first = super().outcome(stages)
+        if self._finisher is None:
+            return first
+        last = self._finisher.outcome(False)
+        spent = self._finisher.spent if self._finishing else last.incumbent.evals
+        return _joined(first, last, np.maximum(last.incumbent.evals - spent, 0))
+
+    def close(self) -> None:
+        """Close both searches."""
+        super().close()
+        if self._finisher is not None:
+            self._finisher.close()
+
+
+def _joined(first: Outcome, last: Outcome, added: np.ndarray) -> Outcome:
+    """The runs after a finish that `added` some evaluations to each."""
+    before, after, begun = first.incumbent, last.incumbent, added > 0
+    x, y, rank, noise = (
+        np.where(begun.reshape(-1, *[1] * (old.ndim - 1)), new, old) for old, new in zip(before[:4], after[:4])
+    )
+    # Where the finish found nothing feasible, the recheck may yet fall back on what float32 had clear of every edge.
+    lost = begun & (rank[:, BEST, 0] > 0)
+    for own, old in zip((x, y, rank), before):
+        own[lost, FAR_CLEAR] = old[lost, FAR_CLEAR]
+    counts = before.evals + added, before.jacobians + after.jacobians, before.failed + after.failed
+    status = np.where(
+        begun & (first.status == TARGET), np.where(last.status == BUDGET, CONVERGED, last.status), first.status
+    )
+    status = np.where(begun & (last.status == TARGET), TARGET, status)
+    phase = np.where(begun & (first.phase == DONE), last.phase, first.phase)
+    return Outcome(
+        phase, status, Incumbent(x, y, rank, noise, before.history, before.history_evals, *counts), first.stages
+    )
+
+
+def search_of(spec: Spec, options: Options, over: tuple[np.ndarray, ...] = ()) -> CompiledSearch:
+    """The search of a traced problem. Only a method that takes derivatives has a finish."""
+    wanted = options.dtype == np.float32 and isinstance(options.method, Hybrid) and options.method.polish
+    return (FinishedSearch if wanted else CompiledSearch)(spec, options, over)
