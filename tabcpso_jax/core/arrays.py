@@ -74,14 +74,22 @@ def when(wanted: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree:
         return jax.lax.while_loop(lambda carry: carry[0], lambda _: (done, function()), (wanted, otherwise))[1]
 
 
-def repeated(times: int, function: Callable[[Tree], Tree], first: Tree) -> Tree:
-    """`function` applied so many `times`, in a loop for whose tests an accelerator need not wait."""
+def repeated(times: int, function: Callable[[Tree], Tree], first: Tree, unrolled: bool = False) -> Tree:
+    """`function` applied so many `times`, in a loop for whose tests an accelerator need not wait.
+
+    If it is `unrolled`, an accelerator is also spared the loop's counter and copies, and compiles for longer.
+    """
+    if times == 1:
+        return function(first)
+
+    def body(now: Tree, _: None) -> tuple[Tree, None]:
+        return function(now), None
+
+    def loop(unroll: bool) -> Tree:
+        return jax.lax.scan(body, first, length=times, unroll=unroll)[0]
+
     with inlined(False):
-        return (
-            function(first)
-            if times == 1
-            else jax.lax.scan(lambda now, _: (function(now), None), first, length=times)[0]
-        )
+        return by_platform(lambda: loop(False), lambda: loop(True)) if unrolled else loop(False)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

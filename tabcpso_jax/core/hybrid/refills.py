@@ -29,9 +29,9 @@ from .state import Lanes, State
 ARCHIVED = starts.INFEASIBLE
 SHARES = (3.0, 2.0, 1.0, 0.7, 1.0, 0.1, 1.0, 6.0)  # Of the lanes, for each kind of start, before any gain.
 FIRST_ROUNDS, FIRST_SHARE = 40, 0.04  # What the lanes may spend before the first generation; of a given budget.
-STRAGGLERS = 0.25  # Once multistart suffices, so small a share of the lanes is not waited for.
+STRAGGLERS = 0.5  # Once multistart suffices, so small a share of the lanes is not waited for.
 SHORT_PHASES, LONGEST_PHASE = 5, 5  # So many global phases are one block long, and the rest grow to so many blocks.
-LEAST_PHASES = 2  # Before a run stops by itself.
+QUIET_PHASES = 2  # Where multistart suffices, a run stops after so many, and as many evaluations without a gain.
 
 
 def _proceed(run: State, task: Task, wants: Array, ended: Array) -> State:
@@ -42,6 +42,11 @@ def _proceed(run: State, task: Task, wants: Array, ended: Array) -> State:
     status = barrier(jnp.where((status == RUNNING) & ended, CONVERGED, status))
     too_dear = (task.budget - run.incumbent.evals < lanes.iteration_cost(task)) & (run.incumbent.evals > 0)
     return run._replace(status=status, phase=jnp.where(status == RUNNING, jnp.where(too_dear, GENERATION, wants), DONE))
+
+
+def _hard(booked: schedule.Schedule) -> Array:
+    """Whether multistart does not yet suffice. Lanes make many starts, so each further hit excuses more misses."""
+    return booked._replace(misses=schedule.HITS * booked.misses // jnp.maximum(booked.hits, schedule.HITS)).hard
 
 
 def _advance(task: Task) -> Array:
@@ -65,19 +70,21 @@ def review(settings: Hybrid, task: Task, run: State) -> State:
     waiting = jnp.where(gained, jnp.where(jnp.any(leading), starts.NONE, jnp.int32(starts.INCUMBENT)), booked.kind)
     booked = barrier(booked._replace(kind=waiting, operators=starts.rewarded(booked.operators, earned)))
 
-    globally = generation.astype(task.dtype) * settings.particles
+    hard, globally = _hard(booked), generation.astype(task.dtype) * settings.particles
     locally, owed = best.evals.astype(task.dtype) - globally, _advance(task) + schedule.LOCAL_SHARE * globally
-    polishing = (waiting != starts.NONE) | jnp.any(leading & (own.wants != PLAN))
+    polishing = (waiting != starts.NONE) | jnp.any(leading & worth & (own.wants != PLAN))
     crowded = STRAGGLERS * jnp.sum(lanes.opened(task), dtype=task.dtype) < jnp.sum(own.wants != PLAN, dtype=task.dtype)
-    searching = ((booked.hard | crowded) & jnp.any(task.movable) & (locally < owed)) | (best.evals == 0)
-    searching = barrier(searching | (polishing & (locally < jnp.where(booked.hard, 1, schedule.OVERDRAFT) * owed)))
+    searching = ((hard | crowded) & jnp.any(task.movable) & (locally < owed)) | (best.evals == 0)
+    searching = barrier(searching | (polishing & (locally < jnp.where(hard, 1, schedule.OVERDRAFT) * owed)))
     blocks = jnp.clip(booked.phases + 2 - SHORT_PHASES, 1, LONGEST_PHASE)
     following = booked._replace(phases=booked.phases + 1, until=generation + BLOCK * blocks)
     run = run._replace(
         schedule=tree_where(searching, booked, following),
         lanes=own._replace(kind=jnp.where(own.wants == PLAN, starts.NONE, own.kind), gained=worth),
     )
-    converged = schedule.converged(booked, task, best.evals, run.population.restarts) & (booked.phases >= LEAST_PHASES)
+    quiet = best.evals - booked.gained_at >= QUIET_PHASES * BLOCK * settings.particles
+    converged = schedule.converged(booked, task, best.evals, run.population.restarts) | (task.self_stop & ~hard & quiet)
+    converged &= booked.phases >= QUIET_PHASES
     return _proceed(run, task, jnp.where(searching, TRIAL, jnp.int32(GENERATION)), converged & ~polishing)
 
 
@@ -103,7 +110,7 @@ def refill(settings: Hybrid, task: Task, run: State) -> State:
         kind = jnp.where(kind == ARCHIVED, starts.RANDOM, kind)
     refining = (booked.kind == starts.INCUMBENT) & (task.lanes == 0)
     kind = barrier(jnp.where(refining, starts.INCUMBENT, kind))
-    begins = barrier(refining | ((own.wants == PLAN) & opened & booked.hard))
+    begins = barrier(refining | ((own.wants == PLAN) & opened & _hard(booked)))
     # Neighbouring lanes are a golden angle apart, so those that begin together are in different regions.
     members = _spread(run.stages.archives, (numbers.second[0, -1] + task.lanes.astype(task.dtype) * starts.GOLDEN) % 1)
 
@@ -146,6 +153,9 @@ def hop(settings: Hybrid, task: Task, run: State) -> State:
     )
     pending = gained & jnp.any(lanes.leading(run) & (own.wants != PLAN))
     shown = tree_where(pending, run.schedule._replace(mark=noted.mark, hits=noted.hits), run.schedule)
+    # The first searches to end may all be of one easy basin, so those still under way weigh against stopping.
+    doubts = hopping.MISSES_PER_HIT * jnp.sum((own.kind == hopping.RANDOM) & (own.wants != PLAN), dtype=jnp.int32)
+    shown = shown._replace(misses=shown.misses + doubts)
     time, barren = hopping.time_spent(task, run.incumbent) - lane.time, jnp.where(pending, 0, run.walk.barren)
     alone = run._replace(
         local=lane.local,
@@ -154,7 +164,8 @@ def hop(settings: Hybrid, task: Task, run: State) -> State:
     )
     planned = plans.plan_for(settings, task)(settings, task, alone)
     assert planned.walk is not None
-    booked = planned.schedule._replace(mark=jnp.where(pending, run.schedule.mark, planned.schedule.mark))
+    mark = jnp.where(pending, run.schedule.mark, planned.schedule.mark)
+    booked = planned.schedule._replace(mark=mark, misses=planned.schedule.misses - doubts)
     generating = planned.phase == GENERATION
     lane = _filled(lane, planned.local, planned.walk.kind, booked.searches, booked.distance)
     generated = (booked.until - run.stages.generation).astype(task.dtype) * settings.particles

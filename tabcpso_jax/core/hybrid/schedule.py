@@ -96,12 +96,15 @@ def noted(
     )
     marked_violation, marked_f = schedule.mark[0], schedule.mark[1]
     gained = jnp.where(marked_violation > 0, violation < VIOLATION_GAIN * marked_violation, f < marked_f - close)
-    gained, same = barrier((gained, (violation == 0) & (jnp.abs(local_f - f) <= eps**-AGREEMENT_DIGITS * close)))
+    agreement = eps**-AGREEMENT_DIGITS * close
+    gained, same = barrier((gained, (violation == 0) & (jnp.abs(local_f - f) <= agreement)))
+    # In lanes, the last digits of the best value may come after other searches have ended beside it.
+    overtaken = gained if task.lanes is None else gained & ((marked_violation > 0) | (marked_f - f > agreement))
     from_anywhere = (kind == starts.RANDOM) | (kind == starts.RELAXED)
     if task.integer is None and task.profile is None:  # A start at which the model fails says nothing of its basins.
         from_anywhere &= jnp.isfinite(local_f)
     schedule = schedule._replace(
-        hits=jnp.where(gained, 0, schedule.hits) + jnp.sum(from_anywhere & same, dtype=jnp.int32),
+        hits=jnp.where(overtaken, 0, schedule.hits) + jnp.sum(from_anywhere & same, dtype=jnp.int32),
         misses=schedule.misses + jnp.sum(from_anywhere & ~same, dtype=jnp.int32),
         mark=jnp.where(gained, jnp.stack([violation, f]), schedule.mark),
         gained_at=jnp.where(gained, incumbent.evals, schedule.gained_at),

@@ -21,7 +21,7 @@ from ..arrays import argmin, barrier, counter, epsilon, full, indices, inlined, 
 # Our own tolerances, in roundings: of a row that is met, and of a direction that the active rows leave free.
 MET, DEPENDENT = 16, 1e3
 STEPS_PER_VARIABLE, SPARE_STEPS = 4, 20  # A limit against cycling.
-TURN = 8  # Steps in one turn of a lane, at most. Tuned by trial.
+TURN = 12  # Steps in one turn of a lane, at most. Tuned by trial.
 
 
 class Solution(NamedTuple):
@@ -107,6 +107,6 @@ def solve(
     )
     if so_far is not None:
         first = tree_where(so_far.steps > 0, so_far, first)
-        return repeated(min(TURN, n + 1), lambda state: tree_where(state.unfinished, step(state), state), first)
+        return repeated(min(TURN, n + 1), lambda now: tree_where(now.unfinished, step(now), now), first, unrolled=True)
     with inlined(False):
         return jax.lax.while_loop(lambda state: wanted & state.unfinished, step, first)
