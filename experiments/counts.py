@@ -169,7 +169,7 @@ def table(rows: list[list[Any]]) -> Table:
     """Of some `row`s."""
     note = (
         "Counted, not timed: XLA's kernels for an H100, times each loop's trips on the CPU, for 30 runs in one call of "
-        f"the program. The default method's are for its whole default search, and the paper's for each of {GENERATIONS:,} "
+        f"the program. The default's are for its whole default search, and the paper's for each of {GENERATIONS:,} "
         "generations. A loop's counter and each copy count as kernels."
     )
     return Table("Counts", ["problem", "method", "kernels", "waits for the host"], rows, note)

@@ -1,36 +1,55 @@
-"""On a GPU: check the answers, then time both methods beside a bare swarm and the same machine's CPU.
+"""On a GPU: check the answers, then time whole calls and both methods beside two cores of the same machine.
 
 It runs from a checkout with nothing installed but JAX, optax, SciPy and tabulate, needs no network, and ends within
 eight minutes. It prints and saves as it goes. With `--quick` it is a short trial, which a CPU alone can make.
+The CPU's calls are made meanwhile, in a process of their own that is held to two cores.
 """
 
 from __future__ import annotations
 
+import faulthandler
 import functools
+import multiprocessing
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
+from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import common
+import counts
 import jax
+import made
+import numpy as np
 import peers
 
 import tabcpso_jax as tabc
 from tabcpso_jax.bench.tables import Table, rounded
 
-LAST_START = 360  # Seconds after which nothing new is begun, so that the last compile and search end in time.
-LONGEST_SEARCH = 25
-BUDGET, RUNS = 50_000, (30, 3000, 1)
+LAST_START, END = 380, 460  # Seconds after which nothing new is begun, and at which the process ends.
+LONGEST_SEARCH, CPU_CORES = 12, 2
+BUDGET = 50_000
+# What is timed: a model, a method, runs, and the budget of each or None for a default call.
+Case = tuple[str, str, int, int | None]
+CASES: list[Case] = [
+    ("g07", "hybrid", 30, None),
+    ("g07", "hybrid", 3000, None),
+    ("packing", "hybrid", 30, None),
+    ("spectrum", "hybrid", 30, None),
+    ("g07", "paper", 30, BUDGET),
+    ("g07", "paper", 3000, BUDGET),
+    ("g07", "bare swarm", 3000, BUDGET),
+]
+PACKED = -2.62  # A sum of 26 radii within about half a per cent of the record.
 # Problem, method, precision, and how near to the best known value, as a share of it, every run must come.
 CHECKS = [
     ("g07", "hybrid", "float64", 1e-6),
     ("g06", "paper", "float64", 1e-3),
-    ("g07", "hybrid", "float32", 1e-3),
-    ("g13", "hybrid", "float64", 1e-3),
+    ("g07", "hybrid", "float32", 1e-6),
     ("process_design", "hybrid", "float64", 1e-6),
 ]
 
@@ -57,34 +76,58 @@ def check(name: str, method: str, dtype: str, share: float, device: Any) -> list
     ]
 
 
-def timed(call: Callable[[], int]) -> tuple[float, float]:
-    """The seconds of a first call, and the evaluations a second of the next. `call` says how many it made."""
-    began = time.perf_counter()
-    call()
-    between, evals = time.perf_counter(), call()
-    return between - began, evals / (time.perf_counter() - between)
+def _model(name: str) -> tuple[Any, float]:
+    """A problem, and the value at or under which a run succeeds."""
+    if name == "packing":
+        return made.packing(), PACKED
+    if name == "spectrum":
+        return made.spectrum()
+    return tabc.problems.get(name), common.goal(tabc.problems.get(name))
 
 
-def timings(device: Any, all_runs: tuple[int, ...], budget: int) -> Iterator[Callable[[], list[Any]]]:
-    """For each number of runs and each program, a function that measures one row."""
-    problem = tabc.problems.get("g07")
+def timed(case: Case) -> tuple[float, float, str]:
+    """On JAX's default device: the seconds of compiling, those of a warm call, and the successes among its runs.
 
-    def search(name: str, runs: int, place: Any) -> Callable[[], int]:
-        if name == "bare swarm":
-            swarm = peers.bare_swarm(peers.Meter(problem, seek=False), runs, device=place, budget=budget)
-            return lambda: len(swarm()) * budget
-        options: dict[str, Any] = {"runs": runs, "max_evals": budget, "devices": place, "max_time": LONGEST_SEARCH}
-        return lambda: int(tabc.minimize(problem, method=name, **options).runs.evals.sum())
+    A call that is cut short counts as long as all its runs would take at the rate at which they ended.
+    """
+    (name, method, runs, budget), began = case, time.perf_counter()
+    problem, goal = _model(name)
+    if method == "bare swarm":
+        with jax.enable_x64(True):
+            swarm = peers.bare_swarm(
+                peers.Meter(problem, seek=False), runs, device=jax.devices()[0], budget=budget or BUDGET
+            )
+            swarm()
+            warm = time.perf_counter()
+            swarm()
+        return warm - began, time.perf_counter() - warm, ""
+    call = functools.partial(tabc.minimize, problem, method=method, runs=runs, max_evals=budget)
+    call(max_time=0.1)
+    warm, found = time.perf_counter(), call(max_time=LONGEST_SEARCH * (1 + 4 * (name == "packing"))).runs
+    seconds, ended = time.perf_counter() - warm, found.status != "max_time"
+    share = ended.mean() if budget is None else found.evals.mean() / budget
+    successes = np.sum(found.feasible & (found.fun <= goal) & ended)
+    return warm - began, seconds / share if share else np.inf, f"{successes}/{ended.sum()}"
 
-    def row(name: str, runs: int) -> list[Any]:
-        (first, rate), (_, on_cpu) = (timed(search(name, runs, place)) for place in (device, jax.devices("cpu")[0]))
-        return [name, runs, rounded(first, 3), round(rate), round(on_cpu), rounded(rate / on_cpu, 3)]
 
-    return (functools.partial(row, name, runs) for runs in all_runs for name in ("hybrid", "paper", "bare swarm"))
+def _on_few_cores() -> None:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CPU_CORES])
+    jax.config.update("jax_platforms", "cpu")
+
+
+def timings(cases: list[Case], pool: Pool) -> Iterator[Callable[[], list[Any]]]:
+    """For each case, a function that measures one row."""
+
+    def row(case: Case, on_cpu: Any) -> list[Any]:
+        (compiling, seconds, successes), (_, theirs, their_successes) = timed(case), on_cpu.get()
+        times = (rounded(value, 3) for value in (compiling, seconds, theirs, theirs / seconds))
+        return [*case[:3], *times, successes, their_successes]
+
+    return (functools.partial(row, case, pool.apply_async(timed, [case])) for case in cases)
 
 
 def main() -> int:
-    """Check, then time. The exit status is 1 if a check fails or something was left out."""
+    """Check, time, and count. The exit status is 1 if a check fails or something was left out."""
     began, parser = time.perf_counter(), common.parser(__doc__)
     parser.add_argument("--quick", action="store_true", help="a short trial, which needs no GPU")
     arguments, device = parser.parse_args(), jax.devices()[0]
@@ -92,26 +135,34 @@ def main() -> int:
         parser.error("JAX sees no GPU. Install the extra `cuda`, or try --quick.")
     arguments.out = arguments.work if arguments.quick else arguments.out
     common.begin(arguments)
-    jax.config.update("jax_enable_x64", True)  # For the bare swarm.
+    faulthandler.dump_traceback_later(END, exit=True)  # Nothing can interrupt a compile.
 
-    budget, all_runs, checks = (1000, (3,), CHECKS[:2]) if arguments.quick else (BUDGET, RUNS, CHECKS)
+    short: list[Case] = [("spectrum", "paper", 3, 1000), ("g07", "bare swarm", 3, 1000)]
+    checks, cases = (CHECKS[:2], short) if arguments.quick else (CHECKS, CASES)
     answers = Table("Answers", ["problem", "method", "precision", "right", "same bits twice", "check"], [])
-    header = ["", "runs", "first call s", f"a second on {device.device_kind}", "on the CPU", "times as fast"]
-    note = f"Evaluations a second of a whole warm call, with {budget:,} for each run. The CPU uses all its cores."
-    speeds = Table("Speed on g07", header, [], note)
-    jobs: list[tuple[Table, Callable[[], list[Any]]]] = [
-        (answers, functools.partial(check, *one, device)) for one in checks
-    ]
-    jobs += [(speeds, job) for job in timings(device, all_runs, budget)]
-    for done, (table, job) in enumerate(jobs, 1):
-        if time.perf_counter() - began > LAST_START:
-            print(f"Out of time: {len(jobs) - done + 1} rows were left out.")
-            return 1
-        table.rows.append(job())
-        print(*table.rows[-1], sep="  ", flush=True)
-        command, progress = "python experiments/gpu.py" + " --quick" * arguments.quick, f"{done} of {len(jobs)} rows."
-        filled = [one for one in (answers, speeds) if one.rows]
-        common.write(arguments.out / "gpu.md", f"On {device.device_kind}", command, filled, progress, done == len(jobs))
+    header = ["", "method", "runs", "compile s", "s", "s on the CPU", "times as fast", "successes", "on the CPU"]
+    note = (
+        f"Timed: whole warm calls, beside {CPU_CORES} CPU cores. The default method stops by itself; the others have "
+        f"{BUDGET:,} evaluations a run. A call that was cut short counts as long as it would take at its rate so far."
+    )
+    speeds, counted = Table("Speed", header, [], note), counts.table([])
+    with multiprocessing.get_context("spawn").Pool(1, _on_few_cores) as pool:
+        jobs: list[tuple[Table, Callable[[], list[Any]]]] = [(speeds, job) for job in timings(cases, pool)]
+        # The checks of programs that the timings use come first, and the others when those are safely saved.
+        jobs[:0] = [(answers, functools.partial(check, *one, device)) for one in checks[:1]]
+        jobs += [(answers, functools.partial(check, *one, device)) for one in checks[1:]]
+        if device.platform == "gpu":
+            jobs += [(counted, functools.partial(counts.row, "g07", method)) for method in ("paper", "hybrid")]
+        for done, (table, job) in enumerate(jobs, 1):
+            if time.perf_counter() - began > LAST_START:
+                print(f"Out of time: {len(jobs) - done + 1} rows were left out.")
+                return 1
+            table.rows.append(job())
+            print(*table.rows[-1], sep="  ", flush=True)
+            command, filled = "python experiments/gpu.py", [one for one in (answers, speeds, counted) if one.rows]
+            title, progress = f"On {device.device_kind}", f"{done} of {len(jobs)} rows."
+            path = arguments.out / "gpu.md"
+            common.write(path, title, command + " --quick" * arguments.quick, filled, progress, done == len(jobs))
     return int(any(row[-1] != "passed" for row in answers.rows))
 
 

@@ -176,7 +176,7 @@ def disguise(_: argparse.Namespace) -> list[Table]:
 
 
 def single(_: argparse.Namespace) -> list[Table]:
-    """float32 on CEC 2006."""
+    """float32, with its finish in float64, on CEC 2006."""
     rows: list[list[Any]] = []
     for problem, padded in bundled_in_groups(common.THE_22):
         result = tabc.minimize(padded, dtype="float32", max_evals=100_000)
@@ -191,7 +191,7 @@ def single(_: argparse.Namespace) -> list[Table]:
             ]
         )
     note = (
-        f"The best run is feasible and within 1e-4 on {sum(row[2] <= 1e-4 and row[3] for row in rows)} of "
+        f"The best run is feasible and within 1e-6 on {sum(row[2] <= 1e-6 and row[3] for row in rows)} of "
         f"{len(rows)}. The problems are padded to share compiles."
     )
     return [

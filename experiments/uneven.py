@@ -67,7 +67,7 @@ def main() -> None:
         ["SLSQP over LSODA", successes, rounded(theirs, 3), rounded(theirs, 3), 1],
     ]
     note = (
-        f"Ours is the whole first call, with {result.diagnostics['seconds']['compile']:.0f} s of compiling, on all cores. "
+        f"Ours is a first call, with {result.diagnostics['seconds']['compile']:.0f} s of compiling, on all cores. "
         f"It took {result.nfev:,} points, of which {result.nfailed:,} were too stiff for its explicit solver, and "
         f"{result.njev:,} Jacobians. SLSQP uses one core, differences, tol=1e-10, and LSODA with rtol=1e-9."
     )

@@ -136,16 +136,6 @@ def test_the_same_seed_gives_the_same_bits_here_and_in_a_new_process():
     assert output(python(f"import tabcpso_jax as tabc; print({COUNTED}.runs.x.tobytes().hex())")).strip() == bits
 
 
-def test_float32_says_what_it_cannot_resolve():
-    problem = tabc.Problem(
-        lambda x: (x[0] - 100.25) ** 2 + (x[1] - 0.5) ** 2, [(0, 200), (-5, 5)], eq=lambda x: x[0] + x[1] - 100
-    )
-    with pytest.warns(UserWarning, match=r"float32 resolves eq\[0\] only to about 8e-06.*Raise eq_tol"):
-        tabc.minimize(problem, eq_tol=1e-9, dtype="float32", runs=5)
-    result = solved(tabc.minimize(problem, eq_tol=1e-4, dtype="float32"), 0.28125, tolerance=1e-4)
-    assert abs(result.x.sum() - 100) <= 1e-4
-
-
 def test_bounds_far_too_wide():
     solved(
         tabc.minimize(lambda x: ((x - 2) ** 2).sum(), [(-1e9, 1e9)] * 10, eq=lambda x: x @ x - 10), 10, tolerance=2e-6

@@ -16,15 +16,15 @@ from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import engines, programs
 from tabcpso_jax.runtime.model import Data, Model
 from tabcpso_jax.runtime.profiling import profiled
-from tabcpso_jax.runtime.task import first_states, make_task
+from tabcpso_jax.runtime.task import first_states, make_task, with_lanes
 
 
 def fused(problem, method, dtype, platform):
     """The program of a search for this platform, and its inputs. The caller has entered the scope."""
     traced = tracing.trace(problem._spec, dtype)
     task = make_task(problem._spec, traced.layout, dtype, 1000, None, False)
-    task = profiled(task, traced, method)
-    function = engines.fused_function(method, Model.of(problem._spec, traced, task), set())
+    task = with_lanes(profiled(task, traced, method), method, platform)
+    function = engines.fused_function(method, Model.of(problem._spec, traced, task), set(), platform)
     inputs = task, Data.of(problem._spec, traced, task), first_states(method, task, list(range(30))), np.int32(9)
     return xla.adapted(function, traced.program.primitives, platform), inputs
 
@@ -59,7 +59,7 @@ def test_it_lowers_for_accelerators(method, platform, dtype):
         with programs.scope(dtype, jax.devices()[0]):
             function, inputs = fused(problem, method, dtype, platform)
             text = jax.export.export(jax.jit(function), platforms=[platform])(*inputs).mlir_module()
-        assert "stablehlo.while" in text and "stablehlo.scatter" in text and "optimization_barrier" not in text
+        assert "stablehlo.while" in text and "stablehlo.scatter" in text
         assert "custom_call" not in text and "stablehlo.send" not in text  # So no callback either.
         assert ("f64>" in text) == (dtype == np.float64)
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

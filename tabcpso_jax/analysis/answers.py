@@ -99,6 +99,7 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
         notes=[*search.notes, points.warning],
     )
     result.diagnostics.update(diagnostics.of_structure(search.task), plain_calls=values.calls, bytes=search.call_bytes)
+    result.diagnostics["lanes"] = 1 if search.task.lanes is None else len(search.task.lanes)
     if points.warning and ending.final:
         warn(points.warning)
     return result

@@ -74,7 +74,7 @@ def when(wanted: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree:
         return jax.lax.while_loop(lambda carry: carry[0], lambda _: (done, function()), (wanted, otherwise))[1]
 
 
-def repeated(times: int, function: Callable[[Tree], Tree], first: Tree, unrolled: bool = False) -> Tree:
+def iterated(times: int, function: Callable[[Tree], Tree], first: Tree, unrolled: bool = False) -> Tree:
     """`function` applied so many `times`, in a loop for whose tests an accelerator need not wait.
 
     If it is `unrolled`, an accelerator is also spared the loop's counter and copies, and compiles for longer.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import repeated, tree_where
+from .arrays import iterated, tree_where
 from .steps import Oracle, Run, Step
 from .task import Task
 
@@ -43,7 +43,7 @@ def advance(
     def loop_of(rows: list[Step]) -> Callable[[Carry], Carry]:
         def one(data: Any, run: Run) -> Run:
             for step, same in itertools.groupby(rows):
-                run = repeated(len(list(same)), functools.partial(taken, step, data), run)
+                run = iterated(len(list(same)), functools.partial(taken, step, data), run)
             return run
 
         each, work = jax.vmap(one, (data_axes, 0)) if runs.phase.ndim else one, sum(step.work for step in rows)

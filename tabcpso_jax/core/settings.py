@@ -70,7 +70,8 @@ class Ablation(NamedTuple):
     exchanges: bool = True
     epsilon: bool = True
     restarts: bool = True
-    archived_starts: bool = True  # of the wide schedule; random ones take their place
+    archived_share: float = 1.0  # of the wide schedule's starts, beside `starts.SHARES`
+    archived_starts: bool = True  # or random ones take their place
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -348,7 +348,7 @@ class CompiledSearch(Search):
             lanes = self._lanes if part["lanes"] is None else part["lanes"]
             snapshot.restore(self._rows, np.searchsorted(self._lanes, lanes), part["runs"])
         if larger_budget:
-            snapshot.reopen(self._rows, int(self._task.budget))
+            snapshot.reopen(self._rows, self.options.budget)
 
     def close(self) -> None:
         """Give BLAS its threads back. Each call's own thread ends with it."""

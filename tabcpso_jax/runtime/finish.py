@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..core.arrays import constant
 from ..core.incumbent import BEST, BUDGET, CONVERGED, FAR_CLEAR, TARGET, Incumbent
 from ..core.settings import Finish, Hybrid
 from ..core.steps import DONE, TRIAL
@@ -46,33 +48,32 @@ class FinishedSearch(CompiledSearch):
         super().__init__(spec, options, over)
         task, self._finishing = self._task, False
         iteration = (1 + task.newton) * int(task.jacobian_cost) + TRIALS
-        kept = min(ITERATIONS * iteration, int(BUDGET_SHARE * task.budget))
-        self._finisher = self._finisher_with(kept, over) if kept >= FEWEST_ITERATIONS * iteration else None
-        if self._finisher is not None:
-            self._task = task._replace(budget=np.array(task.budget - kept, np.int32), loose=np.array(True))  # type: ignore[arg-type]
+        self._kept = min(ITERATIONS * iteration, int(BUDGET_SHARE * task.budget))
+        self._finisher: _Finisher | None = None
+        if self._kept >= FEWEST_ITERATIONS * iteration:
+            # The user has had the warnings that hold for float32.
+            with self._or_no_finish(), warnings.catch_warnings(action="ignore"):
+                method, cpu = Finish(particles=options.method.particles), tuple(jax.local_devices(backend="cpu")[:1])
+                own = replace(self.options, method=method, budget=self._kept, dtype=np.dtype(np.float64), devices=cpu)
+                self._finisher = _Finisher(spec, replace(own, checkpoint=None), over)
 
-    def _finisher_with(self, budget: int, over: tuple[np.ndarray, ...]) -> _Finisher | None:
+    @contextlib.contextmanager
+    def _or_no_finish(self) -> Iterator[None]:
+        """A model may be tied to float32, or too large for the host, and JAX may have been given no CPU."""
         try:
-            own = replace(
-                self.options,
-                method=Finish(),
-                budget=budget,
-                dtype=np.dtype(np.float64),
-                devices=tuple(jax.local_devices(backend="cpu")[:1]),
-                checkpoint=None,
-            )
-            with warnings.catch_warnings(action="ignore"):  # The user has had those that hold for float32.
-                return _Finisher(self.spec, own, over)
+            yield
         except Exception as error:
-            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            cause, self._finisher = f"{type(error).__name__}: {error}".splitlines()[0], None
             self.notes.append(f"The runs could not be finished in float64 ({cause}).")
-            return None
 
     def prepare(self) -> None:
         """Compile both searches."""
-        super().prepare()
         if self._finisher is not None:
-            self._finisher.prepare()
+            with self._or_no_finish():
+                self._finisher.prepare()
+                budget = constant(self._task.budget - self._kept, np.int32)
+                self._task = self._task._replace(budget=budget, loose=constant(True))
+        super().prepare()
 
     def _finish(self, finisher: _Finisher, seconds: float | None, limit: float) -> None:
         if not self._finishing:

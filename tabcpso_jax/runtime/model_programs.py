@@ -52,10 +52,10 @@ class ModelPrograms:
             return jax.lax.cond(run.phase == JACOBIAN, lambda: step.answer(oracle, task, data, query), lambda: nothing)
 
         def values(data: Data, task: Task, run: Any, points: Any, wanted: Any) -> Any:
-            y, count = np.zeros((1 + task.m, points.shape[1]), task.dtype), jnp.int32(points.shape[1])
+            y, left = np.full((1 + task.m, points.shape[1]), np.nan, task.dtype), task.budget - run.incumbent.evals
             if TRIAL in steps.table:
                 points = jnp.where(wanted == TRIAL, project(task, run.local.search.trial)[:, None], points)
-            count = jnp.where(run.phase == wanted, jnp.where(wanted == TRIAL, 1, count), 0)
+            count = jnp.where(run.phase == wanted, jnp.where(wanted == TRIAL, 1, jnp.minimum(left, points.shape[1])), 0)
             y = jax.lax.fori_loop(0, count, lambda i, y: y.at[:, i].set(oracle.values_fn(data, points[:, i])), y)
             return y[:, 0], y
 

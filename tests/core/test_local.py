@@ -14,6 +14,13 @@ from tabcpso_jax.core.steps import JACOBIAN, PLAN, TRIAL
 solve_qp = jax.jit(qp.solve)
 
 
+def in_turns(*programme):
+    answer = solve_qp(*programme, qp.blank(*programme[1].shape, float))
+    while answer.unfinished:
+        answer = solve_qp(*programme, answer)
+    return answer
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_the_programme_meets_its_optimality_conditions(seed):
     rng = np.random.default_rng(seed)
@@ -24,7 +31,8 @@ def test_the_programme_meets_its_optimality_conditions(seed):
     low = np.where(rng.random(12) < 0.3, high - rng.choice([0, 0.5], 12), -np.inf)
     gradient, cap = 3 * rng.normal(size=5), np.full(12, 1e4)
     with jax.enable_x64(True):
-        answer = jax.device_get(solve_qp(gradient, rows, low, high, cap, True))
+        answer, turned = (jax.device_get(way(gradient, rows, low, high, cap, True)) for way in (solve_qp, in_turns))
+    assert turned.steps == answer.steps and turned.z == pytest.approx(answer.z, abs=1e-7)
     value, pull = rows @ answer.z, answer.multiplier
     np.testing.assert_allclose(answer.z + gradient + pull @ rows, 0, atol=1e-7)
     assert np.all((pull <= 0) | (value >= high - 1e-8)) and np.all((pull >= 0) | (value <= low + 1e-8))
@@ -72,7 +80,7 @@ def circle_model():
     box, x = task([-2, -2], [2, 2], [-np.inf], [0]), np.array([1.0, 0])
     jacobian, limits = 4 * np.array([[-1.0, -2], [2, 0]]), (box.c_lower, box.c_upper)
     build = jax.jit(subproblem.build)
-    return box, build(box, x, np.array([-1.0, 0]), jacobian, np.eye(2) / 8, limits, np.zeros(1), True)
+    return box, build(box, x, np.array([-1.0, 0]), jacobian, np.eye(2) / 8, limits, np.zeros(1), True)[0]
 
 
 def test_the_subproblem_steps_along_the_tangent(x64):

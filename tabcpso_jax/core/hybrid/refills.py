@@ -25,9 +25,9 @@ from ..task import Task
 from . import hopping, lanes, plans, schedule, searches, starts
 from .state import Lanes, State
 
-# Tuned by trial. In lanes, a start of the kind ARCHIVED is a member of either archive.
-ARCHIVED = starts.INFEASIBLE
-SHARES = (3.0, 2.0, 1.0, 0.7, 1.0, 0.1, 1.0, 6.0)  # Of the lanes, for each kind of start, before any gain.
+ARCHIVED = starts.INFEASIBLE  # In lanes, a start of that kind is a member of either archive.
+
+# Tuned by trial.
 FIRST_ROUNDS, FIRST_SHARE = 40, 0.04  # What the lanes may spend before the first generation; of a given budget.
 STRAGGLERS = 0.5  # Once multistart suffices, so small a share of the lanes is not waited for.
 SHORT_PHASES, LONGEST_PHASE = 5, 5  # So many global phases are one block long, and the rest grow to so many blocks.
@@ -101,7 +101,8 @@ def refill(settings: Hybrid, task: Task, run: State) -> State:
     best, booked, opened = run.incumbent, run.schedule, lanes.opened(task)
     task, number = task.around(best.x[BEST]), booked.searches + 1 + task.lanes
     numbers = draw(words(run.stream, ~booked.searches, (opened.size, task.n + starts.SPARE_DRAWS + 1)), task.dtype)
-    shares = np.array(SHARES, task.dtype) + starts.REWARD * booked.operators.reward
+    shares = np.where(np.arange(starts.KINDS) == ARCHIVED, settings._ablation.archived_share, starts.SHARES)
+    shares = shares.astype(task.dtype) + starts.REWARD * booked.operators.reward
     edges = barrier(jnp.sum(np.tri(starts.KINDS, dtype=task.dtype) * shares, axis=1))
     place = (task.lanes.astype(task.dtype) + numbers.first[:, -1]) / jnp.sum(opened, dtype=task.dtype)
     kind = jnp.sum(place[:, None] * edges[-1] > edges[:-1], axis=1, dtype=jnp.int32)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..arrays import argmin, barrier, counter, epsilon, full, indices, inlined, matvec, repeated, tree_where, vecmat
+from ..arrays import argmin, barrier, counter, epsilon, full, indices, inlined, iterated, matvec, tree_where, vecmat
 
 # Our own tolerances, in roundings: of a row that is met, and of a direction that the active rows leave free.
 MET, DEPENDENT = 16, 1e3
@@ -107,6 +107,6 @@ def solve(
     )
     if so_far is not None:
         first = tree_where(so_far.steps > 0, so_far, first)
-        return repeated(min(TURN, n + 1), lambda now: tree_where(now.unfinished, step(now), now), first, unrolled=True)
+        return iterated(min(TURN, n + 1), lambda now: tree_where(now.unfinished, step(now), now), first, unrolled=True)
     with inlined(False):
         return jax.lax.while_loop(lambda state: wanted & state.unfinished, step, first)
