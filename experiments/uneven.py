@@ -45,7 +45,7 @@ def slsqp(job: Any, goal: float) -> tuple[int, float]:
     limit, began = {"type": "ineq", "fun": lambda x: MOST_C - solved(*x)[-1, 2]}, time.perf_counter()
     found = [
         optimize.minimize(misfit, x, method="SLSQP", bounds=job.bounds, constraints=limit, tol=1e-10)
-        for x in np.random.default_rng(0).uniform(*job.bounds.T, (RUNS, 4))
+        for x in np.random.default_rng(0).uniform(job.bounds[:, 0], job.bounds[:, 1], (RUNS, 4))
     ]
     return sum(one.fun <= goal and limit["fun"](one.x) > -1e-6 for one in found), time.perf_counter() - began  # type: ignore[operator]
 

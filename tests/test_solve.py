@@ -19,6 +19,12 @@ def test_solve_runs_under_jit_and_vmap_in_the_callers_precision():
     np.testing.assert_allclose(found.fun, [0, 0.5, 4.5], atol=2e-3)
 
 
+def test_a_problem_so_small_that_xla_makes_one_kernel_of_a_loop():
+    problem = tabc.Problem(lambda x: (x[0] - 0.75) ** 2, [(0, 1)], ineq=lambda x: x[0] - 0.5)
+    found = tabc.solve(problem, jax.random.key(0), method=tabc.Hybrid(particles=5), max_evals=100)
+    assert found.x == pytest.approx(0.5, abs=1e-4)
+
+
 def shaped(x, radius, tilt, kink, flat):
     fun = x[0] + tilt * x[1] + (1 - flat) * (x[2] - radius) ** 2 + kink * jnp.abs(x[2] - 1) + x[3] * tilt
     return tabc.Values(fun, x[0] ** 2 + x[1] ** 2 - radius, x[4] - radius * x[3])

@@ -88,6 +88,15 @@ def test_a_large_models_walk_has_lanes_too():
     assert set(tabc.minimize(rings(), method=WIDE, runs=2, max_evals=70_001).runs.evals) == {70_001}
 
 
+@pytest.mark.thorough
+def test_solve_has_lanes_under_vmap(x64):
+    def solved(key, budget):
+        return tabc.solve(waves(1.0), key, method=WIDE, max_evals=budget)
+
+    found = jax.jit(jax.vmap(solved))(jax.random.split(jax.random.key(0), 2), jnp.array([9_000, 20_001]))
+    assert found.evals.tolist() == [9_000, 20_001] and np.asarray(found.fun) == pytest.approx(0, abs=1e-8)
+
+
 def test_lanes_follow_the_device_unless_they_are_chosen():
     def has_lanes(method, platform, problem=None):
         return with_lanes(plain_task(problem or bowl()), method, platform).lanes is not None

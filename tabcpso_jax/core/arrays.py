@@ -16,6 +16,7 @@ from .._compat.barrier import on_cpu
 
 Tree = TypeVar("Tree")
 SMALL_PRODUCT = 60_000  # Multiplications, under which a call to a library costs more than it saves. Measured.
+TINY_LOOP = 32  # Entries. Our loops read their largest array over eight times a trip.
 
 
 def constant(value: Any, dtype: DTypeLike | None = None) -> Array:
@@ -52,6 +53,14 @@ def barrier(values: Tree) -> Tree:
     """Have `values` computed once and stored. On a CPU, XLA would otherwise redo them inside each reader."""
     leaves, structure = jax.tree.flatten(values)
     return jax.tree.unflatten(structure, on_cpu(*leaves))
+
+
+def loop_barrier(largest: Array) -> Callable[[Tree], Tree]:
+    """`barrier` for a loop whose `largest` array is this, or nothing if that is tiny.
+
+    XLA makes one kernel of a loop that reads under a kilobyte, and aborts the process if it meets a barrier there.
+    """
+    return barrier if largest.size >= TINY_LOOP else lambda values: values
 
 
 def by_platform(cpu_fn: Callable[[], Tree], accelerator_fn: Callable[[], Tree]) -> Tree:

@@ -19,6 +19,7 @@ is TRIAL, and its queries have a first axis over the lanes.
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
@@ -97,16 +98,19 @@ class Step(NamedTuple):
         """What the model says. The barriers make its bits the same whether or not it is compiled apart."""
         if query is None:
             return None
-        if task.lanes is not None and self.phase != GENERATION:
-            return oracle.lanes_fn(lambda own: self.answer(oracle, task._replace(lanes=None), data, own))(query)
         task = task._replace(integer=task.always_whole)
+        if self.phase == GENERATION:
+            return barrier(oracle.generation_fn(data, barrier(query.x)))
         # A batch also evaluates its idle runs, whose points no local search has set.
-        x = barrier(query.x if self.phase == GENERATION else project(task, query.x))
-        if query.multipliers is not None and oracle.newton_fn:
-            return barrier(oracle.newton_fn(data, task, x, query.multipliers))
-        if query.y is not None:
-            return barrier(oracle.jacobian_fn(data, task, x, query.y))
-        return barrier((oracle.generation_fn if self.phase == GENERATION else oracle.values_fn)(data, x))
+        inside_fn = functools.partial(project, task)
+        query = query._replace(x=barrier((inside_fn if task.lanes is None else jax.vmap(inside_fn))(query.x)))
+
+        def at_one_point(own: Query) -> Any:
+            if own.multipliers is not None and oracle.newton_fn:
+                return oracle.newton_fn(data, task, own.x, own.multipliers)
+            return oracle.values_fn(data, own.x) if own.y is None else oracle.jacobian_fn(data, task, own.x, own.y)
+
+        return barrier((at_one_point if task.lanes is None else oracle.lanes_fn(at_one_point))(query))
 
     def tell(self, task: Task, run: Run, query: Query | None, answer: Any) -> Run:
         """The run after this step. A driver keeps it only if the run was in this phase."""

@@ -47,9 +47,9 @@ class ModelPrograms:
         steps, oracle = self._steps, self._model.oracle(notes)
 
         def jacobian(data: Data, task: Task, run: Any, *_: Any) -> Any:
-            step, nothing = steps.table[JACOBIAN], np.zeros((1 + task.m, task.n), task.dtype)
-            query = step.ask(task, run)
-            return jax.lax.cond(run.phase == JACOBIAN, lambda: step.answer(oracle, task, data, query), lambda: nothing)
+            x, y = project(task, run.local.search.x), run.local.search.y
+            nothing = np.zeros((1 + task.m, task.n), task.dtype)
+            return jax.lax.cond(run.phase == JACOBIAN, lambda: oracle.jacobian_fn(data, task, x, y), lambda: nothing)
 
         def values(data: Data, task: Task, run: Any, points: Any, wanted: Any) -> Any:
             y, left = np.full((1 + task.m, points.shape[1]), np.nan, task.dtype), task.budget - run.incumbent.evals

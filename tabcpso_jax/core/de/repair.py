@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..arrays import argmin, barrier, indices, inlined, inner, matmul, take
+from ..arrays import argmin, barrier, indices, inlined, inner, loop_barrier, matmul, take
 from ..task import Task, project
 
 # Tuned by trial.
@@ -45,7 +45,7 @@ def repair(task: Task, jacobian: Array, weight: Array, x: Array, c: Array, trial
     Of the variables that can repair a constraint, the one with the lowest of `lots` is moved. One that the
     trial has changed already is left alone, or the repair would only undo the move.
     """
-    box, transposed = task.columns, jacobian.T
+    box, transposed, barrier = task.columns, jacobian.T, loop_barrier(trial)
 
     def repair_one(_: Array, trial: Array) -> Array:
         predicted = c + matmul(jacobian, barrier(trial - x))

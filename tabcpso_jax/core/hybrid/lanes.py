@@ -37,7 +37,8 @@ def start(task: Task) -> Lanes:
     kind = counter(starts.NONE if task.profile is None else hopping.GENERATIONS)
     record = counter(), zero, zero, full((), np.nan, task.dtype), constant(False)
     one = Lanes(solver_for(task).start(task), counter(PLAN), kind, *record, slopes)
-    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(task.lanes), axis=0), one)
+    count = len(task.lanes)
+    return jax.tree.map(lambda leaf: leaf[None].repeat(count, axis=0), one)
 
 
 def opened(task: Task) -> Array:

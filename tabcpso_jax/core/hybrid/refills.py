@@ -39,7 +39,7 @@ def _proceed(run: State, task: Task, wants: Array, ended: Array) -> State:
     assert run.lanes is not None
     settled = ~jnp.any(lanes.leading(run) & (run.lanes.wants != PLAN))
     status = incumbent.status(run.incumbent, task, settled)
-    status = barrier(jnp.where((status == RUNNING) & ended, CONVERGED, status))
+    status = jnp.where((status == RUNNING) & ended, CONVERGED, status)
     too_dear = (task.budget - run.incumbent.evals < lanes.iteration_cost(task)) & (run.incumbent.evals > 0)
     return run._replace(status=status, phase=jnp.where(status == RUNNING, jnp.where(too_dear, GENERATION, wants), DONE))
 
@@ -97,23 +97,23 @@ def _spread(archives: Archives, places: Array) -> Array:
 def refill(settings: Hybrid, task: Task, run: State) -> State:
     """Before a round of a small model: begin a search in each free lane, unless multistart suffices already."""
     own = run.lanes
-    assert own is not None and task.lanes is not None
+    assert own is not None
     best, booked, opened = run.incumbent, run.schedule, lanes.opened(task)
-    task, number = task.around(best.x[BEST]), booked.searches + 1 + task.lanes
+    task, order = task.around(best.x[BEST]), indices(opened.size)
     numbers = draw(words(run.stream, ~booked.searches, (opened.size, task.n + starts.SPARE_DRAWS + 1)), task.dtype)
     shares = np.where(np.arange(starts.KINDS) == ARCHIVED, settings._ablation.archived_share, starts.SHARES)
     shares = shares.astype(task.dtype) + starts.REWARD * booked.operators.reward
     edges = barrier(jnp.sum(np.tri(starts.KINDS, dtype=task.dtype) * shares, axis=1))
-    place = (task.lanes.astype(task.dtype) + numbers.first[:, -1]) / jnp.sum(opened, dtype=task.dtype)
+    place = (order.astype(task.dtype) + numbers.first[:, -1]) / jnp.sum(opened, dtype=task.dtype)
     kind = jnp.sum(place[:, None] * edges[-1] > edges[:-1], axis=1, dtype=jnp.int32)
     kind = jnp.where(run.stages.generation == 0, starts.RANDOM, kind)
     if not settings._ablation.archived_starts:
         kind = jnp.where(kind == ARCHIVED, starts.RANDOM, kind)
-    refining = (booked.kind == starts.INCUMBENT) & (task.lanes == 0)
+    refining = (booked.kind == starts.INCUMBENT) & (order == 0)
     kind = barrier(jnp.where(refining, starts.INCUMBENT, kind))
     begins = barrier(refining | ((own.wants == PLAN) & opened & _hard(booked)))
     # Neighbouring lanes are a golden angle apart, so those that begin together are in different regions.
-    members = _spread(run.stages.archives, (numbers.second[0, -1] + task.lanes.astype(task.dtype) * starts.GOLDEN) % 1)
+    members = _spread(run.stages.archives, (numbers.second[0, -1] + order.astype(task.dtype) * starts.GOLDEN) % 1)
 
     def begun(lane: Lanes, kind: Array, number: Array, numbers: Draw, member: Array, begins: Array) -> Lanes:
         x, relaxed = starts.point(kind, task, best, run.population, member, numbers)
@@ -124,7 +124,7 @@ def refill(settings: Hybrid, task: Task, run: State) -> State:
         return tree_where(begins, new, lane)
 
     return run._replace(
-        lanes=jax.vmap(begun)(own, kind, number, numbers, members, begins),
+        lanes=jax.vmap(begun)(own, kind, booked.searches + 1 + order, numbers, members, begins),
         schedule=booked._replace(searches=booked.searches + opened.size + 1, kind=jnp.int32(starts.NONE)),
     )
 

@@ -16,7 +16,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..arrays import argmin, barrier, counter, epsilon, full, indices, inlined, iterated, matvec, tree_where, vecmat
+from ..arrays import (
+    argmin,
+    counter,
+    epsilon,
+    full,
+    indices,
+    inlined,
+    iterated,
+    loop_barrier,
+    matvec,
+    tree_where,
+    vecmat,
+)
 
 # Our own tolerances, in roundings: of a row that is met, and of a direction that the active rows leave free.
 MET, DEPENDENT = 16, 1e3
@@ -55,7 +67,7 @@ def solve(
     """
     size, n = rows.shape
     eps = epsilon(rows)
-    number = indices(size)
+    number, barrier = indices(size), loop_barrier(rows)
 
     def needs(z: Array, multiplier: Array, active: Array) -> Array:
         value = matvec(rows, z)
