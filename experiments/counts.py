@@ -106,7 +106,7 @@ def _lowered(search: Search, device: Any, trips: Counter[str] | None = None) -> 
 
         return jax.named_call(original, name=name)(more_fn, body, first)
 
-    there = jax.sharding.SingleDeviceSharding(device)
+    there = jax.NamedSharding(jax.sharding.Mesh([device], ("one",)), jax.P())
     inputs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), search.inputs)
     with programs.scope(search.dtype, None), mock.patch("jax.lax.while_loop", named):
         return jax.jit(lambda *given: search.function(*given)).lower(*inputs)

@@ -18,6 +18,15 @@ from .task import Task
 Carry = tuple[Run, Array]  # The runs, and the work that this call has done.
 
 
+@jax.custom_batching.custom_vmap
+def _lowest(phases: Array) -> Array:
+    """The lowest phase, over a caller's own `vmap` too. A loop's test is then one flag, and it need mask nothing."""
+    return jnp.min(phases)
+
+
+_lowest.def_vmap(lambda _size, _mapped, phases: (_lowest(phases), False))
+
+
 def advance(
     steps: Sequence[Step], oracle: Oracle, task: Task, data: Any, runs: Run, chunk: Array | None, data_axes: Any = None
 ) -> Run:
@@ -25,12 +34,12 @@ def advance(
 
     `runs` is one run, or a batch along the first axis. `data_axes` says which of `data` differ by run.
     Each phase has a loop of its own, so a step that no run wants costs nothing. The loops are nested, lowest
-    phase innermost, so that runs under a caller's own `vmap` also wait for each other and share their steps.
+    phase innermost. Runs under a caller's own `vmap` wait for each other and share their steps, as a batch's do.
     """
 
     def repeat(wanted_fn: Callable[[Array], Array], body_fn: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
         def more(carry: Carry) -> Array:
-            wanted = wanted_fn(jnp.min(carry[0].phase))
+            wanted = wanted_fn(_lowest(carry[0].phase))
             return wanted if chunk is None else wanted & (carry[1] < chunk)
 
         return lambda carry: jax.lax.while_loop(more, body_fn, carry)
