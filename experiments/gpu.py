@@ -31,7 +31,7 @@ import tabcpso_jax as tabc
 from tabcpso_jax.bench.tables import Table, rounded
 
 LAST_START, END = 380, 460  # Seconds after which nothing new is begun, and at which the process ends.
-LONGEST_SEARCH, CPU_CORES = 12, 2
+LONGEST_SEARCH, CPU_CORES = 100, 2
 BUDGET = 50_000
 # What is timed: a model, a method, runs, and the budget of each or None for a default call.
 Case = tuple[str, str, int, int | None]
@@ -86,10 +86,7 @@ def _model(name: str) -> tuple[Any, float]:
 
 
 def timed(case: Case) -> tuple[float, float, str]:
-    """On JAX's default device: the seconds of compiling, those of a warm call, and the successes among its runs.
-
-    A call that is cut short counts as long as all its runs would take at the rate at which they ended.
-    """
+    """On JAX's default device: the seconds of compiling, those of a warm call or NaN, and its successes."""
     (name, method, runs, budget), began = case, time.perf_counter()
     problem, goal = _model(name)
     if method == "bare swarm":
@@ -103,11 +100,9 @@ def timed(case: Case) -> tuple[float, float, str]:
         return warm - began, time.perf_counter() - warm, ""
     call = functools.partial(tabc.minimize, problem, method=method, runs=runs, max_evals=budget)
     call(max_time=0.1)
-    warm, found = time.perf_counter(), call(max_time=LONGEST_SEARCH * (1 + 4 * (name == "packing"))).runs
-    seconds, ended = time.perf_counter() - warm, found.status != "max_time"
-    share = ended.mean() if budget is None else found.evals.mean() / budget
-    successes = np.sum(found.feasible & (found.fun <= goal) & ended)
-    return warm - began, seconds / share if share else np.inf, f"{successes}/{ended.sum()}"
+    warm, found = time.perf_counter(), call(max_time=LONGEST_SEARCH).runs
+    seconds = np.nan if "max_time" in found.status else time.perf_counter() - warm
+    return warm - began, seconds, f"{np.sum(found.feasible & (found.fun <= goal))}/{runs}"
 
 
 def _on_few_cores() -> None:
@@ -143,7 +138,7 @@ def main() -> int:
     header = ["", "method", "runs", "compile s", "s", "s on the CPU", "times as fast", "successes", "on the CPU"]
     note = (
         f"Timed: whole warm calls, beside {CPU_CORES} CPU cores. The default method stops by itself; the others have "
-        f"{BUDGET:,} evaluations a run. A call that was cut short counts as long as it would take at its rate so far."
+        f"{BUDGET:,} evaluations a run. A call that was cut short at {LONGEST_SEARCH} s has no time."
     )
     speeds, counted = Table("Speed", header, [], note), counts.table([])
     with multiprocessing.get_context("spawn").Pool(1, _on_few_cores) as pool:

@@ -31,7 +31,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.thorough] * (page.name in ("large.md", "integers.md")))
+        pytest.param(page, marks=[pytest.mark.thorough] * (page.name in ("large.md", "integers.md", "gpu.md")))
         for page in PAGES
         if blocks(page)
     ],

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import types
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,8 @@ from tabcpso_jax.runtime.packing import Packing
 )
 def test_counts_choose_the_engine(options, fused):
     _, read = prepare(bowl(), None, options | {"devices": jax.devices("cpu")})
-    assert engines.wants_fusing(read, task([0, 0], [1, 1]), len(read.seeds)) == fused
+    cheap = types.SimpleNamespace(dear=False)
+    assert engines.wants_fusing(read, task([0, 0], [1, 1]), cheap, len(read.seeds)) == fused
 
 
 def test_a_run_that_proves_long_goes_on_fused_whatever_its_neighbours_and_its_stops(monkeypatch, tmp_path):

@@ -14,7 +14,7 @@ from support import assert_same, bowl, bowl_model, compiles, output, python
 
 import tabcpso_jax as tabc
 from tabcpso_jax.problem import tracing
-from tabcpso_jax.runtime import batches
+from tabcpso_jax.runtime import batches, machine
 
 METHODS = pytest.mark.parametrize("method", ["hybrid", "paper"])
 
@@ -56,7 +56,7 @@ def test_a_run_depends_on_its_seed_alone(method):
 def test_the_length_of_a_call_does_not_change_the_result(method, monkeypatch):
     whole = tabc.minimize(bowl(), method=method, max_evals=3000)
     monkeypatch.setattr(batches, "CALL_SECONDS", 0.0)
-    monkeypatch.setattr(batches, "LIVE_BYTES", 1)
+    monkeypatch.setattr(machine, "CPU_LIVE_BYTES", 1)
     assert_same(tabc.minimize(bowl(), method=method, max_evals=3000), whole)
 
 

@@ -51,7 +51,8 @@ def minimize(
         max_evals: A hard cap for each run, spent unless `target` is met. With None the default method
             stops by itself, and the paper's takes 1,000 generations.
         target: A run ends once it is feasible with `fun` at least this good.
-        dtype: "float64", whatever JAX's global setting; or "float32", the default on a TPU.
+        dtype: "float64", whatever JAX's global setting; or "float32", the default on a TPU, after which
+            the default method finishes each run in float64 on the CPU.
         devices: JAX devices to spread the runs over: by default JAX's default device if one is set, else
             all. On a CPU they use all cores.
         progress: Show a bar on standard error. By default, only at a terminal or in a notebook.

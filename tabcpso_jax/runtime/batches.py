@@ -283,6 +283,7 @@ class CompiledSearch(Search):
         once, began = seconds is None, time.perf_counter()
         due, span = list(self._live), limit if seconds is None else min(seconds, limit)
         while True:
+            due = [batch for batch in due if batch in self._live] if once else []  # Some may have been regrouped.
             idle = [batch for batch in (due if once else self._live) if batch.call is None]
             for batch in idle[: self._threads - len(self._calls())]:
                 self._start(batch, once)

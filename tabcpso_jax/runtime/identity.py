@@ -100,7 +100,7 @@ def _still_gives(search: Search, flat: np.ndarray, stored: np.ndarray, slack: np
 def same_values(search: Search, samples: list[Any]) -> bool:
     """Whether the functions still give what is stored for a best point and for the `samples`, by a call at each."""
     incumbent = search.outcome().incumbent
-    eps, pairs = np.finfo(incumbent.y.dtype).eps, [(x, y, 0.0) for x, y in samples]
+    eps, pairs = np.finfo(search.options.dtype).eps, [(x, y, 0.0) for x, y in samples]
     if isinstance(search, HostSearch) and not pairs:  # It stopped within its first generation.
         pairs = [(x, y, 0.0) for _, x, y in search.unfinished if y is not None and np.isfinite(y).all()][:1]
     objectives = [y[0] for _, y, _ in pairs]

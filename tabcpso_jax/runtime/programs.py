@@ -81,7 +81,7 @@ def _source() -> str:
     from importlib.metadata import version
 
     digest, package = hashlib.sha256(version("optax").encode()), resources.files(__package__.partition(".")[0])
-    for name in ("packing", "programs", "step_programs", "task"):
+    for name in ("packing", "programs", "regrouping", "step_programs", "task"):
         digest.update((package / "runtime" / f"{name}.py").read_bytes())
     folders = [package / room for room in ("core", "_compat")]
     for folder in folders:

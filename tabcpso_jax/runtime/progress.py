@@ -27,7 +27,7 @@ class Bar:
         if self._bar is None or not len((outcome := search.outcome(stages=False)).phase):
             return
         options, incumbent, now = search.options, outcome.incumbent, self._bar.format_dict["elapsed"]
-        share = float(np.mean(np.where(outcome.phase == DONE, 1.0, incumbent.evals / search.task.budget)))
+        share = float(np.mean(np.where(outcome.phase == DONE, 1.0, incumbent.evals / search.task.budget).clip(max=1)))
         self._first = self._first or (now, share)  # A resumed search has not spent the time of its start.
         gained = share - self._first[1]
         estimates = [(now - self._first[0]) * (1 - share) / gained] if gained > 0 else []
