@@ -76,14 +76,14 @@ class CompiledSearch(Search):
         self._task = task if self._fused else padded(task)
         self._model, self.case_leaves = replace(model, padding=self._task.m - task.m), len(over)
 
-        self._lanes, size = hosts.share(self._total), (options.method, self._task)
-        self.width = machine.width(*size, max(len(self._lanes), 1), options.devices, model.cheap, self._fused)
+        self._numbers, size = hosts.share(self._total), (options.method, self._task)
+        self.width = machine.width(*size, max(len(self._numbers), 1), options.devices, model.cheap, self._fused)
         self.width = 1 if in_turn and self._fused else self.width
         machine.check_size(*size, self._total, self.width, options.devices[0])
         self._blank = rows(first_states(options.method, self._task, [0]), 0)
         # Every run's last known state. Only a checkpoint needs more of it than the outcome.
         self._whole = options.checkpoint is not None
-        self._rows = repeated(self._blank if self._whole else Outcome.of(self._blank), len(self._lanes))
+        self._rows = repeated(self._blank if self._whole else Outcome.of(self._blank), len(self._numbers))
         self._waiting, self._live = deque[Batch](), list[Batch]()
         self._sampling: Future[list[Any]] | None = None
         self._chunk, self._warned = 1, False  # New data can make a model far slower, so every search starts small.
@@ -134,8 +134,8 @@ class CompiledSearch(Search):
         """That, and a batch's state going in and coming out."""
         return self.scratch_bytes + 2 * self.width * sum(leaf.nbytes for leaf in jax.tree.leaves(self._blank))
 
-    def _data_for(self, lanes: np.ndarray, device: int) -> Data:
-        data, cases = self.data[device], lanes // len(self.options.seeds)
+    def _data_for(self, numbers: np.ndarray, device: int) -> Data:
+        data, cases = self.data[device], numbers // len(self.options.seeds)
         own = jax.device_put({i: column[cases] for i, column in self._over.items()}, self.options.devices[device])
         return data._replace(leaves=[own.get(i, leaf) for i, leaf in enumerate(data.leaves)])
 
@@ -173,7 +173,7 @@ class CompiledSearch(Search):
 
     def prepare(self) -> None:
         """Put the data on the devices, once, and compile or find the programs."""
-        options, devices, runs = self.options, self.options.devices, len(self._lanes)
+        options, devices, runs = self.options, self.options.devices, len(self._numbers)
         devices = devices[: max(1, -(-runs // self.width))]
         data = Data.of(self.spec, self.traced, self._task)
         with programs.scope(options.dtype, devices[0]):
@@ -198,7 +198,7 @@ class CompiledSearch(Search):
     def _loaded(self, batch: Batch, state: Any) -> Batch:
         """The batch with this state, in which padding is idle, and with the data of its rows."""
         with programs.scope(self.options.dtype, self.options.devices[batch.device]):
-            batch.data = self._data_for(self._lanes[batch.filled], batch.device)
+            batch.data = self._data_for(self._numbers[batch.filled], batch.device)
         if isinstance(state.phase, np.ndarray):
             state.phase[batch.rows == PADDING] = DONE
         batch.state = state
@@ -206,7 +206,7 @@ class CompiledSearch(Search):
 
     def _first_state(self, which: np.ndarray) -> Any:
         state, seeds = rows(self._rows, which) if self._whole else repeated(self._blank, len(which)), self.options.seeds
-        return state._replace(stream=streams([seeds[lane % len(seeds)] for lane in self._lanes[which]]))
+        return state._replace(stream=streams([seeds[run % len(seeds)] for run in self._numbers[which]]))
 
     def _fetch(self, batch: Batch, stages: bool = True) -> None:
         into, state, own = self._rows, batch.state, batch.rows != PADDING
@@ -283,7 +283,8 @@ class CompiledSearch(Search):
         once, began = seconds is None, time.perf_counter()
         due, span = list(self._live), limit if seconds is None else min(seconds, limit)
         while True:
-            due = [batch for batch in due if batch in self._live] if once else []  # Some may have been regrouped.
+            live = set(self._live)
+            due = [batch for batch in due if batch in live]  # Some may have been regrouped.
             idle = [batch for batch in (due if once else self._live) if batch.call is None]
             for batch in idle[: self._threads - len(self._calls())]:
                 self._start(batch, once)
@@ -341,13 +342,13 @@ class CompiledSearch(Search):
     def export(self) -> dict[str, Any]:
         """The whole state of each run that has begun."""
         begun = CompiledSearch.outcome(self).incumbent.evals > 0
-        return {"parts": [{"lanes": self._lanes[begun], "runs": snapshot.take(rows(self._rows, begun))}]}
+        return {"parts": [{"lanes": self._numbers[begun], "runs": snapshot.take(rows(self._rows, begun))}]}
 
     def restore(self, saved: dict[str, Any], larger_budget: bool) -> None:
         """Go on from what `export` gave, even if the runs are now batched in another way."""
         for part in saved["parts"]:
-            lanes = self._lanes if part["lanes"] is None else part["lanes"]
-            snapshot.restore(self._rows, np.searchsorted(self._lanes, lanes), part["runs"])
+            numbers = self._numbers if part["lanes"] is None else part["lanes"]
+            snapshot.restore(self._rows, np.searchsorted(self._numbers, numbers), part["runs"])
         if larger_budget:
             snapshot.reopen(self._rows, self.options.budget)
 

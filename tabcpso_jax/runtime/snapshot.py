@@ -63,6 +63,8 @@ def restore(runs: Any, rows: np.ndarray, saved: dict[str, Any]) -> None:
         into[(rows, *shared)] = stored[name][(slice(None), *shared)]
     if not stored.keys() & arrays.keys() & _LASTING_OF_LOCAL and saved["layout"] != _layout(arrays):
         runs.phase[rows] = np.maximum(runs.phase[rows], PLAN)  # One side had lanes, so no local search goes on.
+        if "local.search.y" in arrays:
+            arrays["local.search.y"][rows] = np.nan
 
 
 def reopen(runs: Any, budget: int) -> None:
