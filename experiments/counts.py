@@ -8,6 +8,7 @@ length is known. A call to a library counts as one kernel.
 from __future__ import annotations
 
 import functools
+import json
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -23,6 +24,7 @@ import tabcpso_jax as tabc
 from tabcpso_jax._compat import xla
 from tabcpso_jax.api.arguments import prepare
 from tabcpso_jax.bench.tables import Table
+from tabcpso_jax.io.files import write_atomically
 from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import engines, programs
 from tabcpso_jax.runtime.model import Data, Model
@@ -53,6 +55,7 @@ CHIP = {
 FREE = frozenset("parameter constant tuple get-tuple-element bitcast opt-barrier".split())  # These launch nothing.
 ENDLESS = np.int32(2**30)  # A chunk that no search reaches.
 GENERATIONS = 1_000
+PROBLEMS = [name for name in common.THE_22 if name != "g12"]  # That has corners, and so no lanes.
 
 
 class Loop(NamedTuple):
@@ -142,8 +145,10 @@ def loops(search: Search) -> list[Loop]:
                 kernels += [line] * (operation not in FREE)
             elif length := re.findall(r'known_trip_count":\{"n":"(\d+)', line):
                 visit(re.findall(r"body=(%[\w.-]+)", line), depth + 1, times * int(length[0]), 0)
+            elif not (named := re.findall(r'op_name="[^"]*(counted\d+)\)*/while"', line)):
+                raise ValueError("The trips of a `fori_loop` of unknown length are not counted.")
             else:
-                own = trips[re.findall(r'op_name="[^"]*(counted\d+)\)*/while"', line)[0]]
+                own = trips[named[0]]
                 visit(re.findall(r"(?:body|condition)=(%[\w.-]+)", line), depth + 1, own, own + times)
         found.append(Loop(depth, kernels, times, waits))
 
@@ -178,15 +183,19 @@ def table(rows: list[list[Any]]) -> Table:
 def main() -> None:
     """Count for the problems that are named."""
     parser = common.parser(__doc__)
-    parser.add_argument("problems", nargs="*", default=common.THE_22)
+    parser.add_argument("problems", nargs="*", default=PROBLEMS)
     common.begin(arguments := parser.parse_args())
     path = arguments.out / f"counts-jax-{jax.__version__.rpartition('.')[0]}.md"
-    command = " ".join(["python experiments/counts.py", *arguments.problems * (arguments.problems != common.THE_22)])
-    rows = []
+    command = " ".join(["python experiments/counts.py", *arguments.problems * (arguments.problems != PROBLEMS)])
+    kept, rows = arguments.work / f"{path.stem}.json", []
+    done = json.loads(kept.read_text()) if kept.exists() else {}
     for name, method in [("g07", "paper"), *((name, "hybrid") for name in arguments.problems)]:
-        rows.append(row(name, method))
-        common.write(path, "What a search asks of an H100", command, [table(rows)], show=False)
+        if (key := f"{name} {method}") not in done:
+            done[key] = row(name, method)
+            write_atomically(kept, json.dumps(done).encode())
+        rows.append(done[key])
         print(*rows[-1], flush=True)
+    common.write(path, "What a search asks of an H100", command, [table(rows)], show=False)
 
 
 if __name__ == "__main__":
