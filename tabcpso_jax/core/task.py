@@ -70,6 +70,11 @@ class Task(NamedTuple):
         return self.profile is not None and self.profile.pattern is not None
 
     @property
+    def iteration_cost(self) -> Array:
+        """What the budget is charged for a Jacobian, with any Hessian."""
+        return (1 + self.newton) * self.jacobian_cost
+
+    @property
     def pattern(self) -> Pattern:
         """Of those derivatives."""
         assert self.profile is not None and self.profile.pattern is not None

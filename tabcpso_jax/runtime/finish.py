@@ -21,7 +21,7 @@ from .batches import CompiledSearch
 from .options import Options
 from .search import Outcome
 
-# Tuned by trial. The finish may take so many iterations, but no more than this share of the budget; or there is none.
+# Our own choices. The finish takes up to so many iterations and this share of the budget, or is left out.
 ITERATIONS, BUDGET_SHARE, FEWEST_ITERATIONS = 60, 0.2, 2
 TRIALS = 2  # Of an iteration.
 OVERTIME = 0.5  # Seconds that it may add, if `max_time` ends the search.
@@ -47,7 +47,7 @@ class FinishedSearch(CompiledSearch):
     def __init__(self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = ()) -> None:
         super().__init__(spec, options, over)
         task, self._finishing = self._task, False
-        iteration = (1 + task.newton) * int(task.jacobian_cost) + TRIALS
+        iteration = int(task.iteration_cost) + TRIALS
         self._kept = min(ITERATIONS * iteration, int(BUDGET_SHARE * task.budget))
         self._finisher: _Finisher | None = None
         if self._kept >= FEWEST_ITERATIONS * iteration:

@@ -23,7 +23,7 @@ from ..problem.tracing import Program, Traced
 from .task import inward
 
 FORWARD_UP_TO = 32  # Forward mode is the less prone to NaN, so it is preferred while it is cheap.
-FORWARD_THROUGH_LOOPS = 16  # Variables up to which it beats reverse mode with checkpoints. Measured on an ODE.
+FORWARD_THROUGH_LOOPS = 16  # Variables up to which it beats reverse mode with checkpoints. Estimated from one ODE.
 CHEAP = 2_000  # Operations for one point, under which the solver costs more than the model.
 DEAR_LOOP = 100  # Equations in a loop's body, from which it is taken to cost more than the solver, as an ODE's does.
 

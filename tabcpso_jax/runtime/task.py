@@ -21,7 +21,7 @@ WIDEST_FLOAT32 = 1e18  # A bound whose square float32 still holds.
 FAR_TOO_WIDE = 1e15  # Tuned by trial. In units of its least size, a range is as good as open from this.
 # Samples spread over so many decades of an open range; and this many times those of a wide one, so some fill it.
 OPEN_DECADES, WHOLE_BOX = 6.0, 1.6
-MOST_LANES, LANE_VARIABLES = 32, 1280  # Tuned by trial. There are fewer lanes where they would hold more variables.
+MOST_LANES, LANE_VARIABLES = 32, 1280  # Our own choice. There are fewer lanes where they would hold more variables.
 
 
 def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
@@ -101,9 +101,10 @@ def with_lanes(task: Task, settings: Settings, platform: str) -> Task:
 
     Dives, surveys and scans for corners are chains in which each step needs the last, so they stay in turn.
     """
-    if not (isinstance(settings, Hybrid) and settings.polish) or not (settings.wide or platform != "cpu"):
+    if not (isinstance(settings, Hybrid) and settings.polish):
         return task
-    if settings.wide is False or task.relaxes or survey.applies(task) or task.kinked is not None:
+    wanted = platform != "cpu" if settings.wide is None else settings.wide
+    if not wanted or task.relaxes or survey.applies(task) or task.kinked is not None:
         return task
     most = MOST_LANES if task.profile is None else MOST_LANES // 2
     count = next((lanes for lanes in (most, most // 2) if lanes * task.n <= LANE_VARIABLES), most // 4)

@@ -44,12 +44,7 @@ def start(task: Task) -> Lanes:
 def opened(task: Task) -> Array:
     """The mask of the lanes in use. A small budget is better spent on a few searches that can end."""
     assert task.lanes is not None
-    return task.lanes * (LANE_ITERATIONS * (iteration_cost(task) + 1)) < task.budget
-
-
-def iteration_cost(task: Task) -> Array:
-    """What the budget is charged for a Jacobian, with any Hessian."""
-    return (1 + task.newton) * task.jacobian_cost
+    return task.lanes * (LANE_ITERATIONS * (task.iteration_cost + 1)) < task.budget
 
 
 def leading(run: State) -> Array:
@@ -102,7 +97,7 @@ def tell_jacobians(task: Task, run: State, query: Query, jacobians: Any) -> Stat
     """Take in the derivatives. A lane whose quadratic programme is unfinished goes on with those that it had."""
     lanes = run.lanes
     assert lanes is not None
-    best, fresh = run.incumbent, _served(run, task, lanes.wants == JACOBIAN, iteration_cost(task))
+    best, fresh = run.incumbent, _served(run, task, lanes.wants == JACOBIAN, task.iteration_cost)
 
     def tell(lane: Lanes, jacobian: Any, fresh: Array) -> tuple[Lanes, Array, Array]:
         (_, x, y, *_), live = lane.local.search, fresh | (lane.wants == UNFINISHED)
@@ -124,7 +119,7 @@ def tell_jacobians(task: Task, run: State, query: Query, jacobians: Any) -> Stat
     nearest, count = (indices(away.size) == argmin(away))[:, None], jnp.sum(fresh, dtype=jnp.int32)
     best = best._replace(
         noise=jnp.where(jnp.min(away) < jnp.inf, jnp.max(jnp.where(nearest, noise, 0.0), axis=0), best.noise),
-        evals=best.evals + count * iteration_cost(task),
+        evals=best.evals + count * task.iteration_cost,
         jacobians=best.jacobians + count * (1 + task.newton),
     )
     return run._replace(incumbent=best, lanes=lanes)

@@ -113,7 +113,7 @@ def _proceed(run: State, task: Task, wants: Array) -> State:
     wants = barrier(wants)
     status = barrier(incumbent.status(run.incumbent, task, settled=wants >= PLAN))
     # What is too little for a Jacobian is still spent, on points.
-    too_dear = (wants == JACOBIAN) & (task.budget - run.incumbent.evals <= (1 + task.newton) * task.jacobian_cost)
+    too_dear = (wants == JACOBIAN) & (task.budget - run.incumbent.evals <= task.iteration_cost)
     return run._replace(status=status, phase=jnp.where(status == RUNNING, jnp.where(too_dear, GENERATION, wants), DONE))
 
 
@@ -222,7 +222,7 @@ def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
     saved = 0 if query.skipped is None else jnp.sum(query.skipped, dtype=jnp.int32)
     best = best._replace(
         noise=jnp.where(searches.near_best(run, y), noise, best.noise),
-        evals=best.evals + (1 + task.newton) * task.jacobian_cost - saved,
+        evals=best.evals + task.iteration_cost - saved,
         jacobians=best.jacobians + 1 + task.newton,
     )
     return _proceed(run._replace(incumbent=best, local=local), task, jnp.where(enough, PLAN, wants))

@@ -40,7 +40,7 @@ def _proceed(run: State, task: Task, wants: Array, ended: Array) -> State:
     settled = ~jnp.any(lanes.leading(run) & (run.lanes.wants != PLAN))
     status = incumbent.status(run.incumbent, task, settled)
     status = jnp.where((status == RUNNING) & ended, CONVERGED, status)
-    too_dear = (task.budget - run.incumbent.evals < lanes.iteration_cost(task)) & (run.incumbent.evals > 0)
+    too_dear = (task.budget - run.incumbent.evals < task.iteration_cost) & (run.incumbent.evals > 0)
     return run._replace(status=status, phase=jnp.where(status == RUNNING, jnp.where(too_dear, GENERATION, wants), DONE))
 
 
