@@ -7,19 +7,13 @@ from __future__ import annotations
 
 import argparse
 import itertools
-import json
 import math
-import os
-import queue
 import statistics
-import subprocess
-import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import cases
 import common
 import models
 import numpy as np
@@ -30,8 +24,6 @@ from models import Model
 import tabcpso_jax as tabc
 from tabcpso_jax.bench.tables import Table, rounded
 
-SHARED = common.ROOT.parent / "shared"
-TIME_LIMIT = 3_600  # Of a process.
 RUNS, TRIES, STARTS, PATIENCE = 30, 5, 1_000, 120.0
 PACKING = -2.63598  # Past AlphaEvolve's 2.635863.
 INSTANCE_RUNS, INSTANCE_SECONDS = 10, 20.0
@@ -133,58 +125,35 @@ def _instance_peers(arguments: argparse.Namespace, name: str) -> list[Any]:
     return [*solvers.scip(model, INSTANCE_SECONDS), f, spent]
 
 
-Case = Callable[[argparse.Namespace, str], list[Any]]
-CASES: list[Case] = [_swing_up, _growth, _circles, _atoms, _portfolio, _instance, _instance_scip, _instance_peers]
-
-
-def _rows(arguments: argparse.Namespace, case_fn: Case, names: list[Any]) -> list[list[Any]]:
-    """Each case's name and row, from its record or else from a new process."""
-    cores = queue.SimpleQueue[int]()
-    for core in sorted(os.sched_getaffinity(0))[: arguments.processes]:
-        cores.put(core)
-
-    def row(name: Any) -> list[Any]:
-        if not (path := arguments.work / f"large{case_fn.__name__}-{name}.json").exists():
-            sources = "--jobs", arguments.jobs, "--minlplib", arguments.minlplib
-            command = [sys.executable, __file__, *sources, "--one", case_fn.__name__, str(name), path]
-            core = cores.get()
-            try:
-                subprocess.run(["taskset", "-c", str(core), *command], check=True, timeout=TIME_LIMIT)
-            finally:
-                cores.put(core)
-            print(name, path.read_text(), flush=True)
-        return [name, *json.loads(path.read_text())]
-
-    with ThreadPoolExecutor(cores.qsize()) as pool:
-        return list(pool.map(row, names))
+CASES: list[cases.Case] = [_swing_up, _growth, _circles, _atoms, _portfolio, _instance, _instance_scip, _instance_peers]
 
 
 def trajectory(arguments: argparse.Namespace) -> list[Table]:
     """The cart-pole's swing-up, with 5 variables and 4 equalities a knot."""
     header = ["knots", "feasible", "solved", "s", "solved with a target", "s", "IPOPT s", "ratio", "compile s"]
     note = f"Solved is within 1e-4 of the reference. IPOPT starts from random points until {RUNS} have solved it."
-    return [Table(f"A default call of {RUNS} runs", header, _rows(arguments, _swing_up, [50, 200]), note)]
+    return [Table(f"A default call of {RUNS} runs", header, cases.rows(arguments, _swing_up, [50, 200]), note)]
 
 
 def growth(arguments: argparse.Namespace) -> list[Table]:
     """The same with ten times the knots."""
     header = ["knots", "objective", "s", "iterations", "ms each", "program MB", "peak MB", "compile s", "IPOPT", "s"]
     note = "All of the call's time is put down to its iterations. IPOPT's is the best of three random starts."
-    return [Table("One run that stops by itself", header, _rows(arguments, _growth, [200, 2_000]), note)]
+    return [Table("One run that stops by itself", header, cases.rows(arguments, _growth, [200, 2_000]), note)]
 
 
 def packing(arguments: argparse.Namespace) -> list[Table]:
     """Circles in a square."""
     header = ["circles", "IPOPT's best", "s", "our best", "runs there", "s", "compile s"]
     note = f"IPOPT has {STARTS:,} random starts, and our {RUNS} runs their time at most. There is {-PACKING} or more."
-    return [Table("The sum of the radii", header, _rows(arguments, _circles, [26]), note)]
+    return [Table("The sum of the radii", header, cases.rows(arguments, _circles, [26]), note)]
 
 
 def cluster(arguments: argparse.Namespace) -> list[Table]:
     """A Lennard-Jones cluster."""
     header = ["atoms", "ours", "basinhopping", "our median", "its median", "compile s"]
     note = f"Each try is one run, given up after {PATIENCE:.0f} s. The record counts as reached within 1e-4."
-    return [Table("Seconds to the record", header, _rows(arguments, _atoms, [38]), note)]
+    return [Table("Seconds to the record", header, cases.rows(arguments, _atoms, [38]), note)]
 
 
 def portfolio(arguments: argparse.Namespace) -> list[Table]:
@@ -192,7 +161,7 @@ def portfolio(arguments: argparse.Namespace) -> list[Table]:
     header = ["assets", "feasible", "at the optimum", "s", "the first there, s", "SCIP s", "ratio", "compile s"]
     note = f"At the optimum is within {PROVEN:g} of the one that SCIP proved. The first run there is found by making "
     note += "the same call with time limits that grow by half. SCIP stops once it is within 1e-4, without its proof."
-    rows = _rows(arguments, _portfolio, [50, 100])
+    rows = cases.rows(arguments, _portfolio, [50, 100])
     return [Table(f"A default call of {RUNS} runs", [*header, "ratio with it"], rows, note)]
 
 
@@ -227,33 +196,25 @@ def _names(arguments: argparse.Namespace, with_integers: bool) -> list[str]:
 
 def minlplib(arguments: argparse.Namespace) -> list[Table]:
     """MINLPLib's continuous instances."""
-    ours, theirs = (_rows(arguments, case_fn, _names(arguments, False)) for case_fn in (_instance, _instance_peers))
+    ours, theirs = (
+        cases.rows(arguments, case_fn, _names(arguments, False)) for case_fn in (_instance, _instance_peers)
+    )
     peers = {"SCIP": [row[1] for row in theirs], "IPOPT": [row[3] for row in theirs]}
     return _library(ours, peers, "IPOPT starts again from random points.")
 
 
 def mixed(arguments: argparse.Namespace) -> list[Table]:
     """MINLPLib's mixed-integer instances."""
-    ours, theirs = (_rows(arguments, case_fn, _names(arguments, True)) for case_fn in (_instance, _instance_scip))
+    ours, theirs = (cases.rows(arguments, case_fn, _names(arguments, True)) for case_fn in (_instance, _instance_scip))
     remark = f"SCIP stops once it has solved one, in the median after {statistics.median(r[2] for r in theirs):.1f} s."
     return _library(ours, {"SCIP": [row[1] for row in theirs]}, remark)
 
 
 def main() -> None:
-    """Run the cases that have no record yet, and write the summaries."""
-    parser = common.parser(__doc__)
-    parser.add_argument("--jobs", type=Path, default=SHARED / "jobs.py", help="the file of models")
-    parser.add_argument("--minlplib", type=Path, default=SHARED / "benchmarks" / "minlplib.json", help="the instances")
-    parser.add_argument("--processes", type=int, default=1, help="cases at once, each on a core")
-    parser.add_argument("--one", nargs=3, metavar=("CASE", "NAME", "FILE"), help="write one record, from this process")
-    arguments = common.parse_parts(parser, [trajectory, growth, packing, cluster, minlplib, portfolio, mixed])
-    if arguments.one:
-        case, name, path = arguments.one
-        row = next(case_fn for case_fn in CASES if case_fn.__name__ == case)(arguments, name)
-        Path(path).write_text(json.dumps(row))
-        return
-    common.begin(arguments)
-    common.run_parts("large", arguments)
+    """Read the command line, and run."""
+    parser, instances = common.parser(__doc__), cases.SHARED / "benchmarks" / "minlplib.json"
+    parser.add_argument("--minlplib", type=Path, default=instances, help="the instances")
+    cases.main(parser, [trajectory, growth, packing, cluster, minlplib, portfolio, mixed], CASES)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import tabcpso_jax as tabc
 from tabcpso_jax.api.arguments import prepare
 from tabcpso_jax.io import storage, version1
 from tabcpso_jax.runtime import snapshot
-from tabcpso_jax.runtime.host_loop import HostLoop
+from tabcpso_jax.runtime.host.loop import HostLoop
 
 SAMPLES = ROOT / "tests" / "samples"
 KINDS = pytest.mark.parametrize(

@@ -56,13 +56,13 @@ def _cause(failure: Failure, worst: int) -> str:
     slopes = failure.slopes_fn()
     if slopes.noisy[broken].any():
         return (
-            "Its value has noise, which spoils the slopes. Fix the model's random seed or tighten its own "
-            "tolerances; with jit=False, a larger diff_step such as 1e-2 also helps."
+            "Its value has noise. Give more max_evals, or an eq_tol or ineq_tol as large as the noise; or fix the "
+            "model's random seed, or tighten its own tolerances."
         )
     if slopes.flat[worst]:
         return (
             "It has no slopes there, so nothing leads the search. Make it say by how much it is broken, without "
-            "steps or rounding; with jit=False and few digits, give a larger diff_step. An x0 that meets it also helps."
+            "steps. An x0 that meets it also helps."
         )
     alike = int(np.sum(failure.violations <= (1 + ALIKE) * failure.violations.min()))
     met = 2 * alike > len(failure.violations) > 1  # Most runs came to the same violation.

@@ -15,14 +15,17 @@ SAME_POINT = {"float64": 2e-3, "float32": 2e-2}  # In lengths.
 SAME_VALUE = {"float64": 1e-6, "float32": 1e-4}  # Values agree within what moving so many lengths would change.
 
 
-def count(space: Space, flat: np.ndarray, fun: np.ndarray, dtype: np.dtype, change_fn: Callable[[], float]) -> int:
+def count(
+    space: Space, flat: np.ndarray, fun: np.ndarray, dtype: np.dtype, change_fn: Callable[[], float], blur: float = 0.0
+) -> int:
     """How many of these feasible points, given best first, agree with the first.
 
     `change_fn` gives the objective's change over `NEARBY`. It may cost calls, so it is asked only if that matters.
+    `blur` is what a rough model cannot tell apart.
     """
     if not len(fun):
         return 0
-    gap = np.abs(fun - fun[0]) - ROUNDINGS * np.finfo(float).eps * abs(fun[0])
+    gap = np.abs(fun - fun[0]) - ROUNDINGS * np.finfo(float).eps * abs(fun[0]) - blur
     reach = np.where(space.integer, 0.0, SAME_VALUE[dtype.name] * space.lengths(flat[0]))
     agree = (gap <= 0) | np.all(np.abs(flat - flat[0]) <= reach, axis=1)
     if not agree.all():

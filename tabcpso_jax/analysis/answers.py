@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from typing import Any
 
 import jax
@@ -18,9 +17,7 @@ from ..problem.notices import warn
 from ..problem.spec import Spec
 from ..result.result import Result
 from ..runtime.batches import CompiledSearch
-from ..runtime.calls import HostSearch
 from ..runtime.driver import Ending
-from ..runtime.host_loop import HostLoop
 from ..runtime.options import Options
 from ..runtime.search import Outcome, Search
 from . import derivatives, diagnostics, variation
@@ -33,9 +30,11 @@ from .sensitivity import LARGEST_JACOBIAN
 _STATUS = np.array(["running", "max_evals", "target", "converged"], "U11")
 
 
-def _result(
+def result_of(
     spec: Spec, options: Options, layout: Layout, outcome: Outcome, points: Points, ending: Ending, **rest: Any
 ) -> Result:
+    """The result of these points. The `rest` are those of the `Findings` that depend on how the model is called."""
+
     def diagnose(best: int) -> dict[str, Any]:
         return {
             "method": "paper" if isinstance(options.method, Paper) else "hybrid",
@@ -82,14 +81,17 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
                 flat = np.sum(sizes, axis=0)[1:] == 0
         return Slopes(flat, np.full(flat.size, values.noisy))
 
-    result = _result(
+    jacobians = int(outcome.incumbent.jacobians.sum(dtype=np.int64)) * (not search.by_differences)
+    result = result_of(
         spec,
         search.options,
         search.layout,
         outcome,
         points,
         ending,
-        autodiff=not search.by_differences,
+        nfev=int(outcome.incumbent.evals.sum(dtype=np.int64)) - jacobians * spec.space.size,
+        njev=jacobians,
+        aux=values.aux(points.flat, outcome.incumbent.evals > 0) if spec.has_aux and not search.stuck else None,
         derivatives_fn=snapshot.near,
         sparse=snapshot.sparse,
         values_fn=snapshot.values,
@@ -103,50 +105,6 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
     if points.warning and ending.final:
         warn(points.warning)
     return result
-
-
-def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None) -> Result:
-    """The result of a search on the host, with any calls of a request that was cut short."""
-    outcome, spec, layout = loop.outcome(), loop.spec, loop.layout
-    y, unfinished = outcome.incumbent.y[:, BEST], search.unfinished if search else []
-    if search and search.partial_layout and not loop.known:
-        layout, y = search.partial_layout, np.full((len(y), 1 + search.partial_layout.size), np.nan)
-    points = Points(spec, layout, loop.flat(outcome.incumbent.x[:, BEST]), y)
-    evals, failed = outcome.incumbent.evals.copy(), outcome.incumbent.failed.copy()
-    for run, flat, values in unfinished:
-        evals[run] += 1
-        failed[run] += values is None or points.standing(values)[0] == np.inf
-        if values is not None:
-            points.offer(np.array([run]), flat, values)
-    for flat, values in loop.given if loop.known else ():
-        points.offer(np.arange(len(y)), flat, values)
-    outcome = outcome._replace(incumbent=outcome.incumbent._replace(evals=evals, failed=failed))
-    kept = functools.partial(derivatives.kept, spec, jax.tree.map(np.copy, loop.jacobians))
-
-    def observed(run: int) -> variation.Observed:
-        return variation.observed(loop, run, points.flat[run], points.y[run])
-
-    def slopes(run: int) -> Slopes:
-        seen = observed(run)
-        flat = (seen.by_slopes == 0) & ~spec.space.integer.any()
-        return Slopes(flat[1:], seen.noisy[1:])
-
-    return _result(
-        spec,
-        loop.options,
-        layout,
-        outcome,
-        points,
-        ending,
-        autodiff=False,
-        derivatives_fn=kept,
-        sparse=False,
-        values_fn=None,
-        operations=np.inf,
-        change_fn=lambda run: float(observed(run).variation.least[0]),
-        slopes_fn=slopes,
-        notes=search.notes if search else [],
-    )
 
 
 def warn_if_too_fine(search: Search, outcome: Outcome, result: Result) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.hybrid.schedule import least_evals
 from ..core.incumbent import CLEAR
+from ..problem import auxiliary
 from ..problem.layout import Layout
 from ..problem.space import Space
 from ..problem.spec import Spec
@@ -46,7 +47,9 @@ class Findings(NamedTuple):
     reason: str  # why the runs that have not ended were left
     incumbent: Any  # an `Incumbent`, in NumPy
     diagnostics_fn: Callable[[int], dict[str, Any]]  # of the best run
-    autodiff: bool
+    nfev: int
+    njev: int
+    aux: list[Any] | None
     derivatives_fn: Callable[[np.ndarray], sensitivity.Derivatives | str]
     sparse: bool  # it gives sparse arrays
     values_fn: Callable[[np.ndarray], np.ndarray] | None  # None if calls are too dear to spend on a picture
@@ -54,6 +57,9 @@ class Findings(NamedTuple):
     change_fn: Callable[[int], float]  # of the objective near a run's point: see `variation`
     slopes_fn: Callable[[int], advice.Slopes]  # at a run's point
     notes: list[str]  # for the message
+    stderr: np.ndarray | None = None  # of each run's objective
+    blur: float = 0.0  # by which the objectives of two runs that agree may differ, if the model is rough
+    binding: np.ndarray | None = None  # (m,) bool: then the constraints that its fits found to bind
 
 
 def _history(found: Findings, fun: np.ndarray, violation: np.ndarray) -> History:
@@ -93,7 +99,8 @@ def _advice(
         violations=violations,
         history=History(history.evals[best], history.fun[best], history.violation[best]),
         status=status,
-        barely_begun=status != "converged" and incumbent.evals[best] < least_evals(found.spec.space.size),
+        barely_begun=status != "converged"
+        and incumbent.evals[best] < least_evals(found.spec.space.size, not found.spec.jit),
         slopes_fn=functools.partial(found.slopes_fn, best),
     )
     return advice.of_failure(failure)
@@ -144,13 +151,18 @@ def build(found: Findings) -> Result:
     away = _run_away(space, flat[best])
     unbounded = bool(away) and spec.sign * fun[best] < -UNBOUNDED
     message = " ".join(filter(None, [_ENDINGS[status], said, away, *found.notes, spec.note]))
-    agreeing = agreement.count(space, flat[solved], fun[solved], found.dtype, functools.partial(found.change_fn, best))
-    jacobians = int(incumbent.jacobians.sum(dtype=np.int64)) * found.autodiff
-    points = int(incumbent.evals.sum(dtype=np.int64)) - jacobians * space.size
-    side = landscape.side(found.operations, points)
+    change_fn = functools.partial(found.change_fn, best)
+    agreeing = agreement.count(space, flat[solved], fun[solved], found.dtype, change_fn, found.blur)
+    side = landscape.side(found.operations, found.nfev)
+    stderr, aux = (
+        np.zeros(len(fun)) if found.stderr is None else found.stderr,
+        found.aux and auxiliary.stacked(found.aux),
+    )
     ineq, eq = y[:, 1 : 1 + layout.n_ineq], y[:, 1 + layout.n_ineq :]
     answer = flat[best].copy(), y[best].copy(), bool(good[best])
-    point = sensitivity.Point(space, layout, found.tolerance, spec.sign, found.dtype, *answer, found.sparse)
+    point = sensitivity.Point(
+        space, layout, found.tolerance, spec.sign, found.dtype, *answer, found.sparse, found.binding
+    )
     return Result(
         x=space.to_model(flat[best]),
         fun=float(fun[best]),
@@ -164,8 +176,8 @@ def build(found: Findings) -> Result:
         success=bool(good[best] and not unbounded),
         status=status,
         message=message,
-        nfev=points,
-        njev=jacobians,
+        nfev=found.nfev,
+        njev=found.njev,
         nfailed=int(incumbent.failed.sum(dtype=np.int64)),
         runs=Runs(
             found.seeds,
@@ -177,11 +189,15 @@ def build(found: Findings) -> Result:
             incumbent.evals.astype(np.int64),
             ineq,
             eq,
+            stderr,
+            aux,
         ),
         agreement=agreeing,
         history=history,
         optima=agreement.optima(space, flat[solved], fun[solved], found.dtype),
         diagnostics=found.diagnostics_fn(best),
+        stderr=float(stderr[best]),
+        aux=found.aux and found.aux[best],
         _about={
             "variables": list(space.names),
             "log": space.log.copy(),
@@ -190,6 +206,7 @@ def build(found: Findings) -> Result:
             "broken": broken[best],
             "flat": flat,
             "x0": len(spec.x0) > 0,
+            "aux_stacked": aux is not found.aux,
         },
         _sensitivity=Lazy(functools.partial(sensitivity.explain, point, found.derivatives_fn)),
         _landscape=Lazy(

@@ -34,6 +34,7 @@ class PlainCalls:
         """`sent` is the device's copy of the data, which stands in for a large array, so that it is not sent again."""
         self.calls, self.afresh, self.usable, self.noisy = 0, False, True, False
         self._spec, self._search, self._seen = spec, search, dict[tuple[bool, bytes], np.ndarray]()
+        self._aux: dict[bytes, Any] = {}
         self._token, leaves = object(), data_leaves(spec.args)
         if search.options.dtype == np.float64:
             copies = sent[len(search.traced.captured) :]
@@ -44,9 +45,10 @@ class PlainCalls:
     def _call(self, flat: np.ndarray) -> np.ndarray:
         self.calls += 1
         if self.afresh:
-            y, layout = jaxprs.called_afresh(lambda: self._ready.at(flat), self._token)
+            y, layout, aux = jaxprs.called_afresh(lambda: self._ready.call(flat), self._token)
         else:
-            y, layout = self._ready.at(flat)
+            y, layout, aux = self._ready.call(flat)
+        self._aux[flat.tobytes()] = aux
         if layout != self._search.layout:
             raise ValueError("the constraints are no longer those that were searched")
         return y
@@ -55,6 +57,13 @@ class PlainCalls:
         if (key := (self.afresh, flat.tobytes())) not in self._seen:
             self._seen[key] = self._call(flat)
         return self._seen[key]
+
+    def aux(self, flat: np.ndarray, wanted: np.ndarray) -> list[Any]:
+        """What `fun` gives beside its value, at those of these points that are `wanted`; None if calls fail."""
+        with jax.default_device(self._search.options.devices[0]):
+            for point in flat[wanted & self.usable]:
+                self(point)
+        return [self._aux.get(point.tobytes()) for point in flat]
 
     def _apart(self, flat: np.ndarray, compiled: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Which values differ by more than rounding."""

@@ -45,11 +45,12 @@ class Points:
         finite, violation = np.isfinite(y[..., 0]), excess(y, self.tolerance, self.n_ineq).max(axis=-1, initial=0.0)
         return np.where(finite, violation, np.inf), np.where(finite, self._sign * y[..., 0], np.inf)
 
-    def offer(self, runs: np.ndarray, flat: np.ndarray, y: np.ndarray) -> None:
-        """Offer one point to each of these `runs`."""
+    def offer(self, runs: np.ndarray, flat: np.ndarray, y: np.ndarray) -> bool:
+        """Offer one point to each of these `runs`, and say whether any took it."""
         (violation, f), (old_violation, old_f) = self.standing(y), self.standing(self.y[runs])
         better = runs[(violation < old_violation) | ((violation == old_violation) & (f < old_f))]
         self.flat[better], self.y[better] = flat, y
+        return bool(better.size)
 
 
 def _preferred(incumbent: Incumbent, target: float) -> np.ndarray:

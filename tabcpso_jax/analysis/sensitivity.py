@@ -31,6 +31,7 @@ class Point(NamedTuple):
     y: np.ndarray
     success: bool
     sparse: bool = False  # its Jacobians are
+    binding: np.ndarray | None = None  # (m,) bool: constraints that are known to bind, whatever their slack
 
 
 class Derivatives(NamedTuple):
@@ -116,6 +117,7 @@ def explain(point: Point, derivatives_fn: Callable[[np.ndarray], Derivatives | s
     fine, derivatives = space.lengths(x) / scale, _derivatives(point, derivatives_fn)
     if isinstance(derivatives, str):
         binds = point.success & (equality | (slack <= np.concatenate([np.full(m, ON_LIMIT), near * fine, near * fine])))
+        binds[:m] |= point.binding is not None and point.success and point.binding
         return _report(point, binds, np.full(slack.size, np.nan), f"Multipliers are not defined: {derivatives}.")
 
     free = (space.upper > space.lower) & ~space.integer

@@ -12,12 +12,11 @@ import numpy as np
 
 from ..problem.space import NEARBY, Space
 from ..runtime import observations
-from ..runtime.host_loop import HostLoop
+from ..runtime.host.loop import HostLoop
 from . import kkt
 
-# Our own choices.
+# Our own choice.
 JUMP = 0.5  # A function jumps if a tenth of the way shows over this share of its change.
-ROUGH = 1e3  # Differences show noise if their slopes promise this many times the change that there is.
 
 
 class Variation(NamedTuple):
@@ -50,27 +49,18 @@ class Observed(NamedTuple):
     by_neighbour: np.ndarray
     by_slopes: np.ndarray
 
-    @property
-    def variation(self) -> Variation:
-        """The two together. A neighbour along a limit misses the slope across it."""
-        change = np.nan_to_num(np.fmax(self.by_neighbour, np.where(self.noisy, 0.0, self.by_slopes)))
-        return Variation(change, change)
-
-    @property
-    def noisy(self) -> np.ndarray:
-        """Which values have slopes, by differences, that are far too steep to be true."""
-        return (self.by_slopes > ROUGH * self.by_neighbour) & (self.by_neighbour > 0)
-
 
 @np.errstate(all="ignore")
 def observed(loop: HostLoop, run: int, x: np.ndarray, y: np.ndarray) -> Observed:
     """From the calls that a run has made already. `y` has the user's sign."""
-    space, unknown = loop.spec.space, np.full(y.size, np.nan)
+    space, ledger, change = loop.spec.space, loop.runs[run].ledger, np.full(y.size, np.nan)
     if y.size != 1 + loop.layout.size:
-        return Observed(unknown, unknown)
-    share = NEARBY / observations.distances(space, loop.neighbours.x[run], x)
-    change = np.abs(loop.neighbours.y[run] - y * np.where(np.arange(y.size) == 0, loop.spec.sign, 1))
+        return Observed(change, change)
+    points = space.from_search(ledger.x)
+    if (near := observations.neighbour(space, points, ledger.y, x)) is not None:
+        # The change may grow with the distance or with its square: this takes the less.
+        share = NEARBY / observations.distances(space, points[near], x)
+        change = np.abs(ledger.y[near] - y * np.where(np.arange(y.size) == 0, loop.spec.sign, 1)) * min(share, share**2)
     slopes = np.linalg.norm(loop.jacobians.jacobian[run] * np.where(space.log, 1.0, space.lengths(x)), axis=1)
     taken = np.isfinite(loop.jacobians.at[run]).all() & np.isfinite(slopes)
-    # The change may grow with the distance or with its square: this takes the less.
-    return Observed(change * min(share, share**2), np.where(taken, NEARBY * slopes, np.nan))
+    return Observed(change, np.where(taken, NEARBY * slopes, np.nan))

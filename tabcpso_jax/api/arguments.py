@@ -20,7 +20,7 @@ Returned = TypeVar("Returned")
 _PROBLEM_ARGUMENTS = list(inspect.signature(Problem).parameters)
 _OPTIONS = list(OPTIONS)
 _STOPS = "The search stops by itself, with all the digits that it can get. To end it sooner give max_evals or target."
-_SLOPES = "Slopes come from JAX, or with jit=False by differences, whose step is diff_step."
+_CURVATURE = "Curvature comes from JAX, or is learnt from the slopes. With jit=False, jac supplies those."
 _ADAPTS = "The default method adapts its own mutation and crossover."
 # What other optimisers take, and what to do here.
 _ELSEWHERE = {
@@ -28,7 +28,7 @@ _ELSEWHERE = {
     **dict.fromkeys(("popsize", "particles"), "Did you mean method=tabc.Hybrid(particles=...)?"),
     **dict.fromkeys(("disp", "verbose"), "Did you mean progress?"),
     **dict.fromkeys(("tol", "atol", "rtol", "xtol", "ftol", "gtol"), _STOPS),
-    **dict.fromkeys(("jac", "hess", "hessp"), _SLOPES),
+    **dict.fromkeys(("hess", "hessp"), _CURVATURE),
     **dict.fromkeys(("strategy", "mutation", "recombination", "updating"), _ADAPTS),
     "polish": "Did you mean method=tabc.Hybrid(polish=...)?",
     "rng": "Did you mean seed?",

@@ -5,19 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
-from ..analysis import answers
+from ..analysis import host_answers
 from ..io import storage, version1
+from ..problem import auxiliary
 from ..problem.layout import assemble, leaves
 from ..problem.space import numbers
 from ..result.result import Result
 from ..runtime.driver import Ending
-from ..runtime.host_loop import HostLoop
+from ..runtime.host.loop import HostLoop
 from .arguments import prepare
 from .options import taken_by
 
-_OPTIONS = ("eq_tol", "ineq_tol", "x0", "maximize", "integrality", "diff_step", *taken_by("AskTell"))
+_OPTIONS = (*"eq_tol ineq_tol x0 maximize integrality diff_step noisy guard has_aux".split(), *taken_by("AskTell"))
 
 
 def _unknown(*_: Any) -> Any:
@@ -40,8 +42,8 @@ class AskTell:
 
     Args:
         bounds: As for `Problem`.
-        **options: `eq_tol`, `ineq_tol`, `x0`, `maximize`, `integrality`, `diff_step`, `runs`, `seed`, `method`,
-            `max_evals`, `target` and `dtype`, as for `minimize`.
+        **options: `eq_tol`, `ineq_tol`, `x0`, `maximize`, `integrality`, `diff_step`, `noisy`, `guard`, `has_aux`,
+            `runs`, `seed`, `method`, `max_evals`, `target` and `dtype`, as for `minimize`.
 
     Example:
         >>> search = AskTell([(-2, 2)], max_evals=50)
@@ -74,14 +76,15 @@ class AskTell:
 
         Their number varies, and is 0 once `done`. Asking again before `tell` gives the same ones.
         """
-        points, space = self._loop.ask()[0], self._loop.spec.space
+        points, space = self._loop.ask().flat, self._loop.spec.space
         self._asked = True
         return points.copy() if space.blocks is None else [space.to_model(point) for point in points]
 
-    def tell(self, fun: Any, ineq: Any = None, eq: Any = None) -> None:
+    def tell(self, fun: Any, ineq: Any = None, eq: Any = None, aux: Any = None) -> None:
         """Give the values at the points of the last `ask`, in their order. NaN marks a failure.
 
         `ineq` and `eq` have one row a point, or are a dict of such arrays, or a list with one dict a point.
+        `aux`, with `has_aux`, is a list with one entry a point, or a nest of arrays with one row a point.
         After an error nothing has changed, and you can tell again.
         """
         if not self._asked or self.done:
@@ -90,7 +93,10 @@ class AskTell:
                 if self.done
                 else "No points are waiting for values: call ask() first."
             )
-        count, loop = len(self._loop.ask()[0]), self._loop
+        points, loop, spec = self._loop.ask().flat, self._loop, self._loop.spec
+        count, each = len(points), auxiliary.by_point(auxiliary.copied(aux), len(points))
+        if spec.has_aux == (aux is None):
+            raise TypeError("tell takes aux if, and only if, AskTell was given has_aux=True.")
         objective = np.atleast_1d(numbers(fun, "fun"))
         parts = [
             (name, array, what == "eq")
@@ -105,6 +111,8 @@ class AskTell:
                 raise ValueError(
                     f"{what} has shape {array.shape}, but ask() gave {count} points. Give one row for each."
                 )
+        for alike in zip(*(spec.guard_parts(point, ()) for point in points)):
+            parts.append((alike[0][0], np.stack([values for _, values, _ in alike]), False))
         y, layout = assemble(objective, parts, np, np.float64, (count,))
         if not np.isfinite(objective).any() and not (loop.known and layout == loop.layout):
             loop.tell(np.full((count, 1 + loop.layout.size), np.nan), None)
@@ -114,26 +122,28 @@ class AskTell:
                 "Give the same ones each time."
             )
         else:
-            loop.tell(y, layout)
+            loop.tell(y, layout, each)
         self._asked = False
 
     def result(self) -> Result:
         """The result so far. It can be had at any time."""
         self._loop.ask()  # A run that is about to stop by itself finds that out here.
-        return answers.host_result(self._loop, Ending("running", 0.0, 0.0))
+        return host_answers.host_result(self._loop, Ending("running", 0.0, 0.0))
 
     def __getstate__(self) -> dict[str, Any]:
         return {
             "version": storage.VERSION,
             "bounds": self._bounds,
-            "options": self._options,
+            "options": {name: value for name, value in self._options.items() if name != "guard"},
+            "guard": cloudpickle.dumps(self._options.get("guard")),  # It may be a lambda.
             "asked": self._asked,
             "search": self._loop.export(),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_version(state["version"], "The pickle")
-        AskTell.__init__(self, state["bounds"], **state["options"])
+        guard = cloudpickle.loads(state["guard"]) if "guard" in state else None
+        AskTell.__init__(self, state["bounds"], guard=guard, **state["options"])
         self._loop.restore(version1.upgraded(state["search"]))
         self._asked = state["asked"]
         if state["version"] == 1:

@@ -14,8 +14,8 @@ from ..problem.problem import Problem
 from ..problem.spec import Spec
 from ..runtime import hosts
 from ..runtime.batches import CompiledSearch
-from ..runtime.calls import HostSearch
 from ..runtime.driver import drive
+from ..runtime.host.calls import HostSearch
 from ..runtime.options import Options
 from .arguments import prepare
 from .options import refused_by

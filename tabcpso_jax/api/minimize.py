@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis import answers
+from ..analysis import answers, host_answers
 from ..core.settings import Hybrid, Paper
 from ..problem.problem import Problem
 from ..problem.spec import Spec
 from ..result.result import Result
 from ..runtime import finish, hosts
-from ..runtime.calls import HostSearch
 from ..runtime.driver import Ending, drive
+from ..runtime.host.calls import HostSearch
 from ..runtime.options import Options
 from ..runtime.search import rows
 from .arguments import explaining_x0, prepare
@@ -80,7 +80,7 @@ def run(spec: Spec, options: Options) -> Result:
         calls = HostSearch(spec, options)
 
         def result_of_calls(ending: Ending) -> Result:
-            return answers.host_result(calls.loop, ending, calls)
+            return host_answers.host_result(calls.loop, ending, calls)
 
         result = result_of_calls(drive(calls, result_of_calls))
         answers.warn_if_too_fine(calls, calls.outcome(), result)

@@ -48,6 +48,7 @@ class Task(NamedTuple):
     kinked: Array | None = None  # (n,) bool: real variables that may have corners; None leaves their scan out
     lanes: Array | None = None  # 0, 1, ... for each local search that goes beside the others; None takes them in turn
     loose: Array | None = None  # if not None, a finish in float64 follows: see `incumbent.resolvable`
+    costly: Array | None = None  # if not None, each point is a call from the host, and may take minutes
 
     @property
     def n(self) -> int:

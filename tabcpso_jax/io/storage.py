@@ -1,14 +1,17 @@
 """The file format of results and checkpoints: a NumPy `.npz` with no pickled object in it.
 
 The entry "header" is JSON text: the format's name and version, and a tree of plain values in which each
-array is `{"array": entry}` and each dict `{"dict": {...}}`. Zip's checksums show any damage.
+array is `{"array": entry}`, each dict `{"dict": {...}}` and each tuple `{"tuple": [...]}`. A dict whose keys are not
+all text is `{"items": [[key, value], ...]}`. Zip's checksums show any damage.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import io
 import json
 import os
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -26,26 +29,37 @@ def _pack(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
         plain = isinstance(name, str) and name.isascii() and name.replace(".", "_").isidentifier()
         return f"{path}/{name if plain else number}".lstrip("/")
 
-    if isinstance(value, np.ndarray):
-        arrays[path] = value
+    if isinstance(value, np.ndarray | complex) and np.asarray(value).dtype != object:
+        arrays[path] = np.asarray(value)
         return {"array": path}
+    if isinstance(value, np.ndarray | np.generic):
+        return _pack(value.tolist(), path, arrays)
+    if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):  # These and the like come only from `aux`.
+        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+        value = {name: getattr(value, name) for name in names}
+    if isinstance(value, dict) and not all(isinstance(name, str) for name in value):
+        return {"items": _pack([list(pair) for pair in value.items()], path, arrays)}
     if isinstance(value, dict):
         return {"dict": {name: _pack(item, below(name, i), arrays) for i, (name, item) in enumerate(value.items())}}
     if isinstance(value, list | tuple):
-        return [_pack(item, below(None, i), arrays) for i, item in enumerate(value)]
-    return value.item() if isinstance(value, np.generic) else value
+        items = [_pack(item, below(None, i), arrays) for i, item in enumerate(value)]
+        return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, str | int | float | None):
+        return value
+    if not isinstance(value, os.PathLike):
+        warnings.warn(f"A {type(value).__name__} in aux is saved only as text. A pickle would keep it.", stacklevel=1)
+    return str(value)
 
 
 def _unpack(value: Any, arrays: Any) -> Any:
     if isinstance(value, list):
         return [_unpack(item, arrays) for item in value]
-    if isinstance(value, dict):
-        return (
-            arrays[value["array"]]
-            if "array" in value
-            else {name: _unpack(item, arrays) for name, item in value["dict"].items()}
-        )
-    return value
+    if not isinstance(value, dict):
+        return value
+    ((kind, inner),) = value.items()
+    if kind == "dict":
+        return {name: _unpack(item, arrays) for name, item in inner.items()}
+    return arrays[inner] if kind == "array" else {"tuple": tuple, "items": dict}[kind](_unpack(inner, arrays))
 
 
 def write(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:

@@ -18,6 +18,8 @@ DEFAULT_EQ_TOL = 1e-6
 MAX_CONSTRAINTS = 100_000
 Tolerance = float | np.ndarray | dict[str, Any]
 _FORMS = {"ineq": "for a <= b return a - b", "eq": "for a == b return a - b"}
+_FORMS["guard"] = _FORMS["ineq"]
+_PAIRS = " To return constraints too, use tabc.Values(fun, ineq, eq); for other results, has_aux=True."
 
 
 class Values(NamedTuple):
@@ -138,7 +140,7 @@ def real_array(value: Any, what: str, xp: Any, form: str = "") -> Any:
         raise TypeError(f"{what} returned true or false. Return a number that says by how much: {form}.")
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iu"):
         kind = type(value).__name__ if array.dtype.kind in "OUS" else f"values of type {array.dtype}"
-        hint = " To return constraints too, use tabc.Values(fun, ineq, eq)." if isinstance(value, tuple) else ""
+        hint = _PAIRS if isinstance(value, tuple) else ""
         raise TypeError(f"{what} returned {kind}, but real numbers are needed.{hint}")
     return array
 
@@ -178,7 +180,7 @@ def assemble(
     """The vector of values and its layout, from the objective and (name, array, equality) triples."""
     objective = per_point(real_array(fun, "The objective", xp), "The objective", lead)
     if objective.size != math.prod(lead):
-        hint = " To return constraints too, use tabc.Values(fun, ineq, eq)." if isinstance(fun, tuple) else ""
+        hint = _PAIRS if isinstance(fun, tuple) else ""
         raise ValueError(
             f"The objective returned shape {objective.shape}, but it must give one number for a point. "
             "Sum or weigh its parts into one. For a trade-off between two objectives, keep one, limit the other "

@@ -15,6 +15,16 @@ from .layout import DEFAULT_EQ_TOL, Layout, Values, check_tolerance
 from .space import Space
 from .spec import Spec
 
+_UNTRACED_ONLY = {
+    "vectorized": "",
+    "diff_step": "",
+    "catch": "",
+    "jac": " JAX differentiates a compiled model itself; jax.custom_jvp gives it a rule of your own.",
+    "guard": " A compiled model takes whole batches of points: give it as ineq, and return NaN where it is broken.",
+    "timeout": " Nothing can interrupt compiled code: limit the model's own loops.",
+    "noisy": " A traced model keeps the noise that it drew while it was traced.",
+}
+
 
 def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
@@ -30,21 +40,41 @@ def _check_host_options(spec: Spec) -> None:
         raise ValueError(f"diff_step is {step!r}. Give a relative step between 0 and 1, such as 1e-4.")
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in spec.catch):
         raise TypeError(f"catch is {spec.catch!r}. Give exception types, such as (ValueError, RuntimeError).")
-    given = {"vectorized": spec.vectorized, "workers": workers != 1, "diff_step": step, "catch": spec.catch}
+    if spec.timeout is not None and not (isinstance(spec.timeout, numbers.Real) and float(spec.timeout) > 0):
+        raise ValueError(f"timeout is {spec.timeout!r}. Give a positive number of seconds.")
+    if spec.timeout is not None and callable(workers):
+        raise ValueError(
+            "timeout cannot end a call that your own map makes. Give workers a count; or give the model a time "
+            "limit of its own, and list that exception in catch=."
+        )
+    given = {name: getattr(spec, name) for name in _UNTRACED_ONLY} | {"workers": workers != 1}
     for name, value in given.items():
         if value and spec.jit:
-            raise ValueError(f"{name} applies only to functions that JAX does not trace. Add jit=False, or drop it.")
+            raise ValueError(
+                f"{name} applies only to functions that JAX does not trace. Add jit=False, or drop it."
+                + _UNTRACED_ONLY.get(name, "")
+            )
+
+
+def _guarded_rows(spec: Spec, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
+    """Where a guard is broken all else is NaN. If it is broken everywhere, it is the only constraint."""
+    guards, own = spec.guards(flat)
+    met = np.all(guards <= 0, axis=1)
+    called, layout = _at_rows(spec, flat[met]) if met.any() else (np.nan, own)
+    y = np.full((len(flat), 1 + layout.size), np.nan)
+    y[:, [1 + layout.rows[name] for name in own.rows]], y[met] = np.where(guards > -np.inf, guards, np.nan), called
+    return y, layout
 
 
 def _at_rows(spec: Spec, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
     if spec.vectorized:
-        return spec.call(flat)
+        return spec.call(flat)[:2]
     if spec.jit:
         with jax.enable_x64(True):
             traced = tracing.trace(spec, flat.dtype)
             pitfalls.at_every_point(spec, traced)
             return np.array(tracing.evaluate_rows(traced.program, traced.data, flat)), traced.layout
-    rows = [spec.call(point) for point in flat]
+    rows = [spec.at(point) for point in flat]
     return np.stack([y for y, _ in rows]), rows[0][1]
 
 
@@ -66,11 +96,17 @@ class Problem:
         maximize: Seek the greatest value. All values shown, and `target`, keep your sign.
         integrality: For each variable, whether it is a whole number, as in SciPy.
         constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or constraint dicts, with its signs.
-        jit: False for functions that JAX cannot trace. They then get NumPy, and the next four apply.
+        has_aux: `fun` returns `(value, aux)`, and the result keeps the `aux` of its point.
+        jit: False for functions that JAX cannot trace. They then get NumPy, and the rest apply.
         vectorized: The functions take one point a row, and return one row a point.
         workers: A number of processes (-1 for all cores), or a `map` function, to spread the points over.
-        diff_step: The relative step of finite differences, for a model with few correct digits.
+        diff_step: The relative step of finite differences, in place of one that suits the model's measured precision.
         catch: Exception types that mean "this point failed".
+        jac: `jac(x, *args)` gives the gradient at one point, or `Values` of it and the Jacobians. Parts that are
+            left out come from differences.
+        guard: Cheap constraints, `<= 0` like `ineq`. No other function is called where one is broken.
+        timeout: Seconds for one call, after which it has failed. Calls are then made in other processes.
+        noisy: Whether the same point gives other values. With None the search finds out.
 
     Example:
         >>> problem = Problem(lambda x: x[0] + x[1], [(0, 1), (0, 1)], ineq=lambda x: 1 - x[0] - 2 * x[1])
@@ -97,11 +133,17 @@ class Problem:
         workers: int | Callable[..., Any] = 1,
         diff_step: float | None = None,
         catch: type[BaseException] | Sequence[type[BaseException]] = (),
+        has_aux: bool = False,
+        jac: Callable[..., Any] | None = None,
+        guard: Callable[..., Any] | None = None,
+        timeout: float | None = None,
+        noisy: bool | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
-        for name, function in (("fun", fun), ("ineq", ineq), ("eq", eq)):
+        for name, function in (("fun", fun), ("ineq", ineq), ("eq", eq), ("guard", guard), ("jac", jac)):
             if not callable(function) and (name == "fun" or function is not None):
                 hint = " For several constraints, give one function that returns a list." if name != "fun" else ""
+                hint = " Leave it out for differences." if name == "jac" else hint
                 raise TypeError(f"{name} is {function!r}, but it must be a function of x.{hint}")
         bounds = list(bounds) if hasattr(bounds, "__next__") else bounds
         self._arguments = given | {"bounds": bounds}  # From which `minimize` makes a changed copy.
@@ -110,7 +152,7 @@ class Problem:
             fun=fun,
             ineq=ineq,
             eq=eq,
-            limits=scipy_constraints.read(constraints, space.size),
+            limits=scipy_constraints.read(constraints, space.size, _flag("jit", jit)),
             space=space,
             eq_tol=check_tolerance(eq_tol, "eq_tol"),
             ineq_tol=check_tolerance(ineq_tol, "ineq_tol"),
@@ -118,11 +160,16 @@ class Problem:
             given_args=args,
             x0=space.starting_points(x0),
             sign=-1.0 if _flag("maximize", maximize) else 1.0,
-            jit=_flag("jit", jit),
+            jit=bool(jit),
             vectorized=_flag("vectorized", vectorized),
             workers=workers,
             diff_step=diff_step,
             catch=tuple(catch) if isinstance(catch, list | tuple | set) else (catch,),
+            has_aux=_flag("has_aux", has_aux),
+            jac=jac,
+            guard=guard,
+            timeout=timeout,
+            noisy=None if noisy is None else _flag("noisy", noisy),
         )
         _check_host_options(self._spec)
 
@@ -172,7 +219,11 @@ class Problem:
             flat = self._spec.space.flatten(x, "x")
             if len(flat) == 0:
                 raise ValueError("x holds no point. Give at least one.")
-            y, layout = _at_rows(self._spec, flat) if flat.ndim == 2 else self._spec.at(flat)
+            if self._spec.guarded:
+                y, layout = _guarded_rows(self._spec, np.atleast_2d(flat))
+                y = y.reshape(*flat.shape[:-1], -1)
+            else:
+                y, layout = _at_rows(self._spec, flat) if flat.ndim == 2 else self._spec.at(flat)
         return Values(y[..., 0][()], y[..., 1 : 1 + layout.n_ineq], y[..., 1 + layout.n_ineq :])
 
     def __repr__(self) -> str:

@@ -49,6 +49,12 @@ class Block(NamedTuple):
         )
 
     @property
+    def texts(self) -> list[str]:
+        """Its own name if its options are text, or else the names of its columns of text."""
+        columns = self.options if isinstance(self.options, dict) else {self.name: self.options}
+        return [name for name, column in columns.items() if column is not None and column.dtype.kind == "U"]
+
+    @property
     def span(self) -> slice:
         """Its entries."""
         return slice(self.start, self.start + math.prod(self.shape))
@@ -145,11 +151,14 @@ def _options(name: str, given: Any) -> np.ndarray | dict[str, np.ndarray]:
                     f"Column {key!r} of {name!r} must have a text name, and hold only numbers or only text."
                 )
         return columns
-    options = np.array(list(given) if isinstance(given, set | frozenset) else given)
+    given = sorted(given, key=str) if isinstance(given, set | frozenset) else given
+    if np.ndim(given) == 1 and len(given) and all(isinstance(option, str) for option in given):
+        return np.array(list(dict.fromkeys(given)))
+    options = np.array(given)
     if options.ndim != 1 or options.size == 0 or options.dtype.kind not in "biuf" or not np.isfinite(options).all():
         raise ValueError(
-            f"The options of {name!r} are {brief(given)}. Give a list of finite numbers, or a catalogue as a "
-            "dict of columns, which may hold text."
+            f"The options of {name!r} are {brief(given)}. Give a list of finite numbers, a list of text, or a "
+            "catalogue as a dict of columns."
         )
     return np.unique(options)
 
@@ -248,6 +257,11 @@ class Space:
         """The length of the flat form."""
         return self.lower.size
 
+    @property
+    def texts(self) -> list[str]:
+        """The names of the variables and columns that are text, which a traced model is not given."""
+        return [name for block in self.blocks or () for name in block.texts]
+
     def relaxed(self, names: Collection[str]) -> Space:
         """The same, but the model gets fractions for these whole variables, and values between their options."""
         other = copy.copy(self)
@@ -304,7 +318,7 @@ class Space:
             if isinstance(block.options, dict):
                 columns = {k: c for k, c in block.options.items() if on_host or c.dtype.kind != "U"}
                 point[block.name] = {key: plain(pick(column, value)) for key, column in columns.items()}
-            else:
+            elif on_host or not block.texts:
                 point[block.name] = plain(value if block.options is None else pick(block.options, value))
         return point
 
@@ -355,7 +369,7 @@ def _flat_entries(block: Block, value: Any, what: str) -> np.ndarray:
         columns = block.options if isinstance(block.options, dict) else {"": block.options}
         row = value if isinstance(value, Mapping) else {"": value}
         if not row or not set(row) <= set(columns):
-            wanted = f"a dict with some of the columns {list(columns)}" if "" not in columns else "a number"
+            wanted = f"a dict with some of the columns {list(columns)}" if "" not in columns else "one of its options"
             raise ValueError(f"{what} is {brief(value)}. Give {wanted}.")
         match = np.all([np.asarray(row[key])[..., None] == columns[key] for key in row], axis=0)
         if not match.any(axis=-1).all():

@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import signatures
+from . import auxiliary, signatures
 from .data import concrete
 from .layout import Layout, Tolerance, Values, assemble, leaves
 from .scipy_constraints import Limits
 from .space import Space
+
+Part = tuple[str | None, Any, bool]  # Some constraints: their name, their values, and whether they are equalities.
+
+
+class Outputs(NamedTuple):
+    """What the user's functions gave. The objective keeps the user's sign."""
+
+    y: Any
+    layout: Layout
+    aux: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,49 +48,99 @@ class Spec:
     workers: Any
     diff_step: float | None
     catch: tuple[Any, ...]
+    has_aux: bool
+    jac: Callable[..., Any] | None
+    guard: Callable[..., Any] | None
+    timeout: float | None
+    noisy: bool | None
     note: str = ""  # shown with every result
 
     def for_case(self, case: tuple[Any, ...]) -> Spec:
         """The problem of one case of a sweep, whose data goes before `args`."""
         return replace(self, args=(*case, *signatures.read_args(self.fun, self.given_args, len(case))))
 
+    def without_tolerances(self) -> Spec:
+        """For use before the constraints that they name are known."""
+        return replace(self, eq_tol=0.0, ineq_tol=0.0)
+
     def tolerances(self, layout: Layout) -> np.ndarray:
         """Each constraint's tolerance: the inequalities', then the equalities'."""
         return np.concatenate([layout.tolerances(self.ineq_tol, equality=False), layout.tolerances(self.eq_tol)])
 
-    def values(self, flat: Any, args: tuple[Any, ...], xp: Any, x: Any = None) -> tuple[Any, Layout]:
-        """Call each of the user's functions once. The objective keeps the user's sign."""
-        lead = flat.shape[:-1]
+    @property
+    def guarded(self) -> bool:
+        """Whether some constraints must hold wherever the other functions are called."""
+        return not self.jit and (self.guard is not None or any(limits.kept.any() for limits in self.limits))
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the user supplies some of the Jacobian."""
+        return self.jac is not None or any(limits.jac is not None for limits in self.limits)
+
+    def guard_parts(self, flat: np.ndarray, args: tuple[Any, ...]) -> list[Part]:
+        """What `guard` gives. Unless that is a dict, it goes by the name "guard"."""
+        if self.guard is None:
+            return []
+        value = signatures.call("guard", self.guard, self.space.to_model(flat), args)
+        named = leaves(value, "guard", np, flat.shape[:-1], None if isinstance(value, Mapping) else "guard")
+        return [(name, array, False) for name, array in named]
+
+    def guards(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
+        """The guarding constraints at one point a row. Other rows of the same SciPy constraint are -inf."""
+
+        def at(point: np.ndarray) -> tuple[np.ndarray, Layout]:
+            kept = [limits for limits in self.limits if limits.kept.any()]
+            parts = [part for own in kept for part in own.guards(own.value(self.space.to_model(point), point, np))]
+            lead = point.shape[:-1]
+            return assemble(np.zeros(lead), parts + self.guard_parts(point, self.args), np, np.float64, lead)
+
+        with as_called():
+            found = [at(flat)] if self.vectorized else list(map(at, flat))
+        return np.vstack([y for y, _ in found])[:, 1:], found[0][1]
+
+    def parts(self, flat: Any, args: tuple[Any, ...], xp: Any, x: Any = None, own: Any = (None, None)) -> list[Part]:
+        """The constraints in the user's order, given those that `fun` has returned as its `own`."""
 
         def point() -> Any:
             return self.space.to_model(flat if x is None else x)  # Afresh, since a function may alter it.
 
-        fun = signatures.call("fun", self.fun, point(), args)
-        fun, own_ineq, own_eq = fun if isinstance(fun, Values) else (fun, None, None)
-        parts: list[tuple[str | None, Any, bool]] = []
-        for what, own, function in (("ineq", own_ineq, self.ineq), ("eq", own_eq, self.eq)):
-            returned = [] if own is None else [own]
+        parts: list[Part] = []
+        for what, given, function in zip(("ineq", "eq"), own, (self.ineq, self.eq)):
+            returned = [] if given is None else [given]
             returned += [] if function is None else [signatures.call(what, function, point(), args)]
-            parts += [(name, array, what == "eq") for name, array in leaves(returned, what, xp, lead)]
+            parts += [(name, array, what == "eq") for name, array in leaves(returned, what, xp, flat.shape[:-1])]
         for limits in self.limits:
-            parts += limits.parts(point(), flat, xp)
-        return assemble(fun, parts, xp, flat.dtype, lead)
+            parts += limits.parts(limits.value(point(), flat, xp), xp)
+        return parts + self.guard_parts(flat, args)
 
-    def call(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
+    def values(self, flat: Any, args: tuple[Any, ...], xp: Any, x: Any = None) -> Outputs:
+        """Call each of the user's functions once."""
+        fun = signatures.call("fun", self.fun, self.space.to_model(flat if x is None else x), args)
+        fun, aux = auxiliary.split(fun) if self.has_aux else (fun, None)
+        fun, *own = fun if isinstance(fun, Values) else (fun, None, None)
+        return Outputs(*assemble(fun, self.parts(flat, args, xp, x, own), xp, flat.dtype, flat.shape[:-1]), aux)
+
+    def call(self, flat: np.ndarray) -> Outputs:
         """The user's functions as the user would call them: uncompiled, on NumPy, in float64."""
-        # NaN is an answer that the search expects, so NumPy need not warn of it. It may still raise.
-        quiet: Any = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
-        with jax.enable_x64(True), np.errstate(**quiet):
-            if self.jit:
-                # A function written for JAX may need its arrays, as `x.at` does.
-                with contextlib.suppress(Exception):
-                    return self.values(flat, concrete(self.args, np.array), np)
-                return self.values(flat, concrete(self.args, jnp.asarray), np, jnp.asarray(flat))
-            return self.values(flat, self.args, np)
+        with as_called():
+            found = self._plainly(flat) if self.jit else self.values(flat, self.args, np)
+            return found._replace(aux=auxiliary.copied(found.aux)) if self.has_aux else found
+
+    def _plainly(self, flat: np.ndarray) -> Outputs:
+        # A function written for JAX may need its arrays, as `x.at` does.
+        with contextlib.suppress(Exception):
+            return self.values(flat, concrete(self.args, np.array), np)
+        return self.values(flat, concrete(self.args, jnp.asarray), np, jnp.asarray(flat))
 
     def at(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
-        """`call` for one point, even if the functions are vectorised."""
-        if not self.vectorized:
-            return self.call(flat)
-        y, layout = self.call(flat[None])
-        return y[0], layout
+        """The values at one point, even if the functions are vectorised."""
+        y, layout, _ = self.call(flat[None] if self.vectorized else flat)
+        return y.ravel(), layout
+
+
+@contextlib.contextmanager
+def as_called() -> Iterator[None]:
+    """The scope of a plain call. NaN is an answer that the search expects, so NumPy need not warn of it."""
+    quiet: Any = {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
+    with jax.enable_x64(True), np.errstate(**quiet):
+        yield

@@ -101,7 +101,7 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
     layouts: list[Layout] = []
 
     def model(data: list[Any], flat: Any) -> Any:
-        y, layout = spec.values(flat, with_data(spec.args, data), jnp)
+        y, layout, _ = spec.values(flat, with_data(spec.args, data), jnp)
         layouts.append(layout)
         return y
 
@@ -114,6 +114,12 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
             if (suspects := _doubtful(first, dtype)) or jitted or jaxprs.may_be_stale(first):
                 closed = jaxprs.traced_afresh(model, given, point)
     except Exception as error:
+        if isinstance(error, KeyError) and any(error.args == (name,) for name in spec.space.texts):
+            raise TypeError(
+                f"The functions read {error.args[0]!r}, which is text, and JAX cannot trace text. Pass jit=False; or "
+                "give the numbers that go with each name as columns of a catalogue, such as "
+                "tabc.Choice({'name': ['al', 'steel'], 'density': [2.7, 7.9]}), and read those."
+            ) from error
         causes = (error, error.__cause__, error.__context__)
         if any(isinstance(c, _UNTRACEABLE) for c in causes) or "immutable" in str(error) or "Tracer" in str(error):
             raise TypeError(

@@ -41,11 +41,11 @@ class Choice:
     """One of some options, or an array of such choices.
 
     Attributes:
-        options: A list of numbers, or a catalogue as a dict of columns, whose row the model receives as
-            a dict. The search takes neighbouring rows to be alike, so sort a catalogue by size. A column
-            of text shows in the result, and reaches the model only with `jit=False`.
+        options: A list of numbers or of text; or a catalogue as a dict of columns, whose row the model receives
+            as a dict. The search takes neighbouring rows to be alike, so sort a catalogue by size. Text
+            shows in the result, and reaches the model only with `jit=False`.
         shape: The shape of the array of choices.
     """
 
-    options: Sequence[float] | Mapping[str, Sequence[Any]]
+    options: Sequence[float] | Sequence[str] | Mapping[str, Sequence[Any]]
     shape: int | tuple[int, ...] = ()

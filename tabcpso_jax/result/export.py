@@ -1,4 +1,4 @@
-"""A result as CSV or JSON, for other programs."""
+"""A result as CSV, JSON or a data frame, for other programs."""
 
 from __future__ import annotations
 
@@ -16,23 +16,39 @@ from ..problem.space import entry_names
 from .records import Answer
 
 
-def _columns(name: str, values: Any) -> Iterator[tuple[str, list[Any]]]:
-    if isinstance(values, dict):
-        for key, item in values.items():
+def _columns(name: str, values: Any) -> Iterator[tuple[str, np.ndarray]]:
+    if isinstance(values, dict | list | tuple):
+        for key, item in values.items() if isinstance(values, dict) else enumerate(values):
             yield from _columns(f"{name}.{key}", item)
-    else:
-        yield from zip(entry_names(name, values.shape[1:]), values.reshape(len(values), -1).T.tolist())
+    elif values is not None:
+        yield from zip(entry_names(name, values.shape[1:]), values.reshape(len(values), -1).T)
+
+
+def _table(result: Answer) -> dict[str, np.ndarray]:
+    """A user's names stand behind "x.", "constraint." or "aux.", so they clash with nothing and stay text."""
+    runs, values = result.runs, np.concatenate([result.runs.ineq, result.runs.eq], axis=1)
+    table = {name: getattr(runs, name) for name in ("seed", "fun", "feasible", "violation", "status", "evals")}
+    table |= _columns("x", runs.x)
+    table |= {f"constraint.{name}": values[:, place] for name, place in result._about["rows"].items()}
+    table |= {"stderr": runs.stderr} if runs.stderr.any() else {}
+    if result._about.get("aux_stacked"):
+        table |= _columns("aux", runs.aux)
+    return table
 
 
 def write_csv(result: Answer, path: str | os.PathLike[str]) -> None:
-    """One row a run. A user's names stand behind "x." or "constraint.", so they clash with nothing and stay text."""
-    runs, values = result.runs, np.concatenate([result.runs.ineq, result.runs.eq], axis=1)
-    columns = [
-        (name, getattr(runs, name).tolist()) for name in ("seed", "fun", "feasible", "violation", "status", "evals")
-    ]
-    columns += _columns("x", runs.x)
-    columns += [(f"constraint.{name}", values[:, place].tolist()) for name, place in result._about["rows"].items()]
-    write_atomically(path, csv_bytes([[name for name, _ in columns], *zip(*(cells for _, cells in columns))]))
+    """One row a run."""
+    table = _table(result)
+    write_atomically(path, csv_bytes([table, *zip(*(column.tolist() for column in table.values()))]))
+
+
+def dataframe(result: Answer) -> Any:
+    """The same for pandas."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_dataframe needs pandas: pip install pandas. Or use to_csv.") from None
+    return pandas.DataFrame(_table(result), copy=True)
 
 
 def write_json(result: Answer, path: str | os.PathLike[str] | None) -> str:
@@ -43,7 +59,7 @@ def write_json(result: Answer, path: str | os.PathLike[str] | None) -> str:
         if entry.name[0] != "_" and entry.name not in ("history", "diagnostics")
     ]
     text = json.dumps(
-        plain({name: getattr(result, name) for name in (*names, "sensitivity")}), indent=1, allow_nan=False
+        plain({name: getattr(result, name) for name in (*names, "sensitivity")}), indent=1, allow_nan=False, default=str
     )
     if path is not None:
         write_atomically(path, (text + "\n").encode())

@@ -23,6 +23,8 @@ class Runs:
         evals: What its budget was charged: 1 a point, and the number of variables a Jacobian.
         ineq: The inequalities at its point.
         eq: The equalities.
+        stderr: The standard error of `fun`; 0 unless the model is noisy.
+        aux: With `has_aux`, what `fun` gave there, with each leaf stacked. A list, if the runs' are not alike.
     """
 
     seed: np.ndarray
@@ -34,6 +36,8 @@ class Runs:
     evals: np.ndarray
     ineq: np.ndarray
     eq: np.ndarray
+    stderr: np.ndarray
+    aux: Any
 
     def __len__(self) -> int:
         return len(self.seed)
@@ -156,6 +160,8 @@ class Answer:
     history: History
     optima: list[Optimum]
     diagnostics: dict[str, Any]
+    stderr: float
+    aux: Any
     _about: dict[str, Any] = field(repr=False)  # What printing and pictures need to know of the problem.
     _sensitivity: Lazy = field(repr=False)
     _landscape: Lazy = field(repr=False)

@@ -27,7 +27,9 @@ class Result(Answer):
 
     Attributes:
         x: The best run's point: feasible if any run's is, and else the least violating.
-        fun: The objective at `x`.
+        fun: The objective at `x`. For a noisy model this and the constraints are means of fresh calls.
+        stderr: The standard error of that mean; 0 without noise.
+        aux: With `has_aux`, what `fun` gave at `x` beside its value.
         ineq: The inequalities at `x`, flat.
         eq: The equalities at `x`, flat.
         constraints: The same values by name.
@@ -38,7 +40,7 @@ class Result(Answer):
             "interrupted" or "error"; "running" in a result so far.
         message: The same in words, with advice if there is no success.
         nfev: Points evaluated, over all runs.
-        njev: Jacobians taken by automatic differentiation.
+        njev: Jacobians taken by automatic differentiation, or by calls of `jac`.
         nfailed: Points that gave no finite value.
         runs: Every run's answer.
         agreement: How many runs, of different seeds, are feasible and as good as moving `x` in its sixth digit
@@ -80,6 +82,10 @@ class Result(Answer):
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row a run."""
         export.write_csv(self, path)
+
+    def to_dataframe(self) -> Any:
+        """A pandas `DataFrame` with one row a run, and the columns of `to_csv`."""
+        return export.dataframe(self)
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """The answer and the runs as JSON, also written to `path` if that is given."""

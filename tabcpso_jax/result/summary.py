@@ -70,7 +70,12 @@ def describe(result: Answer) -> str:
     cost = f"{result.nfev:,} points" + (f" and {result.njev:,} Jacobians" if result.njev else "")
     cost += f"; {result.nfailed:,} points gave no finite value" if result.nfailed else ""
     rows = [
-        ("fun", f"{result.fun:.10g}"),
+        (
+            "fun",
+            f"{result.fun:.6g}, with a standard error of {result.stderr:.2g}"
+            if result.stderr
+            else f"{result.fun:.10g}",
+        ),
         ("x", show(result.x)),
         *_explanation(result),
         ("cost", cost),

@@ -21,6 +21,7 @@ from . import identity
 from .search import Search
 
 INTERVAL = 1.0  # Seconds between saves, unless saving would then take over a twentieth of the time.
+_BEFORE_THEY_CAME = {"ineq_tol": 0.0, "jac": False, "guard": False, "has_aux": False, "noisy": None}
 
 
 def _own(path: str) -> Path:
@@ -68,7 +69,7 @@ class Checkpoint:
                 draft.unlink()
         if (saved := _read(self.path)) is None:
             return
-        saved["identity"].setdefault("ineq_tol", 0.0)  # Version 1 had none.
+        saved["identity"] = _BEFORE_THEY_CAME | saved["identity"]
         before, budget = saved["identity"].get("max_evals"), self._identity["max_evals"]
         larger_budget = budget is not None and budget > (before or 0)
         differences = [
@@ -103,7 +104,8 @@ class Checkpoint:
             return
         if not search.spec.jit and self._identity.get("args") != identity.untraced_args(search):
             self._identity.pop("args", None)  # The model writes to them, as to a log or a counter.
-        self._samples = self._samples or search.samples()
+        # A traced model pays for its samples, and those of any other only get better.
+        self._samples = (search.spec.jit and self._samples) or search.samples() or self._samples
         state = {"identity": self._identity, "code": self._code, "search": search.export(), "samples": self._samples}
         try:
             result = result_fn()

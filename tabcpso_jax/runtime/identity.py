@@ -13,7 +13,7 @@ from .._version import __version__
 from ..core.incumbent import BEST
 from ..io.formats import plain
 from .batches import CompiledSearch
-from .calls import HostSearch
+from .host.calls import HostSearch
 from .search import Search
 
 # Our own margins. A value counts as unchanged within this many times its rounding noise,
@@ -50,6 +50,9 @@ def describe(search: Search) -> dict[str, Any]:
         "ineq_tol": plain(spec.ineq_tol),
         "jit": spec.jit,
         "diff_step": spec.diff_step,
+        **{name: bool(getattr(spec, name)) for name in ("jac", "guard")},
+        "has_aux": spec.has_aux and not spec.jit,  # A traced model's is worked out with each result.
+        "noisy": spec.noisy,
         "method": type(options.method).__name__.lower(),
         **{f"method's {name}": value for name, value in vars(options.method).items()},
         "runs": len(options.seeds),
@@ -102,7 +105,7 @@ def same_values(search: Search, samples: list[Any]) -> bool:
     incumbent = search.outcome().incumbent
     eps, pairs = np.finfo(search.options.dtype).eps, [(x, y, 0.0) for x, y in samples]
     if isinstance(search, HostSearch) and not pairs:  # It stopped within its first generation.
-        pairs = [(x, y, 0.0) for _, x, y in search.unfinished if y is not None and np.isfinite(y).all()][:1]
+        pairs = [(x, y, 0.0) for _, x, (y, _) in search.unfinished if y is not None and np.isfinite(y).all()][:1]
     objectives = [y[0] for _, y, _ in pairs]
     for run in np.flatnonzero(incumbent.rank[:, BEST, 0] < np.inf)[:1]:
         sign = np.where(np.arange(incumbent.y.shape[-1]) == 0, search.spec.sign, 1)

@@ -20,13 +20,6 @@ class Jacobians(NamedTuple):
     steepest: np.ndarray  # (runs, n) the objective's largest slopes anywhere
 
 
-class Neighbours(NamedTuple):
-    """For each run, the point whose distance from its best is nearest to `NEARBY`."""
-
-    x: np.ndarray  # (runs, n) flat; NaN until there is one
-    y: np.ndarray  # (runs, 1 + m)
-
-
 def distances(space: Space, points: np.ndarray, best: np.ndarray) -> np.ndarray:
     """How far flat points are from the `best`, in its lengths; NaN for one that cannot be its neighbour."""
     apart = np.abs(points - best)
@@ -34,12 +27,10 @@ def distances(space: Space, points: np.ndarray, best: np.ndarray) -> np.ndarray:
     return np.where((distance > 0) & (distance <= FARTHEST) & ~apart[..., space.integer].any(axis=-1), distance, np.nan)
 
 
-def offer(kept: Neighbours, run: int, space: Space, points: np.ndarray, y: np.ndarray, best: np.ndarray) -> None:
-    """Keep one of these points as the run's neighbour, if it is a better one."""
-    points, y = np.concatenate([kept.x[run, None], points]), np.concatenate([kept.y[run, None], y])
+def neighbour(space: Space, points: np.ndarray, y: np.ndarray, best: np.ndarray) -> int | None:
+    """Which of these flat points has values, and the distance from the `best` that is nearest to `NEARBY`."""
     miss = np.where(np.isfinite(y).all(axis=1), np.abs(np.log(distances(space, points, best) / NEARBY)), np.nan)
-    if not np.isnan(miss).all():
-        kept.x[run], kept.y[run] = points[chosen := np.nanargmin(miss)], y[chosen]
+    return None if np.isnan(miss).all() else int(np.nanargmin(miss))
 
 
 def far_apart(space: Space, points: np.ndarray, y: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

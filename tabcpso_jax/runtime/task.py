@@ -78,6 +78,7 @@ def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: 
         self_stop=constant(self_stop),
         jacobian_cost=constant(space.size if spec.jit else movable.sum(), np.int32),
         wide=_wide(low, high, space.missing.any(axis=0) & ~space.log, x0),
+        costly=None if spec.jit else constant(True),
     )
 
 

@@ -27,6 +27,8 @@ Plan = Callable[[Hybrid, Task, State], State]
 # Tuned by trial, for a model whose linear rows a survey has found.
 REJECTIONS = 20  # Starts in a row that are of no use, after which the generations go on.
 EARLY_HOPS = 3  # Before the first generation one start in so many is random, and the others are hops.
+# Our own choices, for a budget that is too small for generations: one start in so many is random.
+SPARING_HOPS, SPARING_STEPS = 2, 12  # The second where all variables are whole, and a search is one point.
 
 
 def plan_for(settings: Hybrid, task: Task) -> Plan:
@@ -82,6 +84,14 @@ def _can_search(task: Task, run: State) -> Array:
     return jnp.any(task.movable) | (dear & _ruled(task, run))
 
 
+def _sparing_kind(task: Task, run: State) -> Array:
+    """Without a population a search starts anywhere, or by a hop. The first after several `x0` starts at the best."""
+    period, number = jnp.where(jnp.any(task.movable), SPARING_HOPS, jnp.int32(SPARING_STEPS)), run.schedule.searches
+    anywhere = (number % period == 0) | (run.incumbent.rank[BEST, 0] == jnp.inf)
+    kind = jnp.where(anywhere, starts.RANDOM, jnp.int32(starts.HOP))
+    return jnp.where((run.schedule.kind == starts.NONE) & ~anywhere, starts.INCUMBENT, kind)
+
+
 def _finish(settings: Hybrid, task: Task, run: State) -> State:
     """After the one local search of a finish."""
     return _proceed(run, jnp.int32(GENERATION), task.self_stop)
@@ -104,6 +114,9 @@ def _phases(settings: Hybrid, task: Task, run: State) -> State:
     numbers = draw(words(run.stream, ~reviewed.searches, (task.n + starts.SPARE_DRAWS,)), task.dtype)
     kind = starts.next_kind(reviewed.operators, generation == 0)
     kind = jnp.where(ruled & (generation == 0) & (reviewed.searches % EARLY_HOPS != 0), starts.HOP, kind)
+    if task.costly is not None:
+        sparing = schedule.sparing(task, settings.particles)
+        kind, searching = jnp.where(sparing, _sparing_kind(task, run), kind), searching | sparing
     x, relaxed = starts.point(kind, task, best, run.population, run.stages.archives, numbers)
     if len(task.x0):
         x = jnp.where(reviewed.searches == 0, task.x0[0], x)

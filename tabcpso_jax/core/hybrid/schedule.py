@@ -28,6 +28,8 @@ OVERDRAFT = 3.0  # Past this many times its share, local search loses even its o
 TURN_JACOBIANS = 3  # What even an empty local search is booked as.
 LONGEST_PHASE = 50  # Generations.
 QUIET_EVALS, QUIET_OFFSET = 300, 10  # Where multistart suffices, stop after 300 (n + 10) without a gain.
+COSTLY_QUIET_EVALS = 100  # In place of the first, for a costly model.
+PAYING_GENERATIONS = 15  # A costly model gets no generation unless its budget would cover more than these.
 BARREN_RESTARTS, LEAST_WAIT = 2, 500  # Elsewhere, after so many whole restarts and evaluations without one.
 VIOLATION_GAIN = 0.99  # A real gain cuts the violation to this share, or the objective by the largest of:
 VARIATION_DIGITS = 0.5  # eps to this power, times how much the objective varies;
@@ -130,9 +132,14 @@ def review(
     return schedule._replace(kind=jnp.int32(starts.NONE), operators=operators)
 
 
-def least_evals(n: int) -> int:
+def least_evals(n: int, costly: bool = False) -> int:
     """What a run that stops by itself spends at the least."""
-    return QUIET_EVALS * (n + QUIET_OFFSET)
+    return (COSTLY_QUIET_EVALS if costly else QUIET_EVALS) * (n + QUIET_OFFSET)
+
+
+def sparing(task: Task, particles: int) -> Array | bool:
+    """Whether the budget is too small for a population to pay back its first generations."""
+    return task.costly is not None and task.budget <= PAYING_GENERATIONS * particles
 
 
 def may_search(
@@ -160,7 +167,7 @@ def converged(schedule: Schedule, task: Task, evals: Array, restarts: Array) -> 
     must pass without a gain, and at least half as long as it took to make the last one.
     """
     waited = evals - schedule.gained_at
-    easy = ~schedule.hard & (waited >= least_evals(task.n))
+    easy = ~schedule.hard & (waited >= least_evals(task.n, task.costly is not None))
     barren = restarts > schedule.gained_in + BARREN_RESTARTS
     return task.self_stop & (easy | (barren & (waited >= jnp.maximum(schedule.gained_at >> 1, LEAST_WAIT))))
 

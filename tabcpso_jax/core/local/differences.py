@@ -28,15 +28,19 @@ def off_the_bounds(task: Task, x: Array) -> Array:
     return jnp.where(x == task.lower, x + hair, jnp.where(x == task.upper, x - hair, x))
 
 
-def probes(task: Task, x: Any, relative_step: float | None, xp: Any) -> tuple[Any, Any]:
+def sizes(task: Task, x: Any, xp: Any) -> Any:
+    """What steps are relative to. Near 0 a variable's size says nothing of its scale, nor does a box far too wide."""
+    width = task.around(x, xp).width
+    return xp.maximum(xp.abs(x), xp.minimum(width, width**WIDTH_POWER))
+
+
+def probes(task: Task, x: Any, relative_step: Any, xp: Any) -> tuple[Any, Any]:
     """The n points of a one-sided difference, and their steps. `xp` is NumPy or `jax.numpy`.
 
     The step is 0 for a variable that cannot move.
     """
-    width = task.around(x, xp).width
-    relative_step = relative_step or epsilon(x) ** 0.5
-    # Near 0 a variable's size says nothing of its scale, and nor does a box that is far too wide.
-    size = xp.minimum(relative_step * xp.maximum(xp.abs(x), xp.minimum(width, width**WIDTH_POWER)), 0.5 * width)
+    relative_step = epsilon(x) ** 0.5 if relative_step is None else relative_step
+    size = xp.minimum(relative_step * sizes(task, x, xp), 0.5 * task.around(x, xp).width)
     moved = xp.where(x + size <= task.upper, x + size, xp.maximum(x - size, task.lower))
     moved = xp.where(task.movable, moved, x)
     return xp.where(xp.eye(x.size, dtype=bool), moved[None], x[None]), moved - x

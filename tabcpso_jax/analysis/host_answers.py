@@ -1,0 +1,104 @@
+"""The result of a search on the host as it stands. It makes no call of the model."""
+
+from __future__ import annotations
+
+import functools
+
+import jax
+import numpy as np
+
+from ..core.incumbent import BEST
+from ..problem.layout import Layout
+from ..result.result import Result
+from ..runtime.driver import Ending
+from ..runtime.host.calls import HostSearch
+from ..runtime.host.loop import HostLoop
+from ..runtime.host.run import ENDED, HostRun
+from . import derivatives, variation
+from .advice import Slopes
+from .answers import result_of
+from .recheck import Points
+
+BLUR = 4.0  # Our own choice. Two runs on a rough model agree within this many times its noise.
+NAMED = 3  # Outputs whose noise the message gives.
+
+
+def _noise(run: HostRun, layout: Layout) -> dict[str, float]:
+    """Each output's standard deviation by name, as the run has measured it."""
+    if run.precision is None:
+        return {}
+    noise = run.precision.noise
+    return {"the objective": float(noise[0])} | {name: float(noise[1 + at]) for name, at in layout.rows.items()}
+
+
+def _of_precision(run: HostRun, layout: Layout) -> str:
+    rough = [f"{noise:.1g} in {name}" for name, noise in _noise(run, layout).items() if noise]
+    if not rough:
+        return ""
+    listed = ", ".join(rough[:NAMED]) + f" and some in {len(rough) - NAMED} more" * (len(rough) > NAMED)
+    if not run.noisy:
+        return f"The model has few digits, with errors of about {listed}."
+    if run.mean is None:
+        return f"The model is noisy, by about {listed}. The values are those of one call, since no mean was taken."
+    return f"The model is noisy, by about {listed}. The values are means of {run.mean.repeats} fresh calls."
+
+
+def _of_losses(loop: HostLoop, search: HostSearch | None) -> list[str]:
+    notes = []
+    if search and search.timed_out:
+        notes.append(f"{search.timed_out} of the calls passed the timeout, and count as failed.")
+    if search and search.died:
+        notes.append(f"In {search.died} of the calls a worker died, and they count as failed.")
+    if loop.spec.guarded and all(run.notes.stage == ENDED and not run.ledger.calls for run in loop.runs):
+        notes.append("No point was found that meets the guard. Check its sign, or give an x0 that does.")
+    return notes
+
+
+def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None) -> Result:
+    """The result, with any calls of a request that was cut short."""
+    outcome, spec, layout, verdicts = loop.outcome(), loop.spec, loop.layout, [run.verdict for run in loop.runs]
+    if not loop.known:
+        layout = (search and search.partial_layout) or Layout()
+    y = np.stack([verdict.y if verdict else np.full(1 + layout.size, np.nan) for verdict in verdicts])
+    incumbent, aux = outcome.incumbent, [verdict and verdict.aux for verdict in verdicts]
+    points, unfinished = Points(spec, layout, loop.flat(incumbent.x[:, BEST]), y), search.unfinished if search else []
+    for run, flat, reply in unfinished:
+        incumbent.evals[run] += 1
+        incumbent.failed[run] += reply.y is None or points.standing(reply.y)[0] == np.inf
+        if reply.y is not None and not loop.runs[run].noisy and points.offer(np.array([run]), flat, reply.y):
+            aux[run] = reply.aux
+    best = loop.runs[np.lexsort(points.standing(points.y)[::-1])[0]]
+    stderr = np.array([verdict.stderr if verdict else 0.0 for verdict in verdicts])
+    rough, kept = bool(best.precision and best.precision.rough), best.refinement.kept
+    taken_fn = functools.partial(derivatives.kept, spec, jax.tree.map(np.copy, loop.jacobians))
+
+    def observed(run: int) -> variation.Observed:
+        return variation.observed(loop, run, points.flat[run], points.y[run])
+
+    def slopes(run: int) -> Slopes:
+        flat, found = (observed(run).by_slopes == 0) & ~spec.space.integer.any(), loop.runs[run].precision
+        return Slopes(flat[1:], np.zeros(layout.size, bool) if found is None else found.random[1:])
+
+    result = result_of(
+        spec,
+        loop.options,
+        layout,
+        outcome,
+        points,
+        ending,
+        nfev=sum(run.ledger.calls for run in loop.runs) + len(unfinished),
+        njev=int(incumbent.jacobians.sum()),
+        aux=aux if spec.has_aux else None,
+        derivatives_fn=(lambda _: "the model is too rough") if rough and not spec.diff_step else taken_fn,
+        sparse=False,
+        values_fn=None,
+        operations=np.inf,
+        change_fn=lambda run: float(np.nan_to_num(np.fmax(*observed(run))[0])),
+        slopes_fn=slopes,
+        notes=[_of_precision(best, layout), *_of_losses(loop, search), *(search.notes if search else [])],
+        stderr=stderr,
+        blur=BLUR * (stderr.max() if best.noisy else kept.resolution if kept else 0.0),
+        binding=kept and kept.binding,
+    )
+    result.diagnostics.update(noise=_noise(best, layout), diff_step=best.step)
+    return result

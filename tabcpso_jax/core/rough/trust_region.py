@@ -1,0 +1,231 @@
+"""A local search that needs no differences: a trust region on polynomials fitted to the points paid for.
+
+Each iteration asks for one trial, where the fits are best, and for some points of a `design`. The trial is judged with
+an allowance for noise, as by Sun and Nocedal (2023):
+
+    ratio = (actual reduction + ALLOWANCE noise) / (predicted reduction + ALLOWANCE noise)
+
+So where single values can no longer tell, the centre follows the fits, and these improve with every point.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from . import design, regression, subproblem
+from .regression import Fit
+
+# Tuned by trial.
+WIDEST = 0.4  # The largest radius, in box widths.
+POINTS_PER_TERM, FEWEST_POINTS = 3, 600  # The nearest points that a fit may read.
+ALLOWANCE, POOR, GOOD = 2.0, 0.1, 0.6
+MERIT_MARGIN, LEAST_WEIGHT = 1.5, 0.05  # A weight exceeds its multiplier by this, and is this much in any case.
+IDLE_SHARE = 0.5  # An iteration is idle if it predicts less than this share of the noise.
+MEAN_MARGIN = 2.5  # Standard errors by which a noisy constraint's mean is kept inside its limit.
+DESIGNED_FOR = 4  # The outputs with most doubt.
+AROUND, SPANNED = 3.0, 0.1  # Points within so many radii will do for a first fit if they spread this far every way.
+STIFF = 4.0  # A variable's radius narrows if it curves over this many times as much as the median one.
+
+
+class Setting(NamedTuple):
+    """What stays the same through a search. Points are in the search form, and the objective is minimised."""
+
+    box: np.ndarray  # (2, n)
+    width: np.ndarray  # (n,) each variable's scale; 0 if it is held
+    whole: np.ndarray  # (n,) bool
+    limits: np.ndarray  # (2, m) of the constraints
+    noise: np.ndarray  # (1 + m,) as it was measured
+    random: np.ndarray  # (1 + m,) bool: the same point gives other values
+    repeats: int  # of the calls whose mean will have to meet the limits
+
+
+class Region(NamedTuple):
+    """A search under way."""
+
+    centre: np.ndarray  # (n,)
+    drawn: np.ndarray  # (1 + m,) the call at the centre
+    radius: float  # in widths
+    shape: np.ndarray  # (n,) each variable's share of that
+    points: np.ndarray  # (k, n) that are wanted, the trial first
+    fitted: np.ndarray  # (1 + m,) the values at the centre, by the fits
+    noise: np.ndarray  # (1 + m,) by the fits
+    aim: np.ndarray  # (2, m) the limits, with margins
+    weights: np.ndarray  # (1 + m,) of the merit function
+    binding: np.ndarray  # (m,) bool: the constraints that hold the trial
+    predicted: float  # its reduction; NaN if the first point is no trial
+    idle: int  # iterations in a row
+    iterations: int
+
+    def merit(self, y: np.ndarray) -> float:
+        """The l1 merit function."""
+        broken = np.maximum(np.maximum(y[1:] - self.aim[1], self.aim[0] - y[1:]), 0.0)
+        return float(y[0] + self.weights[1:] @ broken) if np.isfinite(y[0]) else np.inf
+
+    @property
+    def resolution(self) -> float:
+        """The noise of the merit function."""
+        return float(np.linalg.norm(self.weights * self.noise))
+
+
+def start(setting: Setting, x: np.ndarray, y: np.ndarray, radius: float, noise: np.ndarray) -> Region:
+    """A search from a point whose values are known. It wants no points yet."""
+    weights = np.concatenate([[1.0], np.zeros(len(y) - 1)])
+    none = np.zeros((0, len(x)))
+    return Region(
+        x,
+        y,
+        min(radius, WIDEST),
+        np.ones(len(x)),
+        none,
+        y,
+        noise,
+        setting.limits,
+        weights,
+        weights[1:] > 0,
+        np.nan,
+        0,
+        0,
+    )
+
+
+def _reach(region: Region, setting: Setting) -> np.ndarray:
+    return region.radius * region.shape * setting.width
+
+
+def reviewed(region: Region, setting: Setting, trial: np.ndarray, y: np.ndarray) -> Region:
+    """The region after its trial gave `y`."""
+    if np.isnan(region.predicted):
+        return region
+    free, allowance = setting.width > 0, ALLOWANCE * region.resolution
+    length = np.max(np.abs(trial - region.centre)[free] / _reach(region, setting)[free])
+    actual, predicted = region.merit(region.fitted) - region.merit(y) + allowance, region.predicted + allowance
+    if not actual >= POOR * predicted:
+        return region._replace(radius=region.radius * float(np.clip(length, 0.5, 1)) / 2)
+    growth = 2.0 if actual >= GOOD * predicted and length > 0.9 and region.idle == 0 else 1.0
+    return region._replace(centre=trial, drawn=y, radius=min(growth * region.radius, WIDEST))
+
+
+def _fits(region: Region, setting: Setting, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, list[Fit]]:
+    """The outputs that can matter within the region, and their fits."""
+    free = setting.width > 0
+    usable = np.isfinite(y[:, 0]) & np.all(x[:, ~free] == region.centre[~free], axis=1)
+    d, y = (x[usable] - region.centre)[:, free] / _reach(region, setting)[free], y[usable]
+    distance, n = np.linalg.norm(d, axis=1), d.shape[1]
+    nearest = np.argsort(distance, kind="stable")[: max(FEWEST_POINTS, POINTS_PER_TERM * 3 * n)]
+    d, y, distance = d[nearest], y[nearest], distance[nearest]
+    near = y[distance <= max(2 * np.sqrt(n), distance[min(3 * n, len(d) - 1)]), 1:]
+    with np.errstate(invalid="ignore"):
+        least, most = near.min(axis=0), near.max(axis=0)
+        matters = (2 * most - least >= setting.limits[1]) | (2 * least - most <= setting.limits[0])
+    matters &= np.isfinite(least) & np.isfinite(most)
+    rows, terms, fits = np.flatnonzero(np.concatenate([[True], matters])), regression.features(d), []
+    for row in rows:
+        own = np.isfinite(y[:, row])
+        fits.append(regression.fit(d[own], terms[own], y[own, row], setting.noise[row], region.radius))
+    return rows, fits
+
+
+def _margins(setting: Setting, rows: np.ndarray, fits: list[Fit], d: np.ndarray, luck: float) -> np.ndarray:
+    """How far inside its limits each constraint is aimed. A rounded value is tried nearer or further, by `luck`."""
+    margins = np.zeros(len(setting.noise))
+    for row, fit in zip(rows, fits):
+        if setting.random[row]:
+            margins[row] = MEAN_MARGIN * np.hypot(fit.doubt(0 * d), fit.noise / np.sqrt(setting.repeats))
+        else:
+            margins[row] = luck * np.hypot(fit.doubt(d), fit.noise)
+    margins = np.minimum(margins[1:], (setting.limits[1] - setting.limits[0]) / 2)
+    return setting.limits + np.stack([margins, -margins])
+
+
+def _placed(region: Region, setting: Setting, d: np.ndarray) -> np.ndarray:
+    """The points of the box nearest to these steps."""
+    free = setting.width > 0
+    x = np.tile(region.centre, (len(d), 1))
+    x[:, free] += d * _reach(region, setting)[free]
+    x = np.clip(np.where(setting.whole, np.round(x) + 0.0, x), *setting.box)
+    for bound in setting.box:
+        x = np.where(free & (np.abs(x - bound) < subproblem.ACTIVE * _reach(region, setting)), bound, x)
+    return x
+
+
+def _step(
+    region: Region, setting: Setting, rows: np.ndarray, fits: list[Fit], rng: np.random.Generator
+) -> tuple[Region, np.ndarray]:
+    """The region with its new fitted values, merit function and trial; and the multipliers of the `rows`."""
+    free, coefficients = setting.width > 0, np.stack([fit.coefficients for fit in fits])
+    reach, whole = _reach(region, setting)[free], setting.whole[free]
+    longest = np.where(whole, np.maximum(1 / reach, 1), 1.0)
+    box = np.clip((setting.box - region.centre)[:, free] / reach, -longest, longest)
+    luck = rng.uniform(0.5, 2) if setting.random.any() else rng.uniform(-0.5, 1.5)
+    d = subproblem.solve(coefficients, setting.limits[:, rows[1:] - 1], box, np.zeros(len(reach))).d
+    aim = _margins(setting, rows, fits, d, luck)
+    if whole.any():  # Rounding at random lets a constraint that lies between two values be met in some iterations.
+        box = np.where(whole, np.floor(d * reach + rng.uniform(0.1, 0.9, len(d))) / reach, box)
+    d, multipliers = subproblem.solve(coefficients, aim[:, rows[1:] - 1], box, d)
+
+    unit, weights, noise = subproblem.units(coefficients), np.zeros(len(region.noise)), setting.noise.copy()
+    weights[rows] = np.concatenate([[1.0], MERIT_MARGIN * multipliers + LEAST_WEIGHT * unit[0] / unit[1:]])
+    fitted, there = region.drawn.copy(), region.drawn.copy()
+    fitted[rows], there[rows] = coefficients[:, 0], coefficients @ regression.features(d[None])[0]
+    noise[rows] = [fit.noise for fit in fits]
+    region = region._replace(
+        points=_placed(region, setting, d[None]), fitted=fitted, noise=noise, aim=aim, weights=weights
+    )
+    predicted = max(region.merit(fitted) - region.merit(there), 0.0)
+    binding = np.isin(np.arange(len(weights) - 1), rows[1:][multipliers > 0] - 1)
+    return region._replace(predicted=predicted, binding=binding), np.concatenate([[1.0], multipliers])
+
+
+def _reshaped(region: Region, setting: Setting, fits: list[Fit], multipliers: np.ndarray) -> np.ndarray:
+    """The shape in which no variable is far stiffer than the others."""
+    free, shape = setting.width > 0, region.shape.copy()
+    squares = slice(1 + free.sum(), 1 + 2 * free.sum())
+    curvature = multipliers @ np.abs([fit.coefficients[squares] for fit in fits])
+    doubt = multipliers @ np.sqrt([np.diag(fit.covariance)[squares] for fit in fits])
+    usual = np.sort(curvature + doubt)[(len(doubt) - 1) // 2] + region.resolution
+    shape[free] *= np.where(curvature - doubt > STIFF * usual, 0.6, np.where(curvature + doubt <= usual, 1.2, 1.0))
+    return np.where(setting.whole, 1.0, np.minimum(shape, 1.0))
+
+
+def proposed(
+    region: Region, setting: Setting, x: np.ndarray, y: np.ndarray, designed: int, rng: np.random.Generator
+) -> Region:
+    """The region with a trial and so many `designed` points, given all the points so far and their values."""
+    free = setting.width > 0
+    rows, fits = _fits(region, setting, x, y)
+    region, multipliers = _step(region, setting, rows, fits, rng)
+    idle = region.idle + 1 if region.predicted <= IDLE_SHARE * region.resolution else 0
+    region = region._replace(idle=idle, iterations=region.iterations + 1)
+    if designed:
+        reach = _reach(region, setting)[free]
+        places = _placed(
+            region,
+            setting,
+            design.candidates(free.sum(), rng) * np.where(setting.whole[free], np.maximum(0.5 / reach, 1), 1),
+        )
+        d, failed = (places - region.centre)[:, free] / reach, ~np.isfinite(y[:, 0])
+        if failed.any():  # Keep away from where the model has failed.
+            safe = ~failed[KDTree(x[:, free] / reach).query(places[:, free] / reach)[1]]
+            places, d = (places[safe], d[safe]) if safe.any() else (places, d)
+        doubts = multipliers * [
+            np.sqrt(np.trace(fit.covariance[1 : 1 + len(reach), 1 : 1 + len(reach)])) for fit in fits
+        ]
+        most = np.argsort(-doubts)[:DESIGNED_FOR]
+        picked = design.chosen([fits[i] for i in most], multipliers[most], d, designed, bool(setting.random.any()))
+        region = region._replace(points=np.concatenate([region.points, places[picked]]))
+    return region._replace(shape=_reshaped(region, setting, fits, multipliers))
+
+
+def opened(region: Region, setting: Setting, x: np.ndarray) -> Region:
+    """The region that wants a step along each axis, either way, unless the points `x` lie around it already."""
+    free, reach = setting.width > 0, _reach(region, setting)
+    d = (x[np.all(x[:, ~free] == region.centre[~free], axis=1)] - region.centre)[:, free] / reach[free]
+    d = d[np.abs(d).max(axis=1) <= AROUND]
+    if len(d) > free.sum() and np.linalg.svd(d, compute_uv=False)[-1] > SPANNED:
+        return region
+    steps = np.diag(np.where(setting.whole[free], np.maximum(1 / reach[free], 1), 1.0))
+    points = _placed(region, setting, np.concatenate([steps, -steps]))
+    return region._replace(points=points[np.any(points != region.centre, axis=1)])

@@ -1,0 +1,127 @@
+"""One run of the core as the host reads and steers it, between its steps. This alone knows that state's fields."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.hybrid import starts
+from ...core.incumbent import BEST, ENTRIES_PER_DOUBLING, RUNNING
+from ...core.local import sqp
+from ...core.steps import DONE, JACOBIAN
+
+
+class Line(NamedTuple):
+    """Where SQP's line search stands."""
+
+    predicted: float  # the reduction in merit that its trial should give
+    multipliers: np.ndarray  # (m,)
+    weights: np.ndarray  # (m,) of the merit function
+    backtracks: int
+    bisecting: bool
+    iterations: int
+
+
+class CoreRun:
+    """A row of a batch of states in NumPy. Values have `rows` entries, without the padding."""
+
+    def __init__(self, states: Any, run: int, rows: int) -> None:
+        self._states, self._run, self._rows = states, run, rows
+
+    @property
+    def phase(self) -> int:
+        """The step that it wants."""
+        return int(self._states.phase[self._run])
+
+    @property
+    def status(self) -> int:
+        """Why it ended."""
+        return int(self._states.status[self._run])
+
+    @property
+    def generations(self) -> int:
+        """So far."""
+        return int(self._states.stages.generation[self._run])
+
+    @property
+    def trial(self) -> np.ndarray:
+        """The point that its local search wants. Writing to it changes that."""
+        return self._states.local.search.trial[self._run]
+
+    @property
+    def reached(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The point that its last local search has come to, and the values there."""
+        if (local := getattr(self._states, "local", None)) is None or not np.isfinite(local.search.y[self._run, 0]):
+            return None
+        return local.search.x[self._run].copy(), local.search.y[self._run, : self._rows].astype(float)
+
+    @property
+    def best(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Its incumbent, and the values there."""
+        incumbent, run = self._states.incumbent, self._run
+        if incumbent.rank[run, BEST, 0] == np.inf:
+            return None
+        return incumbent.x[run, BEST].copy(), incumbent.y[run, BEST, : self._rows].astype(float)
+
+    @property
+    def line(self) -> Line | None:
+        """None unless SQP has built a model in its last search."""
+        local, run, rows = getattr(self._states, "local", None), self._run, slice(self._rows - 1)
+        if not isinstance(local, sqp.State) or not local.iterations[run] or np.isnan(local.search.y[run, 0]):
+            return None
+        return Line(
+            float(local.search.length[run] * local.model.predicted[run]),
+            np.abs(local.model.multiplier[run, rows]),
+            local.model.weight[run, rows],
+            int(local.search.backtracks[run]),
+            bool(local.bracket.steps[run]),
+            int(local.iterations[run]),
+        )
+
+    @property
+    def unreviewed(self) -> bool:
+        """Whether its plan follows a local search, and not generations."""
+        return bool(self._states.schedule.kind[self._run] != starts.NONE)
+
+    @property
+    def hard(self) -> bool:
+        """Whether multistart does not yet suffice."""
+        return bool(self._states.schedule.hard[self._run])
+
+    @property
+    def opening(self) -> bool:
+        """Whether its trial is the start of an SQP search from some other place than the incumbent."""
+        states, run = self._states, self._run
+        fresh = isinstance(states.local, sqp.State) and not states.local.iterations[run]
+        return bool(fresh and states.schedule.kind[run] != starts.INCUMBENT)
+
+    def start_near(self, x: np.ndarray, distance: float) -> None:
+        """Open that search at `x`, so many widths from the incumbent, and with short steps. It counts as a hop."""
+        local, schedule, run = self._states.local, self._states.schedule, self._run
+        local.search.trial[run], local.radius[run], local.relaxed[run], local.in_basin[run] = x, sqp.BASIN_STEP, 0, False
+        schedule.kind[run], schedule.distance[run] = starts.HOP, distance
+
+    def press(self, forget: bool) -> None:
+        """Make the SQP search that has ended go on, and perhaps `forget` its curvature."""
+        local, run = self._states.local, self._run
+        local.idle[run], local.iterations[run], local.in_basin[run] = 0, 1, False
+        if forget:
+            local.age[run], local.radius[run] = 0, 1.0
+        self.go(JACOBIAN)
+
+    def go(self, phase: int, status: int = RUNNING) -> None:
+        """Take it to another step, or to its end."""
+        self._states.phase[self._run], self._states.status[self._run] = phase, status if phase == DONE else RUNNING
+
+    def charge(self, evals: int) -> None:
+        """Set what it has spent."""
+        self._states.incumbent.evals[self._run] = evals
+
+    def install(self, x: np.ndarray, y: np.ndarray, violation: float, evals: int) -> None:
+        """Make this its incumbent, after so many `evals`."""
+        incumbent, run = self._states.incumbent, self._run
+        incumbent.x[run], incumbent.y[run], incumbent.rank[run] = x, 0.0, (violation, y[0])
+        incumbent.y[run, :, : self._rows] = y
+        entry = int(ENTRIES_PER_DOUBLING * np.log2(max(evals, 1)))
+        incumbent.history[run, entry], incumbent.history_evals[run, entry] = (y[0], violation), evals

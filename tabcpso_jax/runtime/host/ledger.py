@@ -1,0 +1,158 @@
+"""The calls that one run has paid for. Whatever the run does is a function of these, so none is made twice.
+
+A run's code just reads the values that it needs. If some are missing it is left by `Wanted`, and once they have come
+it is entered again from its top. So between two requests there is nothing to save but this and a few plain fields.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+KEPT_NUMBERS, FEWEST_KEPT = 500_000, 2_000  # Our own limits on a ledger, which then forgets its older half.
+
+
+class Wanted(Exception):
+    """The run cannot go on without the values at these points, or the user's Jacobian at the one."""
+
+    def __init__(self, points: np.ndarray, probes: np.ndarray | None = None) -> None:
+        self.points, self.probes = points, probes
+
+
+class Spent(Exception):
+    """What the run wants is beyond its limit."""
+
+
+class Entry(NamedTuple):
+    """A point in the search form, with its objective to be minimised."""
+
+    x: np.ndarray
+    y: np.ndarray
+    aux: Any = None
+
+
+class Ledger:
+    """A call that failed has NaN throughout."""
+
+    def __init__(self, n: int, dtype: np.dtype, limits: np.ndarray) -> None:
+        self.calls = self.failed = self.jacobians = 0
+        self.charged = 0  # The calls, and what the user's Jacobians have cost.
+        self.limit = 0  # On that.
+        self.mark = 0  # The calls from which `fresh` reads.
+        self.best: Entry | None = None  # Of those that have not failed.
+        self.last_aux: Any = None
+        self.limits, self._size = limits, 0  # (2, m) of the constraints
+        self._x, self._y = np.zeros((0, n), dtype), np.zeros((0, 1 + limits.shape[1]))
+        self._places: dict[bytes, int] = {}
+
+    @property
+    def x(self) -> np.ndarray:
+        """The points, in the order of their calls."""
+        return self._x[: self._size]
+
+    @property
+    def y(self) -> np.ndarray:
+        """Their values."""
+        return self._y[: self._size]
+
+    @property
+    def left(self) -> int:
+        """What may still be spent."""
+        return max(self.limit - self.charged, 0)
+
+    def violation(self, y: np.ndarray) -> np.ndarray:
+        """(..., m) by how much each constraint is broken."""
+        with np.errstate(invalid="ignore"):
+            over = np.fmax(y[..., 1:] - self.limits[1], self.limits[0] - y[..., 1:])
+        return np.where(np.isnan(y[..., 1:]), np.inf, np.fmax(over, 0.0))
+
+    def standing(self, y: np.ndarray) -> tuple[Any, Any]:
+        """What orders points, lowest first: the violation, then the objective."""
+        usable = np.isfinite(y[..., 0])
+        return np.where(usable, self.violation(y).max(axis=-1, initial=0.0), np.inf)[()], y[..., 0][()]
+
+    def offer(self, entry: Entry) -> None:
+        """Keep a point as the best, if it is."""
+        standing = self.standing(entry.y)
+        if standing[0] < np.inf and (self.best is None or standing < self.standing(self.best.y)):
+            self.best = entry
+
+    def _append(self, x: np.ndarray, y: np.ndarray) -> None:
+        if (end := self._size + len(x)) > len(self._x):
+            self._x, self._y = (np.pad(own, [(0, 2 * end - len(own)), (0, 0)]) for own in (self._x, self._y))
+        self._x[self._size : end], self._y[self._size : end] = x, y
+        self._places.update(zip(self._keys(x), range(self._size, end)))
+        self._size = end
+
+    def add(self, x: np.ndarray, y: np.ndarray, aux: list[Any] | None) -> None:
+        """Take in some calls."""
+        violation, f = self.standing(y)
+        best = int(np.lexsort((f, violation))[0])
+        self.offer(Entry(x[best].copy(), y[best].copy(), aux and aux[best]))
+        self._append(x, np.where(violation[:, None] < np.inf, y, np.nan))
+        self.calls, self.charged = self.calls + len(x), self.charged + len(x)
+        self.failed, self.last_aux = self.failed + int(np.sum(violation == np.inf)), aux and aux[-1]
+
+    def tidy(self) -> None:
+        """Forget the older calls if there are too many. Nothing that is under way may need them."""
+        if self._size > max(FEWEST_KEPT, KEPT_NUMBERS // (self._x.shape[1] + self._y.shape[1])):
+            x, y = self.x[self._size // 2 :].copy(), self.y[self._size // 2 :].copy()
+            self._size, self._places = 0, {}
+            self._append(x, y)
+
+    def reshape(self, limits: np.ndarray) -> None:
+        """Learn what the constraints are. Every call so far has failed."""
+        self.limits, self._y, self.mark = limits, np.full((len(self._x), 1 + limits.shape[1]), np.nan), 0
+
+    def _keys(self, points: np.ndarray) -> list[bytes]:
+        rows = np.ascontiguousarray(points + 0.0, self._x.dtype)  # Adding turns -0 into 0.
+        return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
+
+    def missing(self, points: np.ndarray) -> list[int]:
+        """Which of the points are new, each only once."""
+        first: dict[bytes, int] = {}
+        return [
+            i for i, key in enumerate(self._keys(points)) if key not in self._places and first.setdefault(key, i) == i
+        ]
+
+    def want(self, points: np.ndarray) -> Exception:
+        """What to raise for as many of these points as the limit allows."""
+        return Wanted(np.array(points[: self.left], self._x.dtype)) if self.left else Spent()
+
+    def values(self, points: np.ndarray, some: bool = False) -> np.ndarray:
+        """At these points; or if `some` will do, at the first that the limit allows."""
+        if missing := self.missing(points):
+            if self.left or not some:
+                raise self.want(points[missing])
+            points = points[: missing[0]]
+        return self._y[[self._places[key] for key in self._keys(points)]]
+
+    def fresh(self, points: np.ndarray, some: bool = False) -> np.ndarray:
+        """Likewise, by calls made since the `mark`, whatever was known before. It moves the mark past them."""
+        start = max(self._size - (self.calls - self.mark), 0)
+        known = self.x[start : start + len(points)]
+        if not np.array_equal(known, points[: len(known)].astype(known.dtype)):
+            self.mark, known = self.calls, known[:0]
+        if len(known) < len(points) and (self.left or not some):
+            raise self.want(points[len(known) :])
+        self.mark += len(known)
+        return self._y[start : start + len(known)].copy()
+
+    def draws(self, point: np.ndarray, count: int = 0) -> np.ndarray:
+        """All the calls at one point, of which there must be at least `count`."""
+        found = self.y[np.all(self.x == point, axis=1)]
+        if len(found) < count:
+            raise self.want(np.tile(point, (count - len(found), 1)))
+        return found
+
+    def export(self) -> dict[str, Any]:
+        """As arrays and plain values."""
+        counts = {name: getattr(self, name) for name in ("calls", "failed", "jacobians", "charged", "mark", "last_aux")}
+        return {"counts": counts, "x": self.x, "y": self.y, "best": self.best and self.best._asdict()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Go on from what `export` gave."""
+        vars(self).update(saved["counts"])
+        self._append(saved["x"], saved["y"])
+        self.best = saved["best"] and Entry(**saved["best"])

@@ -1,0 +1,300 @@
+"""The core driven from the host: it asks for points, and is told their values."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...core.arrays import constant
+from ...core.incumbent import BEST, TARGET
+from ...core.settings import Hybrid
+from ...core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL
+from ...problem.layout import Layout, Piece
+from ...problem.spec import Spec
+from .. import machine, programs, snapshot
+from ..observations import Jacobians
+from ..options import Options
+from ..search import Outcome
+from ..step_programs import StepPrograms
+from ..task import first_states, lifted, make_task, padded, with_corners
+from .core_run import CoreRun
+from .guard import Guard
+from .ledger import Entry, Ledger, Wanted
+from .model import HostModel
+from .run import ENDED, HostRun, Move
+
+
+class Request(NamedTuple):
+    """What all the runs want next."""
+
+    x: np.ndarray  # (points, n) in the search form
+    flat: np.ndarray  # the same
+    run: np.ndarray  # (points,) whose each is
+    slopes: dict[int, Wanted]  # by run: where the user's Jacobian is wanted
+
+
+def pieces(layout: Layout) -> list[Any]:
+    """A layout as plain values."""
+    return [[piece.name, list(piece.shape), piece.equality] for piece in layout.pieces]
+
+
+def stored_layout(stored: list[Any]) -> Layout:
+    """The inverse of `pieces`."""
+    return Layout(tuple(Piece(name, tuple(shape), equality) for name, shape, equality in stored))
+
+
+class HostLoop:
+    """The core takes its steps for all runs as one batch, until each wants a call or has ended."""
+
+    def __init__(self, spec: Spec, options: Options, dropped: np.ndarray | None = None, workers: int = 1) -> None:
+        self.spec, self.options, self._dropped = spec, options, dropped
+        self.known = False  # Whether some point has shown what the constraints are. Until then they are the guard's.
+        self.compile_seconds = 0.0  # Each step compiles when it is first taken.
+        self.task: Any = self._task_of(Layout())
+        self._guard = Guard(spec, self.task, self.flat) if spec.guarded else None
+        self._workers = -(-workers // len(options.seeds))
+        self._ledgers = [Ledger(self.task.n, options.dtype, np.zeros((2, 0))) for _ in options.seeds]
+        self._begin(self._guard.layout if self._guard else Layout())
+
+    def _task_of(self, layout: Layout) -> Any:
+        options, spec = self.options, self.spec if self.known else self.spec.without_tolerances()
+        return make_task(spec, layout, options.dtype, options.budget, options.target, options.self_stop)
+
+    def _begin(self, layout: Layout) -> None:
+        """Start the core afresh. What the runs have paid for is answered again from their ledgers."""
+        options, n, runs, task = self.options, self.spec.space.size, len(self.options.seeds), self._task_of(layout)
+        machine.check_size(options.method, task, runs, runs, None)
+        self.layout, task = layout, lifted(task, self._dropped if self.known else None)
+        guarded = self._guard.places(layout) if self._guard else np.zeros(0, int)
+        task = task._replace(c_upper=constant(np.where(np.isin(np.arange(task.m), guarded), 0, task.c_upper)))
+        limits = np.stack([task.c_lower, task.c_upper]).astype(float)
+        task = with_corners(task, options.method, np.ones(n, bool))  # Only calls can tell which have any.
+        self.task = padded(task) if isinstance(options.method, Hybrid) else task
+        self._steps = StepPrograms(options.method, self.task, runs, options.devices[0])
+        self._packed_task = self._steps.tasks.pack(self.task)
+        self.state = first_states(options.method, self.task, options.seeds)
+        self.jacobians = Jacobians(
+            np.full((runs, n), np.inf), np.zeros((runs, 1 + layout.size, n)), np.zeros((runs, n))
+        )
+        self.runs = []
+        for seed, ledger in zip(options.seeds, self._ledgers):
+            ledger.reshape(limits)
+            model = HostModel(self.spec, self.task, ledger, self._guard, guarded, seed, self._workers)
+            self.runs.append(HostRun(model, options.method))
+        self._request: Request | None = None
+        self._generation: Any = None  # The last that was made. It holds for each run until that takes a step,
+        self._current = np.zeros(runs, bool)  # which this tells.
+        self._asked: dict[int, np.ndarray] = {}  # By run: a generation that was handed out by an older release.
+
+    @property
+    def finished(self) -> bool:
+        """Whether every run has ended."""
+        request = self.ask()
+        return not len(request.x) and not request.slopes
+
+    def _prepare(self, phase: int, telling: bool) -> None:
+        began = time.perf_counter()
+        self._steps.prepare(phase, telling)
+        self.compile_seconds += time.perf_counter() - began
+
+    def _generation_of(self, run: int) -> np.ndarray:
+        if not self._current[run]:
+            with programs.scope(self.options.dtype, self.options.devices[0]):
+                self._prepare(GENERATION, False)
+                query: Any = self._steps.ask(self._packed_task, self._steps.runs.pack(self.state))
+            self._generation, self._current[:] = query._replace(x=np.array(query.x)), True
+            for own, x in self._asked.items():
+                self._generation.x[own] = x
+        return self._generation.x[run].T
+
+    def _probed(self, run: int) -> np.ndarray:
+        """The variables whose differences a run would want."""
+        step = self._steps.table.get(JACOBIAN)
+        if step is None or self.state.discrete.survey is None:
+            return self.task.movable
+        query: Any = step.ask(self.task, self.state)
+        return self.task.movable & ~query.skipped[run]
+
+    def _step(self, phase: int, moves: dict[int, Move]) -> None:
+        """Take the step of the runs that have these moves."""
+        steps, state, task = self._steps, self.state, self.task
+        shape = {TRIAL: (), JACOBIAN: (task.n,), GENERATION: (self.options.method.particles,), PLAN: (0,)}[phase]
+        answer, wanted = (
+            np.full((len(self.runs), 1 + task.m, *shape), np.nan, task.dtype),
+            np.zeros(len(self.runs), bool),
+        )
+        answer[:, 1 + self.layout.size :] = 0.0
+        for run, (own, charge) in moves.items():
+            wanted[run], state.incumbent.evals[run] = True, self._ledgers[run].charged - charge
+            if own is not None:
+                own = own.T if phase == GENERATION else own
+                with np.errstate(over="ignore"):
+                    answer[(run, *map(slice, own.shape))] = own
+            if phase == JACOBIAN:
+                self._keep(run, answer[run, : 1 + self.layout.size], charge)
+        packed = steps.runs.pack(state._replace(phase=np.where(wanted, state.phase, DONE)))
+        with programs.scope(self.options.dtype, self.options.devices[0]):
+            self._prepare(phase, True)
+            generation = self._generation if phase == GENERATION else None
+            steps.tell(phase, self._packed_task, packed, generation, None if phase == PLAN else answer)
+        after = steps.runs.unpack([np.require(buffer, requirements="W") for buffer in packed])
+        self.state = after._replace(phase=np.where(wanted, after.phase, state.phase))
+        self._current &= ~wanted
+        for run in moves:
+            self._asked.pop(run, None)
+            self.runs[run].stepped()
+
+    def _keep(self, run: int, jacobian: np.ndarray, variables: int) -> None:
+        """Keep a Jacobian for the multipliers, if it is the nearest to the best point."""
+        x, kept, best = self.state.local.search.x[run], self.jacobians, self.state.incumbent.x[run, BEST]
+        width = self.task.around(best, np).width
+        with np.errstate(all="ignore"):
+            new, old = np.max(np.abs(np.stack([x, kept.at[run]]) - best) / np.where(width > 0, width, 1), axis=1)
+        if new <= old and variables == self.task.movable.sum():
+            kept.at[run], kept.jacobian[run] = x, jacobian
+        kept.steepest[run] = np.maximum(kept.steepest[run], np.nan_to_num(np.abs(jacobian[0]), posinf=0.0))
+
+    def flat(self, z: np.ndarray) -> np.ndarray:
+        """The flat form of points of the search. An x0 comes back to the last bit."""
+        flat = self.spec.space.from_search(z)
+        for stored, original in zip(self.task.x0, self.spec.x0):
+            flat[np.all(z == stored, axis=-1)] = original
+        return flat
+
+    def _core(self, run: int) -> CoreRun:
+        return CoreRun(self.state, run, 1 + self.layout.size)
+
+    def ask(self) -> Request:
+        """What is wanted. It stays until `tell`."""
+        wanted: dict[int, Wanted] = {}
+        while self._request is None:
+            due: dict[int, dict[int, Move]] = {}
+            going = [i for i, run in enumerate(self.runs) if i not in wanted and run.notes.stage != ENDED]
+            for i in going:
+                try:
+                    move = self.runs[i].advance(self._core(i), partial(self._generation_of, i), self._probed(i))
+                except Wanted as want:
+                    wanted[i] = want
+                else:
+                    if move is not None:
+                        due.setdefault(self._core(i).phase, {})[i] = move
+            for phase, moves in due.items():
+                self._step(phase, moves)
+            if not going:
+                points = {i: wanted[i].points for i in sorted(wanted) if wanted[i].probes is None}
+                x = np.concatenate([np.zeros((0, self.task.n), self.task.dtype), *points.values()])
+                owner = np.repeat(np.array([*points], int), [len(own) for own in points.values()])
+                self._request = Request(x, self.flat(x), owner, {i: wanted[i] for i in sorted(wanted.keys() - points)})
+        return self._request
+
+    def waits_for(self, request: Request) -> bool:
+        """Whether this, from `ask`, is still what is wanted."""
+        return self._request is request
+
+    def ask_with(self, words_fn: Callable[..., Any]) -> None:
+        """Make the generation that is due, if one is, from other random words."""
+        if np.any(self.state.phase == GENERATION):
+            own, device = self.options.method, self.options.devices[0]
+            settings = type("Settings", (type(own),), {"_words_fn": staticmethod(words_fn)})(**vars(own))
+            steps = StepPrograms(settings, self.task, len(self.options.seeds), device)
+            with programs.scope(self.options.dtype, device):
+                self._hand_out(np.asarray(steps.ask(self._packed_task, steps.runs.pack(self.state)).x))
+
+    def _hand_out(self, x: np.ndarray) -> None:
+        self._asked = {run: x[run] for run in np.flatnonzero(self.state.phase == GENERATION).tolist()}
+
+    def tell(self, y: np.ndarray, layout: Layout | None, aux: list[Any] | None = None, slopes: Any = ()) -> None:
+        """Take in one row of values a point, and the user's Jacobians, all flat and in the user's sign.
+
+        `layout` is None if all have failed.
+        """
+        request, signs = self.ask(), np.where(np.arange(y.shape[1]) == 0, self.spec.sign, 1.0)
+        if learning := layout is not None and not self.known:
+            asked, self.known = self._asked, True
+            self._begin(layout)
+            self._asked = asked
+        for run in np.unique(request.run).tolist():
+            own = np.flatnonzero(request.run == run)
+            self._ledgers[run].add(request.x[own], y[own] * signs, aux and [aux[i] for i in own])
+            if learning and self._guard and (best := self._ledgers[run].best):  # It may have been hard to come to.
+                self._core(run).install(best.x, best.y, self._ledgers[run].standing(best.y)[0], 1)
+        for (run, want), jacobian in zip(request.slopes.items(), slopes):
+            ledger, x = self._ledgers[run], want.points[0]
+            jacobian = jacobian * signs[:, None] * np.where(self.spec.space.log, self.flat(x), 1.0)
+            self.runs[run].notes.supplied = {"x": x, "jacobian": jacobian}
+            ledger.jacobians += 1
+            ledger.charged += 0 if np.isnan(jacobian).any() else int(self.task.jacobian_cost)
+        self._request = None
+
+    def outcome(self) -> Outcome:
+        """Where the runs stand. Each one's best point is its verdict."""
+        outcome = Outcome.of(self.state).unpadded(self.layout)
+        incumbent = jax.tree.map(np.copy, outcome.incumbent)
+        for i, (run, ledger) in enumerate(zip(self.runs, self._ledgers)):
+            incumbent.evals[i], incumbent.failed[i], incumbent.jacobians[i] = (
+                ledger.charged,
+                ledger.failed,
+                ledger.jacobians,
+            )
+            if (verdict := run.verdict) is not None:
+                incumbent.x[i, BEST], incumbent.y[i, BEST] = verdict.x, verdict.y
+                incumbent.rank[i, BEST] = ledger.standing(verdict.y)
+            else:
+                incumbent.x[i, BEST] = ledger.x[0] if len(ledger.x) else incumbent.x[i, BEST]
+                incumbent.y[i, BEST], incumbent.rank[i, BEST] = np.nan, np.inf
+        phase = np.where([run.notes.stage == ENDED for run in self.runs], DONE, np.minimum(outcome.phase, GENERATION))
+        return outcome._replace(phase=phase, status=outcome.status.copy(), incumbent=incumbent)
+
+    def export(self) -> dict[str, Any]:
+        """All that is needed to go on, as arrays and plain values. A later release will ask for the same points."""
+        request = self._request
+        return {
+            "layout": pieces(self.layout),
+            "known": self.known,
+            "runs": snapshot.take(self.state),
+            "host": [run.export() for run in self.runs],
+            "jacobians": self.jacobians._asdict(),
+            "request": [request.x, request.run] if request and len(request.x) and not request.slopes else None,
+            "handed_out": self._asked,
+        }
+
+    def restore(self, saved: dict[str, Any], larger_budget: bool = False) -> None:
+        """Go on from what `export` gave. With a `larger_budget`, so do runs that had ended."""
+        self.known = saved["known"]
+        self._begin(stored_layout(saved["layout"]) if self.known else self.layout)
+        snapshot.restore(self.state, np.arange(len(self.options.seeds)), saved["runs"])
+        self.jacobians = Jacobians(**{name: np.array(array) for name, array in saved["jacobians"].items()})
+        if "host" in saved:
+            for run, own in zip(self.runs, saved["host"]):
+                run.restore(own)
+            self._asked = dict(saved["handed_out"])
+            if saved["request"] is not None:
+                x, owner = saved["request"]
+                self._request = Request(x, self.flat(x), owner, {})
+        else:
+            self._restore_without_ledgers(saved)
+        for i, run in enumerate(self.runs) if larger_budget else ():
+            if (core := self._core(i)).phase != DONE or core.status != TARGET:
+                run.reopen()
+                if core.phase >= GENERATION:
+                    core.go(PLAN if isinstance(self.options.method, Hybrid) and core.phase == DONE else GENERATION)
+
+    def _restore_without_ledgers(self, saved: dict[str, Any]) -> None:
+        """An older file has only the core's counts, its best points and each x0."""
+        incumbent, signs = self.state.incumbent, np.where(np.arange(1 + self.layout.size) == 0, self.spec.sign, 1.0)
+        for i, (run, ledger) in enumerate(zip(self.runs, self._ledgers)):
+            ledger.calls = ledger.charged = ledger.mark = int(incumbent.evals[i])
+            ledger.failed, run.notes.obedient = int(incumbent.failed[i]), True
+            if (best := self._core(i).best) is not None:
+                ledger.offer(Entry(*best))
+            for x, (_, y) in zip(self.task.x0, saved["given"] if self.known else ()):
+                ledger.offer(Entry(x, y * signs))
+            if self._core(i).phase == DONE:
+                run.notes.stage = ENDED
+        if saved["asked"] is not None:
+            self._hand_out(saved["asked"])
