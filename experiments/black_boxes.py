@@ -13,7 +13,6 @@ from scipy import optimize
 
 import tabcpso_jax as tabc
 
-
 PEERS_SLACK = 1e-6  # By which a peer may break a constraint, since neither aims to meet them exactly. We get none.
 
 

@@ -147,7 +147,7 @@ def coco(arguments: argparse.Namespace) -> list[Table]:
 _EXACT = """
 import json, sys, tabcpso_jax as tabc
 problem = tabc.problems.get(sys.argv[1])
-runs = tabc.minimize(problem, jit=False, runs=30, max_evals=100_000, target=problem.f_best + 1e-4).runs
+runs = tabc.minimize(problem, jit=False, runs=100, max_evals=100_000, target=problem.f_best + 1e-4).runs
 print(json.dumps([int((runs.status == "target").sum()), runs.evals.mean()]))
 """
 
@@ -172,7 +172,7 @@ def exact(arguments: argparse.Namespace) -> list[Table]:
     ]
     rows.append(["geometric mean", "", "", "", "", rounded(float(np.exp(np.mean(np.log(ratios)))), 3)])
     header = ["problem", "successes", "mean calls", "258e530's successes", "its calls", "ratio"]
-    return [Table("30 runs with jit=False, to within 1e-4", header, rows, "g02 is left out for its time.")]
+    return [Table("100 runs with jit=False, to within 1e-4", header, rows, "g02 is left out for its time.")]
 
 
 def _busy(arguments: argparse.Namespace, name: str) -> list[Any]:

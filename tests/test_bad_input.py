@@ -89,7 +89,7 @@ BAD = [
     ({"maxiter": 10}, "max_evals"),
     ({"max_eval": 10}, "max_evals"),
     ({"tol": 1e-8}, "stops by itself.*max_evals or target"),
-    ({"jac": total}, "Slopes come from JAX"),
+    ({"jac": total}, "JAX differentiates"),
     ({"bounds": [0.5, 0.5]}, "goes in x0="),
     ({"bounds": {"beam": {"width": (0, 1)}}}, "cannot be nested.*'beam.width'"),
     ({"fun": lambda x, y: x + y}, r"fun takes \(x, y\).*arrive in x"),

@@ -124,19 +124,19 @@ def test_scipys_objects_and_vectorised_calls():
         tabc.minimize(lambda x: (x**2).sum(0), BOX, jit=False, vectorized=True)
 
 
-def test_workers_change_nothing_but_where_the_calls_run():
+def test_only_the_number_of_workers_matters_and_not_where_the_calls_run():
     parent = os.getpid()
-    alone = tabc.minimize(bowl(jit=False), max_evals=400)
+    with ThreadPoolExecutor(2) as threads:
+        alone, paired = (tabc.minimize(bowl(jit=False), workers=own, max_evals=400) for own in (1, threads.map))
+    assert paired.fun == pytest.approx(alone.fun, abs=1e-11)
     elsewhere = tabc.Problem(
         lambda x: tabc.Values(((x[0] - 2) ** 2 + (x[1] - 2) ** 2) / (os.getpid() != parent), x[0] + x[1] - 1),
         BOX,
         jit=False,
     )
-    assert_same(tabc.minimize(elsewhere, workers=2, max_evals=400), alone)
+    assert_same(tabc.minimize(elsewhere, workers=2, max_evals=400), paired)
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert_same(tabc.minimize(elsewhere, workers=pool.map, max_evals=400), alone)
-    with ThreadPoolExecutor(2) as threads:
-        assert_same(tabc.minimize(bowl(jit=False), workers=threads.map, max_evals=400), alone)
     with pytest.raises(ZeroDivisionError) as caught:
         tabc.minimize(lambda x: 1 / 0, BOX, jit=False, workers=2)
     assert caught.value.x.shape == (2,)
@@ -196,9 +196,8 @@ def test_ask_and_tell_is_the_same_search_and_pickles(method):
         asked += list(x)
         with pytest.raises(ValueError, match=f"gave {len(x)} points"):
             search.tell(np.zeros(len(x) + 1))
-        search.tell(
-            np.where(np.abs(x - 0.4).max(axis=1) > 0.67, np.nan, ((x - 2) ** 2).sum(axis=1)), ineq=x.sum(axis=1) - 1
-        )
+        fun = [bowl_model(point, 2.0).fun for point in x]
+        search.tell(np.where(np.abs(x - 0.4).max(axis=1) > 0.67, np.nan, fun), ineq=x.sum(axis=1) - 1)
     assert np.array_equal(asked, model.points)
     assert_same(search.result(), wanted)
     with pytest.raises(RuntimeError, match="done"):

@@ -25,9 +25,9 @@ NAMED = 3  # Outputs whose noise the message gives.
 
 def _noise(run: HostRun, layout: Layout) -> dict[str, float]:
     """Each output's standard deviation by name, as the run has measured it."""
-    if run.precision is None:
+    if run.model.precision is None:
         return {}
-    noise = run.precision.noise
+    noise = run.model.precision.noise
     return {"the objective": float(noise[0])} | {name: float(noise[1 + at]) for name, at in layout.rows.items()}
 
 
@@ -36,7 +36,7 @@ def _of_precision(run: HostRun, layout: Layout) -> str:
     if not rough:
         return ""
     listed = ", ".join(rough[:NAMED]) + f" and some in {len(rough) - NAMED} more" * (len(rough) > NAMED)
-    if not run.noisy:
+    if not run.model.noisy:
         return f"The model has few digits, with errors of about {listed}."
     if run.mean is None:
         return f"The model is noisy, by about {listed}. The values are those of one call, since no mean was taken."
@@ -65,18 +65,18 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
     for run, flat, reply in unfinished:
         incumbent.evals[run] += 1
         incumbent.failed[run] += reply.y is None or points.standing(reply.y)[0] == np.inf
-        if reply.y is not None and not loop.runs[run].noisy and points.offer(np.array([run]), flat, reply.y):
+        if reply.y is not None and not loop.runs[run].model.noisy and points.offer(np.array([run]), flat, reply.y):
             aux[run] = reply.aux
     best = loop.runs[np.lexsort(points.standing(points.y)[::-1])[0]]
     stderr = np.array([verdict.stderr if verdict else 0.0 for verdict in verdicts])
-    rough, kept = bool(best.precision and best.precision.rough), best.refinement.kept
+    rough, kept = best.model.rough, best.steering.refinement.kept
     taken_fn = functools.partial(derivatives.kept, spec, jax.tree.map(np.copy, loop.jacobians))
 
     def observed(run: int) -> variation.Observed:
         return variation.observed(loop, run, points.flat[run], points.y[run])
 
     def slopes(run: int) -> Slopes:
-        flat, found = (observed(run).by_slopes == 0) & ~spec.space.integer.any(), loop.runs[run].precision
+        flat, found = (observed(run).by_slopes == 0) & ~spec.space.integer.any(), loop.runs[run].model.precision
         return Slopes(flat[1:], np.zeros(layout.size, bool) if found is None else found.random[1:])
 
     result = result_of(
@@ -97,8 +97,8 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
         slopes_fn=slopes,
         notes=[_of_precision(best, layout), *_of_losses(loop, search), *(search.notes if search else [])],
         stderr=stderr,
-        blur=BLUR * (stderr.max() if best.noisy else kept.resolution if kept else 0.0),
+        blur=BLUR * (stderr.max() if best.model.noisy else kept.resolution if kept else 0.0),
         binding=kept and kept.binding,
     )
-    result.diagnostics.update(noise=_noise(best, layout), diff_step=best.step)
+    result.diagnostics.update(noise=_noise(best, layout), diff_step=best.model.step)
     return result

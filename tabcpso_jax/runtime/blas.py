@@ -6,6 +6,7 @@ made an iteration on 133 variables ten times slower. Their number would also cha
 
 from __future__ import annotations
 
+import functools
 import threading
 from typing import Any
 
@@ -21,6 +22,18 @@ def hold(holder: object) -> None:
         if not _holders:
             _limits.append(threadpool_limits(1, "blas"))
         _holders.add(id(holder))
+
+
+@functools.cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """A scope for some work on the host, between calls of a model that may want every thread."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 def release(holder: object) -> None:

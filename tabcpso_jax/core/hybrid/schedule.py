@@ -23,12 +23,13 @@ from . import starts
 HITS, MISSES_PER_HIT = 8, 6  # Multistart suffices once this many random starts agree, and few enough did not.
 LOCAL_SHARE = 0.7  # Otherwise: evaluations of local search for each one of the generations,
 ADVANCE, ADVANCE_GROWTH = 20, 5  # plus this many times n + 1 for each of the first few generations.
+COSTLY_ADVANCE = 4  # A costly model has so many of those from the start.
 RULED_SHARE = 3.0  # In place of the first, where linear rows tie the integers: most of a generation breaks them.
 OVERDRAFT = 3.0  # Past this many times its share, local search loses even its one turn after a global phase.
 TURN_JACOBIANS = 3  # What even an empty local search is booked as.
 LONGEST_PHASE = 50  # Generations.
 QUIET_EVALS, QUIET_OFFSET = 300, 10  # Where multistart suffices, stop after 300 (n + 10) without a gain.
-COSTLY_QUIET_EVALS = 100  # In place of the first, for a costly model.
+COSTLY_QUIET_EVALS, COSTLY_HITS = 100, 4  # A costly model stops after 100 (n + 10), once so many have agreed.
 PAYING_GENERATIONS = 15  # A costly model gets no generation unless its budget would cover more than these.
 BARREN_RESTARTS, LEAST_WAIT = 2, 500  # Elsewhere, after so many whole restarts and evaluations without one.
 VIOLATION_GAIN = 0.99  # A real gain cuts the violation to this share, or the objective by the largest of:
@@ -153,8 +154,8 @@ def may_search(
     ruled: Array | bool = False,
 ) -> Array:
     """Whether local search gets a turn: only the `first` after a global phase, unless it is `able` and needed."""
-    globally = generations.astype(task.dtype) * particles
-    advance = ADVANCE * (task.n + 1) * jnp.minimum(1 + generations, ADVANCE_GROWTH).astype(task.dtype)
+    globally, first_share = generations.astype(task.dtype) * particles, 1 if task.costly is None else COSTLY_ADVANCE
+    advance = ADVANCE * (task.n + 1) * jnp.minimum(first_share + generations, ADVANCE_GROWTH).astype(task.dtype)
     locally, owed = evals.astype(task.dtype) - globally, advance + jnp.where(ruled, RULED_SHARE, LOCAL_SHARE) * globally
     again = schedule.hard & able & (locally < owed)
     return jnp.where(first, locally < OVERDRAFT * owed, again)
@@ -167,7 +168,8 @@ def converged(schedule: Schedule, task: Task, evals: Array, restarts: Array) -> 
     must pass without a gain, and at least half as long as it took to make the last one.
     """
     waited = evals - schedule.gained_at
-    easy = ~schedule.hard & (waited >= least_evals(task.n, task.costly is not None))
+    agreed = ~schedule.hard if task.costly is None else schedule.hits >= COSTLY_HITS
+    easy = agreed & (waited >= least_evals(task.n, task.costly is not None))
     barren = restarts > schedule.gained_in + BARREN_RESTARTS
     return task.self_stop & (easy | (barren & (waited >= jnp.maximum(schedule.gained_at >> 1, LEAST_WAIT))))
 

@@ -5,6 +5,8 @@ Candidates lie at many distances, so the choice also finds the distance at which
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .regression import Fit, features
@@ -12,6 +14,7 @@ from .regression import Fit, features
 # Tuned by trial.
 CANDIDATES = 40  # Directions at each distance, besides the axes.
 DISTANCES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)  # In radii.
+OUTPUTS = 4  # Only those with most doubt are served.
 CURVATURE_WEIGHT = 0.1  # Of a higher term's variance, beside a slope's.
 
 
@@ -22,9 +25,12 @@ def candidates(n: int, rng: np.random.Generator) -> np.ndarray:
     return (np.array(DISTANCES)[:, None, None] * np.concatenate([anyway, axes], axis=1)).reshape(-1, n)
 
 
-def chosen(fits: list[Fit], weights: np.ndarray, d: np.ndarray, count: int, again: bool) -> list[int]:
-    """Which `count` rows of `d` most lower the weighted outputs' doubt. A row may be taken `again` if there is noise."""
+def chosen(fits: list[Fit], weights: np.ndarray, d: np.ndarray, count: int, again: Any) -> list[int]:
+    """Which `count` rows of `d` most lower the weighted outputs' doubt. With noise, a row may be taken `again`."""
     terms, n = features(d), d.shape[1]
+    doubts = weights**2 * [np.trace(fit.covariance[1 : 1 + n, 1 : 1 + n]) for fit in fits]
+    most = np.argsort(-doubts)[:OUTPUTS]
+    fits, weights = [fits[i] for i in most], weights[most]
     matters = np.concatenate([[0.0], np.ones(n), np.full(terms.shape[1] - 1 - n, CURVATURE_WEIGHT)])
     effects = np.stack([terms @ fit.covariance for fit in fits])  # (outputs, candidates, p)
     noise = np.stack([fit.variance(d) for fit in fits])

@@ -21,9 +21,10 @@ HAIR = 1e-10
 PLACES = np.array([0.33, 0.41, 0.523, 0.594, 0.665, 0.787, 0.881, 1.0])
 TWINNED = [0, 4, 7]
 HIGHEST_DEGREE, NO_BETTER = 4, 2.0
-WILD = 0.1  # A twin misses by this share of the noise.
+WILD = 0.05  # A twin misses by this share of the noise.
 SMOOTH = 5e-3  # The twins' slopes lie on a line, to this share of what they miss.
 NEGLIGIBLE = 1e-10  # Noise under this share of a value's change over one size does not spoil the usual differences.
+ROUNDINGS = 100  # Nor is noise under so many of float64's own the model's: on a plateau there is nothing else.
 LONGEST_STEP = 0.1
 
 
@@ -55,7 +56,7 @@ def _left_over(y: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
 def read(values: np.ndarray, span: float, dtype: np.dtype) -> Reading:
     """From the values at the `places`, one a row."""
     values = np.where(np.isfinite(values).all(axis=0), values, 0.0)
-    values = values - values[0]
+    values, rounding = values - values[0], ROUNDINGS * np.finfo(float).eps * np.abs(values[0])
     y, twins = values[: len(PLACES)], values[len(PLACES) :] - values[TWINNED]
     left = np.stack([_left_over(y, degree)[0] for degree in range(1, HIGHEST_DEGREE + 1)])
     noise = np.take_along_axis(left, np.argmax(left <= NO_BETTER * left.min(axis=0), axis=0)[None], 0)[0]
@@ -65,9 +66,9 @@ def read(values: np.ndarray, span: float, dtype: np.dtype) -> Reading:
 
     chord, slopes = y[-1] / (span * (PLACES[-1] - PLACES[0])), twins / hair(dtype)
     missed, bent = np.abs(chord - np.array([1, 4, 1]) @ slopes / 6), np.abs(np.array([1, -2, 1]) @ slopes)
-    wild = bent * hair(dtype) > WILD * noise
+    wild = np.abs(slopes - chord).max(axis=0) * hair(dtype) > WILD * noise
     stepped = (bent <= SMOOTH * missed) & (missed * span > noise)
-    rough = (wild | stepped) & (noise > NEGLIGIBLE * change)
+    rough = (wild | stepped) & (noise > np.maximum(NEGLIGIBLE * change, rounding))
     step = 2 * np.sqrt(noise / np.maximum(change, np.finfo(float).tiny + 4 * noise / LONGEST_STEP**2))
     return Reading(noise * rough, step * rough, wild & rough, ~values.any(axis=0))
 

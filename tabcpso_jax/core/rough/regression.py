@@ -63,10 +63,11 @@ def slopes(d: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros((1, d.size)), eye, eye * (2 * d), eye * (3 * d * d), crossed])
 
 
-def fit(d: np.ndarray, terms: np.ndarray, y: np.ndarray, noise: float, radius: float) -> Fit:
+def fit(d: np.ndarray, terms: np.ndarray, y: np.ndarray, noise: float, radius: float, most: float = np.inf) -> Fit:
     """The fit to the values `y` at `d`, nearest first, whose `features` are `terms`.
 
-    `noise` is a first guess, and `radius` is in box widths: over a width, each order is expected to matter as much.
+    `noise` is a first guess. It is held to the `most`, or ripples would pass for it. `radius` is in box widths: over
+    a width, each order is expected to matter as much.
     """
     n, p, far, distance = d.shape[1], terms.shape[1], _unfollowed(d), np.sqrt(np.sum(d * d, axis=1))
     near = distance <= max(2 * np.sqrt(n), distance[min(2 * n, len(d) - 1)])
@@ -92,5 +93,6 @@ def fit(d: np.ndarray, terms: np.ndarray, y: np.ndarray, noise: float, radius: f
         expected = np.maximum(1 - np.sum(whitened * whitened, axis=1), 0) / variance
         error = (error**2 * (far @ seen) + PRIOR_POINTS * first_error) / (error * (far @ expected) + PRIOR_POINTS)
         scatter = (scatter**2 * seen.sum() + NOISE_POINTS * guess) / (scatter * expected.sum() + NOISE_POINTS)
+        scatter = min(scatter, (most / change) ** 2)
     coefficients = change * coefficients + y[0] * (group == 0)
     return Fit(coefficients, change**2 * (root.T @ root), change * np.sqrt(scatter + FINEST**2), change**2 * error)

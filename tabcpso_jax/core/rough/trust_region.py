@@ -20,12 +20,12 @@ from .regression import Fit
 
 # Tuned by trial.
 WIDEST = 0.4  # The largest radius, in box widths.
-POINTS_PER_TERM, FEWEST_POINTS = 3, 600  # The nearest points that a fit may read.
+POINTS, POINTS_PER_VARIABLE = 600, 9  # A fit reads the nearest points, as many as the larger of these allows.
 ALLOWANCE, POOR, GOOD = 2.0, 0.1, 0.6
 MERIT_MARGIN, LEAST_WEIGHT = 1.5, 0.05  # A weight exceeds its multiplier by this, and is this much in any case.
 IDLE_SHARE = 0.5  # An iteration is idle if it predicts less than this share of the noise.
+AT_THE_EDGE, HELD_BACK = 0.9, 0.25  # A step this long is held back by the radius, and is only so much idle.
 MEAN_MARGIN = 2.5  # Standard errors by which a noisy constraint's mean is kept inside its limit.
-DESIGNED_FOR = 4  # The outputs with most doubt.
 AROUND, SPANNED = 3.0, 0.1  # Points within so many radii will do for a first fit if they spread this far every way.
 STIFF = 4.0  # A variable's radius narrows if it curves over this many times as much as the median one.
 
@@ -37,7 +37,8 @@ class Setting(NamedTuple):
     width: np.ndarray  # (n,) each variable's scale; 0 if it is held
     whole: np.ndarray  # (n,) bool
     limits: np.ndarray  # (2, m) of the constraints
-    noise: np.ndarray  # (1 + m,) as it was measured
+    noise: np.ndarray  # (1 + m,) as it is thought to be
+    most_noise: np.ndarray  # (1 + m,) that a fit may find
     random: np.ndarray  # (1 + m,) bool: the same point gives other values
     repeats: int  # of the calls whose mean will have to meet the limits
 
@@ -56,7 +57,7 @@ class Region(NamedTuple):
     weights: np.ndarray  # (1 + m,) of the merit function
     binding: np.ndarray  # (m,) bool: the constraints that hold the trial
     predicted: float  # its reduction; NaN if the first point is no trial
-    idle: int  # iterations in a row
+    idle: float  # iterations in a row
     iterations: int
 
     def merit(self, y: np.ndarray) -> float:
@@ -70,41 +71,36 @@ class Region(NamedTuple):
         return float(np.linalg.norm(self.weights * self.noise))
 
 
-def start(setting: Setting, x: np.ndarray, y: np.ndarray, radius: float, noise: np.ndarray) -> Region:
+def start(setting: Setting, x: np.ndarray, y: np.ndarray, radius: float, shape: np.ndarray | float) -> Region:
     """A search from a point whose values are known. It wants no points yet."""
     weights = np.concatenate([[1.0], np.zeros(len(y) - 1)])
-    none = np.zeros((0, len(x)))
-    return Region(
-        x,
-        y,
-        min(radius, WIDEST),
-        np.ones(len(x)),
-        none,
-        y,
-        noise,
-        setting.limits,
-        weights,
-        weights[1:] > 0,
-        np.nan,
-        0,
-        0,
-    )
+    where = x, y, min(radius, WIDEST), shape * np.ones(len(x)), np.zeros((0, len(x)))
+    return Region(*where, y, setting.noise, setting.limits, weights, weights[1:] > 0, np.nan, 0, 0)
 
 
 def _reach(region: Region, setting: Setting) -> np.ndarray:
     return region.radius * region.shape * setting.width
 
 
+def _steps(region: Region, setting: Setting, x: np.ndarray) -> np.ndarray:
+    """Points as steps from the centre, in radii, without the variables that are held."""
+    free = setting.width > 0
+    return (x - region.centre)[..., free] / _reach(region, setting)[free]
+
+
+def _length(region: Region, setting: Setting, x: np.ndarray) -> float:
+    return float(np.abs(_steps(region, setting, x)).max())
+
+
 def reviewed(region: Region, setting: Setting, trial: np.ndarray, y: np.ndarray) -> Region:
     """The region after its trial gave `y`."""
     if np.isnan(region.predicted):
         return region
-    free, allowance = setting.width > 0, ALLOWANCE * region.resolution
-    length = np.max(np.abs(trial - region.centre)[free] / _reach(region, setting)[free])
+    length, allowance = _length(region, setting, trial), ALLOWANCE * region.resolution
     actual, predicted = region.merit(region.fitted) - region.merit(y) + allowance, region.predicted + allowance
     if not actual >= POOR * predicted:
         return region._replace(radius=region.radius * float(np.clip(length, 0.5, 1)) / 2)
-    growth = 2.0 if actual >= GOOD * predicted and length > 0.9 and region.idle == 0 else 1.0
+    growth = 2.0 if actual >= GOOD * predicted and length > AT_THE_EDGE else 1.0
     return region._replace(centre=trial, drawn=y, radius=min(growth * region.radius, WIDEST))
 
 
@@ -112,9 +108,9 @@ def _fits(region: Region, setting: Setting, x: np.ndarray, y: np.ndarray) -> tup
     """The outputs that can matter within the region, and their fits."""
     free = setting.width > 0
     usable = np.isfinite(y[:, 0]) & np.all(x[:, ~free] == region.centre[~free], axis=1)
-    d, y = (x[usable] - region.centre)[:, free] / _reach(region, setting)[free], y[usable]
+    d, y = _steps(region, setting, x[usable]), y[usable]
     distance, n = np.linalg.norm(d, axis=1), d.shape[1]
-    nearest = np.argsort(distance, kind="stable")[: max(FEWEST_POINTS, POINTS_PER_TERM * 3 * n)]
+    nearest = np.argsort(distance, kind="stable")[: max(POINTS, POINTS_PER_VARIABLE * n)]
     d, y, distance = d[nearest], y[nearest], distance[nearest]
     near = y[distance <= max(2 * np.sqrt(n), distance[min(3 * n, len(d) - 1)]), 1:]
     with np.errstate(invalid="ignore"):
@@ -124,7 +120,9 @@ def _fits(region: Region, setting: Setting, x: np.ndarray, y: np.ndarray) -> tup
     rows, terms, fits = np.flatnonzero(np.concatenate([[True], matters])), regression.features(d), []
     for row in rows:
         own = np.isfinite(y[:, row])
-        fits.append(regression.fit(d[own], terms[own], y[own, row], setting.noise[row], region.radius))
+        fits.append(
+            regression.fit(d[own], terms[own], y[own, row], setting.noise[row], region.radius, setting.most_noise[row])
+        )
     return rows, fits
 
 
@@ -190,39 +188,38 @@ def _reshaped(region: Region, setting: Setting, fits: list[Fit], multipliers: np
     return np.where(setting.whole, 1.0, np.minimum(shape, 1.0))
 
 
+def _candidates(
+    region: Region, setting: Setting, x: np.ndarray, failed: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """For the design, but not those whose nearest call has failed. An integer moves by at least a half."""
+    free = setting.width > 0
+    reach = _reach(region, setting)[free]
+    stretch = np.where(setting.whole[free], np.maximum(0.5 / reach, 1), 1)
+    places = _placed(region, setting, design.candidates(len(reach), rng) * stretch)
+    safe = ~failed[KDTree(x[:, free] / reach).query(places[:, free] / reach)[1]] if failed.any() else failed
+    return places[safe] if safe.any() else places
+
+
 def proposed(
     region: Region, setting: Setting, x: np.ndarray, y: np.ndarray, designed: int, rng: np.random.Generator
 ) -> Region:
     """The region with a trial and so many `designed` points, given all the points so far and their values."""
-    free = setting.width > 0
     rows, fits = _fits(region, setting, x, y)
     region, multipliers = _step(region, setting, rows, fits, rng)
-    idle = region.idle + 1 if region.predicted <= IDLE_SHARE * region.resolution else 0
-    region = region._replace(idle=idle, iterations=region.iterations + 1)
+    held_back = _length(region, setting, region.points[0]) > AT_THE_EDGE and region.radius < WIDEST
+    idle = region.idle + (HELD_BACK if held_back else 1) if region.predicted <= IDLE_SHARE * region.resolution else 0
     if designed:
-        reach = _reach(region, setting)[free]
-        places = _placed(
-            region,
-            setting,
-            design.candidates(free.sum(), rng) * np.where(setting.whole[free], np.maximum(0.5 / reach, 1), 1),
-        )
-        d, failed = (places - region.centre)[:, free] / reach, ~np.isfinite(y[:, 0])
-        if failed.any():  # Keep away from where the model has failed.
-            safe = ~failed[KDTree(x[:, free] / reach).query(places[:, free] / reach)[1]]
-            places, d = (places[safe], d[safe]) if safe.any() else (places, d)
-        doubts = multipliers * [
-            np.sqrt(np.trace(fit.covariance[1 : 1 + len(reach), 1 : 1 + len(reach)])) for fit in fits
-        ]
-        most = np.argsort(-doubts)[:DESIGNED_FOR]
-        picked = design.chosen([fits[i] for i in most], multipliers[most], d, designed, bool(setting.random.any()))
+        places = _candidates(region, setting, x, np.isnan(y[:, 0]), rng)
+        picked = design.chosen(fits, multipliers, _steps(region, setting, places), designed, setting.random.any())
         region = region._replace(points=np.concatenate([region.points, places[picked]]))
-    return region._replace(shape=_reshaped(region, setting, fits, multipliers))
+    shape = _reshaped(region, setting, fits, multipliers)
+    return region._replace(shape=shape, idle=idle, iterations=region.iterations + 1)
 
 
 def opened(region: Region, setting: Setting, x: np.ndarray) -> Region:
     """The region that wants a step along each axis, either way, unless the points `x` lie around it already."""
     free, reach = setting.width > 0, _reach(region, setting)
-    d = (x[np.all(x[:, ~free] == region.centre[~free], axis=1)] - region.centre)[:, free] / reach[free]
+    d = _steps(region, setting, x[np.all(x[:, ~free] == region.centre[~free], axis=1)])
     d = d[np.abs(d).max(axis=1) <= AROUND]
     if len(d) > free.sum() and np.linalg.svd(d, compute_uv=False)[-1] > SPANNED:
         return region

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.hybrid import starts
 from ...core.incumbent import BEST, ENTRIES_PER_DOUBLING, RUNNING
 from ...core.local import sqp
-from ...core.steps import DONE, JACOBIAN
+from ...core.steps import DONE, JACOBIAN, PLAN
 
 
 class Line(NamedTuple):
@@ -85,6 +85,11 @@ class CoreRun:
         return bool(self._states.schedule.kind[self._run] != starts.NONE)
 
     @property
+    def from_anywhere(self) -> bool:
+        """Whether its local search began at a random point, or at `x0`."""
+        return bool(self._states.schedule.kind[self._run] <= starts.RELAXED)
+
+    @property
     def hard(self) -> bool:
         """Whether multistart does not yet suffice."""
         return bool(self._states.schedule.hard[self._run])
@@ -99,24 +104,31 @@ class CoreRun:
     def start_near(self, x: np.ndarray, distance: float) -> None:
         """Open that search at `x`, so many widths from the incumbent, and with short steps. It counts as a hop."""
         local, schedule, run = self._states.local, self._states.schedule, self._run
-        local.search.trial[run], local.radius[run], local.relaxed[run], local.in_basin[run] = x, sqp.BASIN_STEP, 0, False
+        local.search.trial[run], local.radius[run], local.relaxed[run], local.in_basin[run] = (
+            x,
+            sqp.BASIN_STEP,
+            0,
+            False,
+        )
         schedule.kind[run], schedule.distance[run] = starts.HOP, distance
 
-    def press(self, forget: bool) -> None:
-        """Make the SQP search that has ended go on, and perhaps `forget` its curvature."""
+    def give_up(self) -> None:
+        """End its local search."""
+        if isinstance(self._states.local, sqp.State):
+            self._states.local.bracket.steps[self._run] = 0
+        self.go(PLAN)
+
+    def press(self, radius: float | None) -> None:
+        """Make the SQP search that has ended go on. With a `radius` for its steps, it forgets its curvature."""
         local, run = self._states.local, self._run
         local.idle[run], local.iterations[run], local.in_basin[run] = 0, 1, False
-        if forget:
-            local.age[run], local.radius[run] = 0, 1.0
+        if radius is not None:
+            local.age[run], local.radius[run] = 0, radius
         self.go(JACOBIAN)
 
     def go(self, phase: int, status: int = RUNNING) -> None:
         """Take it to another step, or to its end."""
         self._states.phase[self._run], self._states.status[self._run] = phase, status if phase == DONE else RUNNING
-
-    def charge(self, evals: int) -> None:
-        """Set what it has spent."""
-        self._states.incumbent.evals[self._run] = evals
 
     def install(self, x: np.ndarray, y: np.ndarray, violation: float, evals: int) -> None:
         """Make this its incumbent, after so many `evals`."""

@@ -55,11 +55,12 @@ def by_differences(
         return np.where(far != near, (ahead - behind).T / (far - near), 0.0), (ahead - y)[wanted & (far != 0)].T
 
 
-def supplied(model: HostModel, x: np.ndarray, step: Any, last: dict[str, Any] | None) -> np.ndarray:
-    """What the user's functions say, with NaN for the rest. `last` holds their latest answer."""
+def supplied(model: HostModel, x: np.ndarray) -> np.ndarray:
+    """What the user's functions say, with NaN for the rest."""
+    step, last = model.step, model.ledger.supplied
     base = _inside(model, x, step, model.task.movable)
-    if last is not None and np.array_equal(last["x"], base):
-        return last["jacobian"]
+    if last is not None and np.array_equal(last[0], base):
+        return last[1]
     if model.ledger.left < model.task.jacobian_cost:
         raise Spent
     probes = differences.probes(model.task, base, step, np)[0]

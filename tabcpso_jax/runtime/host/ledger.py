@@ -41,7 +41,8 @@ class Ledger:
         self.limit = 0  # On that.
         self.mark = 0  # The calls from which `fresh` reads.
         self.best: Entry | None = None  # Of those that have not failed.
-        self.last_aux: Any = None
+        self.last_aux: Any = None  # Of the last call that has not.
+        self.supplied: list[np.ndarray] | None = None  # The point of the user's last Jacobian, and that.
         self.limits, self._size = limits, 0  # (2, m) of the constraints
         self._x, self._y = np.zeros((0, n), dtype), np.zeros((0, 1 + limits.shape[1]))
         self._places: dict[bytes, int] = {}
@@ -92,7 +93,14 @@ class Ledger:
         self.offer(Entry(x[best].copy(), y[best].copy(), aux and aux[best]))
         self._append(x, np.where(violation[:, None] < np.inf, y, np.nan))
         self.calls, self.charged = self.calls + len(x), self.charged + len(x)
-        self.failed, self.last_aux = self.failed + int(np.sum(violation == np.inf)), aux and aux[-1]
+        self.failed += int(np.sum(violation == np.inf))
+        if aux and violation.min() < np.inf:
+            self.last_aux = aux[np.flatnonzero(violation < np.inf)[-1]]
+
+    def add_jacobian(self, x: np.ndarray, jacobian: np.ndarray, cost: int) -> None:
+        """Take in the user's. If it leaves differences to be taken, their calls are its cost."""
+        self.supplied, self.jacobians = [x, jacobian], self.jacobians + 1
+        self.charged += 0 if np.isnan(jacobian).any() else cost
 
     def tidy(self) -> None:
         """Forget the older calls if there are too many. Nothing that is under way may need them."""
@@ -148,11 +156,16 @@ class Ledger:
 
     def export(self) -> dict[str, Any]:
         """As arrays and plain values."""
-        counts = {name: getattr(self, name) for name in ("calls", "failed", "jacobians", "charged", "mark", "last_aux")}
-        return {"counts": counts, "x": self.x, "y": self.y, "best": self.best and self.best._asdict()}
+        names = "calls", "failed", "jacobians", "charged", "mark", "last_aux", "supplied"
+        return {
+            "fields": {name: getattr(self, name) for name in names},
+            "x": self.x,
+            "y": self.y,
+            "best": self.best and self.best._asdict(),
+        }
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Go on from what `export` gave."""
-        vars(self).update(saved["counts"])
+        vars(self).update(saved["fields"])
         self._append(saved["x"], saved["y"])
         self.best = saved["best"] and Entry(**saved["best"])

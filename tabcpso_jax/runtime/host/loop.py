@@ -26,7 +26,8 @@ from .core_run import CoreRun
 from .guard import Guard
 from .ledger import Entry, Ledger, Wanted
 from .model import HostModel
-from .run import ENDED, HostRun, Move
+from .responses import Move
+from .run import ENDED, HostRun
 
 
 class Request(NamedTuple):
@@ -84,8 +85,8 @@ class HostLoop:
         self.runs = []
         for seed, ledger in zip(options.seeds, self._ledgers):
             ledger.reshape(limits)
-            model = HostModel(self.spec, self.task, ledger, self._guard, guarded, seed, self._workers)
-            self.runs.append(HostRun(model, options.method))
+            model = HostModel(self.spec, options.method, self.task, ledger, self._guard, guarded, seed, self._workers)
+            self.runs.append(HostRun(model))
         self._request: Request | None = None
         self._generation: Any = None  # The last that was made. It holds for each run until that takes a step,
         self._current = np.zeros(runs, bool)  # which this tells.
@@ -224,11 +225,8 @@ class HostLoop:
             if learning and self._guard and (best := self._ledgers[run].best):  # It may have been hard to come to.
                 self._core(run).install(best.x, best.y, self._ledgers[run].standing(best.y)[0], 1)
         for (run, want), jacobian in zip(request.slopes.items(), slopes):
-            ledger, x = self._ledgers[run], want.points[0]
-            jacobian = jacobian * signs[:, None] * np.where(self.spec.space.log, self.flat(x), 1.0)
-            self.runs[run].notes.supplied = {"x": x, "jacobian": jacobian}
-            ledger.jacobians += 1
-            ledger.charged += 0 if np.isnan(jacobian).any() else int(self.task.jacobian_cost)
+            per_unit = np.where(self.spec.space.log, self.flat(x := want.points[0]), 1.0)
+            self._ledgers[run].add_jacobian(x, jacobian * signs[:, None] * per_unit, int(self.task.jacobian_cost))
         self._request = None
 
     def outcome(self) -> Outcome:
@@ -280,9 +278,7 @@ class HostLoop:
             self._restore_without_ledgers(saved)
         for i, run in enumerate(self.runs) if larger_budget else ():
             if (core := self._core(i)).phase != DONE or core.status != TARGET:
-                run.reopen()
-                if core.phase >= GENERATION:
-                    core.go(PLAN if isinstance(self.options.method, Hybrid) and core.phase == DONE else GENERATION)
+                run.reopen(core)
 
     def _restore_without_ledgers(self, saved: dict[str, Any]) -> None:
         """An older file has only the core's counts, its best points and each x0."""

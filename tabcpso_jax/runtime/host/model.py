@@ -1,15 +1,35 @@
-"""The model as one run sees it: values through its ledger, and never past the guard."""
+"""The model as one run sees it: values through its ledger, never past the guard, and how exact they are."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.settings import Hybrid, Settings
 from ...problem.spec import Spec
 from .guard import Guard
 from .ledger import Ledger
+
+# Our own choices.
+COARSE = 5e-2  # Differences with a longer relative step are of no use.
+MOST_REFINED = 100  # Variables. Beyond, a fit takes seconds.
+REPEATS_SHARE, FEWEST_REPEATS, MOST_REPEATS = 1 / 15, 5, 30  # A mean's calls: this share of the budget, within these.
+
+
+class Precision(NamedTuple):
+    """What was found, and where."""
+
+    at: np.ndarray  # (n,)
+    size: float  # of the objective there
+    noise: np.ndarray  # (1 + m,) a standard deviation; 0 for an output that is exact
+    random: np.ndarray  # (1 + m,) bool: the same point gives other values
+    step: float  # for differences, relative; 0 leaves the usual one
+
+    def of_objective(self, f: float) -> float:
+        """The objective's noise where it is `f`. Rounding is taken to shrink with it."""
+        return float(self.noise[0] * (min(abs(f) / self.size, 1.0) if self.size else 1.0))
 
 
 @dataclass
@@ -17,12 +37,73 @@ class HostModel:
     """Points are in the search form, and values have no padding."""
 
     spec: Spec
+    settings: Settings
     task: Any
     ledger: Ledger
     guard: Guard | None
     guarded: np.ndarray  # the guard's places among the constraints
     seed: int
     workers: int  # this run's share of them
+    precision: Precision | None = None  # once it has been examined
+
+    @property
+    def found(self) -> Precision:
+        """The `precision` of a model that has been examined."""
+        assert self.precision is not None
+        return self.precision
+
+    @property
+    def rough(self) -> bool:
+        """Whether some output is known not to be exact."""
+        return self.precision is not None and bool(self.precision.noise.any())
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the same point has given other values."""
+        return self.precision is not None and bool(self.precision.random.any())
+
+    @property
+    def searches_locally(self) -> bool:
+        """Whether the method does."""
+        return isinstance(self.settings, Hybrid) and self.settings.polish
+
+    @property
+    def by_lines(self) -> bool:
+        """Whether its digits matter, and are to be measured."""
+        return self.searches_locally and self.spec.diff_step is None and bool(self.task.movable.any())
+
+    @property
+    def step(self) -> float | None:
+        """The relative step of its differences; None for the usual."""
+        return self.spec.diff_step or (self.precision and self.precision.step) or None
+
+    @property
+    def refined(self) -> np.ndarray:
+        """Which variables a refinement moves. A population ranks integers well enough, unless there is noise."""
+        return self.task.upper > self.task.lower if self.noisy else self.task.movable
+
+    @property
+    def refines(self) -> bool:
+        """Whether fitted polynomials finish its local searches."""
+        wanted = self.rough and self.searches_locally and (self.spec.diff_step is None or self.noisy)
+        return wanted and 0 < self.refined.sum() <= MOST_REFINED
+
+    @property
+    def coarse(self) -> bool:
+        """Whether they take the place of those searches."""
+        return self.refines and self.spec.diff_step is None and not self.spec.jac and (self.step or 1) > COARSE
+
+    @property
+    def repeats(self) -> int:
+        """How many calls are kept for a mean."""
+        budget = int(self.task.budget)
+        fewest = min(FEWEST_REPEATS, max(budget // 3, 2))
+        return int(np.clip(REPEATS_SHARE * budget, fewest, MOST_REPEATS)) if self.noisy else 0
+
+    def widths(self, x: np.ndarray) -> np.ndarray:
+        """What distances from `x` are measured in."""
+        width = self.task.around(x, np).width.astype(float)
+        return np.where(width > 0, width, 1.0)
 
     def rng(self) -> np.random.Generator:
         """Random numbers that only the seed and the calls so far decide."""

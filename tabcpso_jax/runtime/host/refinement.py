@@ -1,4 +1,4 @@
-"""Searches on fitted polynomials, for a run whose model is rough, and the best place that they have found."""
+"""A run's searches on fitted polynomials, and the best place that they have found."""
 
 from __future__ import annotations
 
@@ -6,20 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .examination import Precision
+from .. import blas
 from .model import HostModel
 
 if TYPE_CHECKING:
     from ...core.rough.trust_region import Region, Setting
 
-MOST_VARIABLES = 100  # Beyond, a fit takes seconds.
 # Tuned by trial.
-IDLE_LIMIT = 4  # Iterations in a row that promise less than the noise.
+IDLE_LIMIT, PATIENT_IDLE_LIMIT = 2, 4  # Iterations in a row that promise less than the noise.
 BEHIND = 0.15  # A search is behind if it promises less than this share of its gap to the best,
 BEHIND_LIMIT = 2  # and gives up after so many such iterations in a row.
-LONGEST = 15  # Iterations for each variable, and ten more.
+LONGEST = 15  # Iterations for each variable, and for ten more.
 CLEARLY = 3.0  # Times the noise.
-SAME_PLACE = 0.1  # In widths.
+SAME_PLACE = 0.4  # In radii.
+NOISE_CAP, ROUNDING_CAP = 2.0, 10.0  # On a fit's noise, beside what was measured.
+DOUBTED, REMEASURED = 1.5, 0.25  # Past the first the centre is called again, which has this weight in the measure.
 LEAST_RADIUS = 1e-9
 DESIGNED = 0.3  # Points beside each trial, for each variable. With noise, one.
 
@@ -39,17 +40,15 @@ class Refinement:
         self.kept: Region | None = None  # As the best search ended.
         self._width, self._behind = np.zeros(0), 0
 
-    def free(self, noisy: bool) -> np.ndarray:
-        """Which variables it can move. A population ranks integers well enough, unless there is noise."""
-        task = self._model.task
-        free = task.upper > task.lower if noisy else task.movable
-        return free & (free.sum() <= MOST_VARIABLES)
-
-    def _setting(self, found: Precision, repeats: int) -> Setting:
-        task = self._model.task
+    @property
+    def _setting(self) -> Setting:
+        model, task, found = self._model, self._model.task, self._model.found
         whole = np.zeros(task.n, bool) if task.integer is None else task.integer
-        box = np.stack([task.lower, task.upper]).astype(float)
-        return _solver().Setting(box, self._width, whole, self._model.ledger.limits, found.noise, found.random, repeats)
+        box, noise = np.stack([task.lower, task.upper]).astype(float), found.noise.copy()
+        if self.region is not None and not found.random[0]:
+            noise[0] = found.of_objective(self.region.drawn[0])
+        most = found.noise * np.where(found.random, NOISE_CAP, ROUNDING_CAP)
+        return _solver().Setting(box, self._width, whole, model.ledger.limits, noise, most, found.random, model.repeats)
 
     def standing(self, y: np.ndarray, weights: np.ndarray, resolution: float) -> tuple[float, float]:
         """What orders places. One counts as feasible if mending it would cost little more than the noise."""
@@ -71,73 +70,85 @@ class Refinement:
             return standing[0] < violation / 2
         return standing[0] == 0 and standing[1] < f - CLEARLY * self.kept.resolution
 
-    def begin(self, x: np.ndarray, y: np.ndarray, radius: float, found: Precision) -> None:
+    @property
+    def centre(self) -> np.ndarray | None:
+        """The best place, counting the search under way."""
+        regions = [region for region in (self.kept, self.region) if region is not None]
+        return min(regions, key=self.standing_of).centre if regions else None
+
+    def begin(self, x: np.ndarray, y: np.ndarray, radius: float, shape: np.ndarray | float = 1.0) -> None:
         """Start a search at a point whose values are known."""
-        task, ledger = self._model.task, self._model.ledger
-        self._width = np.where(self.free(found.random.any()), task.around(x, np).width, 0.0).astype(float)
-        setting, self._behind = self._setting(found, 1), 0
-        region = _solver().start(setting, x.astype(float), y, radius, found.noise)
-        self._want(_solver().opened(region, setting, ledger.x[~np.isnan(ledger.y[:, 0])]))
+        ledger, self._behind = self._model.ledger, 0
+        self._width = self._model.widths(x) * self._model.refined
+        region = _solver().start(self._setting, x.astype(float), y, radius, shape)
+        self._want(_solver().opened(region, self._setting, ledger.x[~np.isnan(ledger.y[:, 0])]))
 
     def resume(self) -> None:
-        """Go on with the best search."""
-        assert self.kept is not None
-        task = self._model.task
-        self._width = np.where(self.kept.shape > 0, task.around(self.kept.centre, np).width, 0.0).astype(float)
-        self.region = self.kept._replace(points=self.kept.points[:0], predicted=np.nan, idle=0, iterations=0)
+        """Go on with the best search, if there is one."""
+        if self.kept is not None:
+            self._width, self._behind = self._model.widths(self.kept.centre) * self._model.refined, 0
+            self.region = self.kept._replace(idle=0, iterations=0)
+            self.drop_points()
+
+    def drop_points(self) -> None:
+        """Do without the points that the search wants."""
+        self.region = self.region and self.region._replace(points=self.region.points[:0], predicted=np.nan)
 
     def _want(self, region: Region) -> None:
-        model, dtype = self._model, self._model.task.dtype
-        points = [model.repaired(x) for x in np.clip(region.points.astype(dtype), model.task.lower, model.task.upper)]
+        model, task = self._model, self._model.task
+        points = [model.repaired(x) for x in np.clip(region.points.astype(task.dtype), task.lower, task.upper)]
         if points and points[0] is None:  # As a trial that has failed.
             region = region._replace(radius=region.radius / 2, predicted=np.nan)
-        allowed = np.array([x for x in points if x is not None], dtype).reshape(-1, model.task.n)
+        allowed = np.array([x for x in points if x is not None], task.dtype).reshape(-1, task.n)
         self.region, model.ledger.mark = region._replace(points=allowed), model.ledger.calls
 
-    def take(self, found: Precision) -> Region:
+    def take(self) -> Region:
         """Take in the points that the search wants."""
-        assert self.region is not None
-        region, ledger = self.region, self._model.ledger
+        region, model, found = self.region, self._model, self._model.found
+        assert region is not None
         if len(region.points):
-            y = (ledger.fresh if found.random.any() else ledger.values)(region.points)
-            region = _solver().reviewed(region, self._setting(found, 1), region.points[0].astype(float), y[0])
-        self.region = region._replace(points=region.points[:0], predicted=np.nan)
+            y = (model.ledger.fresh if model.noisy else model.ledger.values)(region.points)
+            if model.noisy and len(y) > 1 and np.array_equal(region.points[-1], region.centre):
+                shown = np.where(found.random & ~np.isnan(y[-1]), (y[-1] - region.drawn) ** 2 / 2, found.noise**2)
+                model.precision = found._replace(noise=np.sqrt(found.noise**2 + REMEASURED * (shown - found.noise**2)))
+            region = _solver().reviewed(region, self._setting, region.points[0].astype(float), y[0])
+        self.region = region._replace(radius=max(region.radius, LEAST_RADIUS))
+        self.drop_points()
         return self.region
 
-    def propose(self, found: Precision, repeats: int, designing: bool = True) -> None:
-        """Fit, and choose the next points: as many as keep the workers busy."""
-        assert self.region is not None
-        model, n = self._model, int(np.count_nonzero(self._width))
-        count = 1 + int(np.ceil(n if found.random.any() else DESIGNED * n))
-        count = -(-count // model.workers) * model.workers if designing else 1
-        x, y = model.ledger.x.astype(float), model.ledger.y
-        region = _solver().proposed(self.region, self._setting(found, repeats), x, y, count - 1, model.rng())
+    def propose(self, settling: bool = False) -> None:
+        """Fit, and choose the next points: enough to keep the workers busy, or if `settling` one short step."""
+        region, model, found, n = self.region, self._model, self._model.found, np.count_nonzero(self._width)
+        assert region is not None
+        count = 1 + int(np.ceil(n if model.noisy else DESIGNED * n))
+        count = 1 if settling else -(-count // model.workers) * model.workers
+        region, solver = region._replace(radius=region.radius / (1 + settling)), _solver()
+        with blas.one_thread():
+            region = solver.proposed(region, self._setting, model.ledger.x, model.ledger.y, count - 1, model.rng())
+        if len(region.points) > 1 and np.any(found.random & (region.noise > DOUBTED * found.noise)):
+            region.points[-1] = region.centre
         if self.kept is not None:
-            (violation, f), (_, own_f) = self.standing_of(self.kept), self.standing_of(region)
-            gap = own_f - f - CLEARLY * region.resolution
-            self._behind = (self._behind + 1) * (violation == 0 and region.predicted < BEHIND * gap)
+            violation, f = self.standing_of(self.kept)
+            gap = self.standing_of(region)[1] - f - CLEARLY * region.resolution
+            self._behind = int(self._behind + 1) * bool(violation == 0 and region.predicted < BEHIND * gap)
         self._want(region)
 
-    @property
-    def over(self) -> bool:
+    def over(self, patient: bool) -> bool:
         """Whether the search has no more to give."""
         assert self.region is not None
         tired = self.region.iterations >= LONGEST * (np.count_nonzero(self._width) + 10)
-        still = self.region.idle >= IDLE_LIMIT or self.region.radius < LEAST_RADIUS
-        return bool(still or tired or self._behind >= BEHIND_LIMIT)
+        still = self.region.idle >= (PATIENT_IDLE_LIMIT if patient else IDLE_LIMIT)
+        return bool(still or tired or self.region.radius <= LEAST_RADIUS or self._behind >= BEHIND_LIMIT)
 
-    def end(self) -> None:
-        """End the search. If it came to the best place again it knows that better, whatever its value."""
-        assert self.region is not None
-        region, kept, free = self.region, self.kept, self._width > 0
-        self.region = None
-        if kept is not None and region.iterations:
-            same = np.all(np.abs(region.centre - kept.centre) <= SAME_PLACE * self._width)
-            same &= region.idle >= IDLE_LIMIT and self.standing_of(region)[0] <= self.standing_of(kept)[0]
-            if not same and self.standing_of(region) >= self.standing_of(kept):
-                return
-        if region.iterations or kept is None:
-            self.kept = region._replace(shape=region.shape * free)
+    def end(self, kept_anyway: bool = False) -> None:
+        """End any search. If it came to the best place again it knows that better, whatever its value."""
+        region, kept, self.region = self.region, self.kept, None
+        if region is None or kept is None or kept_anyway:
+            self.kept = region or kept
+        elif region.iterations:
+            new, old = self.standing_of(region), self.standing_of(kept)
+            again = np.all(np.abs(region.centre - kept.centre) <= SAME_PLACE * region.radius * self._width)
+            self.kept = region if new < old or (again and region.idle >= IDLE_LIMIT and new[0] <= old[0]) else kept
 
     def export(self) -> dict[str, Any]:
         """As arrays and plain values."""
