@@ -110,31 +110,36 @@ def noise(arguments: argparse.Namespace) -> list[Table]:
     return [Table(f"{RUNS} runs of {BUDGET} calls", header, cases.rows(arguments, _stock, arguments.solvers), note)]
 
 
-def _coco(arguments: argparse.Namespace, name: str) -> list[Any]:
+def _coco_box(function: int, instance: int) -> Box:
     import cocoex
 
-    (kind, solver), calls = name.split("-"), []
-    for function in range(6 * int(kind) + 1, 6 * int(kind) + 7):
-        which = f"dimensions: {COCO_VARIABLES} function_indices: {function}"
-        # The judge is shown only feasible points, since COCO itself also lets its target be met from outside.
-        problem, judge = (cocoex.Suite("bbob-constrained", f"instances: {arguments.instance}", which)[0] for _ in "ab")
-        box = Box(
-            lambda x, own=problem: (own(x), own.constraint(x)),
-            np.stack([problem.lower_bounds, problem.upper_bounds], 1),
-            COCO_BUDGET,
-            lambda x, own=judge: (own.constraint(x), own(x), own.final_target_hit)[-1],
-        )
+    which = "bbob-constrained", f"instances: {instance}", f"dimensions: {COCO_VARIABLES} function_indices: {function}"
+    problem, judge = cocoex.Suite(*which)[0], cocoex.Suite(*which)[0]
+
+    def on_target(x: np.ndarray) -> bool:
+        """The judge is shown only feasible points, since COCO itself also lets its target be met from outside."""
+        judge.constraint(x)
+        judge(x)
+        return judge.final_target_hit
+
+    bounds = np.stack([problem.lower_bounds, problem.upper_bounds], 1)
+    return Box(lambda x: (problem(x), problem.constraint(x)), bounds, COCO_BUDGET, on_target)
+
+
+def _coco(arguments: argparse.Namespace, name: str) -> list[Any]:
+    instance, kind, solver = name.split("-")
+    boxes = [_coco_box(6 * int(kind) + 1 + i, int(instance)) for i in range(6)]
+    for box in boxes:
         SOLVERS[solver](box, 0)
-        calls.append(box.calls if box.done else None)
-    return calls
+    return [box.calls if box.done else None for box in boxes]
 
 
 def coco(arguments: argparse.Namespace) -> list[Table]:
     """COCO's bbob-constrained suite."""
-    found = _by_solver(arguments, _coco, list(range(len(COCO_KINDS))))
+    found = _by_solver(arguments, _coco, [f"{arguments.instance}-{kind}" for kind in range(len(COCO_KINDS))])
     rows = [
-        [COCO_KINDS[kind], *(" ".join(str(c or "-") for c in row) for row in own.values())]
-        for kind, own in found.items()
+        [kind, *(" ".join(str(c or "-") for c in row) for row in own.values())]
+        for kind, own in zip(COCO_KINDS, found.values())
     ]
     rows.append(["solved, of 54", *(sum(bool(c) for own in found.values() for c in own[s]) for s in arguments.solvers)])
     title = (

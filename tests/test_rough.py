@@ -7,7 +7,7 @@ import pytest
 from support import SHARED, assert_same, bowl_model
 
 import tabcpso_jax as tabc
-from tabcpso_jax.core.rough import precision, regression
+from tabcpso_jax.core.rough import precision, regression, trend
 
 BOX = [(-3, 3)] * 2
 
@@ -64,12 +64,12 @@ def solved(job, **options):
 
 
 def test_a_line_tells_noise_and_rounding_from_bends():
-    rng, along, sizes = np.random.default_rng(0), precision.places(precision.SPAN, np.dtype(float)), []
+    rng, along, sizes = np.random.default_rng(0), precision.with_twins(precision.SPAN * precision.PLACES, float), []
     for _ in range(100):
         t = rng.uniform(1, 2) + along
         exact = [np.exp(3 * t), abs(t - t[0] - 3e-3), np.maximum(t - t[0] - 3e-3, 0), t + 1e-4 * np.sin(3e3 * t), 0 * t]
         rough = [np.round(t**2, 5), t**3 + np.round(t, 4), t.astype("f4"), t + rng.normal(0, 1e-3, t.size)]
-        reading = precision.read(np.stack(exact + rough, axis=1), precision.SPAN, np.dtype(float))
+        reading = precision.read(np.stack(exact + rough, axis=1), along[:-3], float)
         assert reading.flat.tolist() == [False] * 4 + [True] + [False] * 4 and reading.wild[-1]
         sizes.append(reading.noise)
     assert np.count_nonzero(np.array(sizes)[:, :5]) <= 2 and np.count_nonzero(np.array(sizes)[:, 5:]) >= 398
@@ -94,6 +94,7 @@ ROUGH = {
     "decimals": (lambda x: (round(true(x), 2), x.sum() - 1), 2e-2),
     "float32": (lambda x: bowl_model(x.astype("f4"), np.float32(2))[:2], 1e-5),
     "loose solver": (lambda x: (bisected(true(x) / 2, 1e-5) ** 2 + true(x) / 2, x.sum() - 1), 1e-4),
+    "failures": (lambda x: (round(true(x), 4) if hashed(x) > -1 else np.nan, x.sum() - 1), 1e-3),
     "fixed seed": (lambda x: (true(x) + 1e-4 * hashed(x), x.sum() - 1), 1e-3),
 }
 
@@ -105,7 +106,7 @@ def test_a_rough_model_is_solved_as_far_as_its_digits_go_and_the_result_says_so(
         model = Logged(lambda x: tabc.Values(*values_fn(x)))
         result = tabc.minimize(model, BOX, jit=False, max_evals=250, seed=seed)
         assert result.success and true(result.x) == pytest.approx(4.5, abs=tolerance)
-        assert result.fun == min(y.fun for y in model.values if y.ineq <= 0) and result.stderr == 0
+        assert result.fun == min(y.fun for y in model.values if y.ineq <= 0 and y.fun > 0) and result.stderr == 0
         assert "few digits" in result.message and 0 < result.diagnostics["noise"]["the objective"] < tolerance
         assert result.nfev == len(model.points) == 250 and model.repeats <= (kind == "fixed seed")
         assert result.sensitivity.binding == ["ineq[0]"]
@@ -230,10 +231,8 @@ def test_the_noisy_stock(jobs):
     assert np.sum(np.abs(runs.fun - f) <= 3 * runs.stderr) >= 7
 
 
-@pytest.mark.thorough
-def test_the_trend_leads_through_ripples():
-    def rippled(x):
-        return float(np.sum((x - 1) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - 1))))
-
-    runs = tabc.minimize(rippled, [(-5, 5)] * 10, jit=False, runs=5, max_evals=6000, target=1e-6).runs
-    assert np.median(runs.fun) < 3
+def test_the_trend_leads_through_ripples_to_the_constrained_end_of_a_funnel():
+    x, box = np.random.default_rng(0).uniform(-5, 5, (600, 3)), np.array([[-5.0] * 3, [5.0] * 3])
+    y = np.stack([np.sum((x - 1) ** 2 - 3 * np.cos(7 * x), axis=1), x[:, 0]], axis=1)
+    lowest = trend.lowest(x, y, np.array([-2.0, 3, -1]), np.full(3, 10.0), box, np.array([[-np.inf], [0]]), lot=0)
+    assert lowest == pytest.approx([0, 1, 1], abs=0.25)

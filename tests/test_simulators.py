@@ -141,6 +141,13 @@ def test_a_population_keeps_to_a_guard_too(method):
     assert np.array_equal([fun, ineq[:, 0]], [[8, np.nan], [-0.5, 1.5]], equal_nan=True) and len(seen) == 1601
 
 
+def test_a_guard_on_integers_leads_to_the_few_points_that_it_allows():
+    bounds, worth = [(0, 1)] * 20, np.arange(20)
+    options = {"integrality": True, "jit": False, "max_evals": 150, "maximize": True}
+    result = tabc.minimize(lambda x: x @ worth / (x.sum() <= 2), bounds, guard=lambda x: x.sum() - 2, **options)
+    assert (result.fun, result.nfailed) == (37, 0)
+
+
 def test_a_guard_that_nothing_meets_is_named():
     result = tabc.minimize(lambda x: 1 / 0, BOX, guard=lambda x: 1 + x @ x, jit=False, max_evals=50)
     assert not result.success and result.nfev == 0 and "meets the guard" in result.message

@@ -60,7 +60,7 @@ class PlainCalls:
 
     def aux(self, flat: np.ndarray, wanted: np.ndarray) -> list[Any]:
         """What `fun` gives beside its value, at those of these points that are `wanted`; None if calls fail."""
-        with jax.default_device(self._search.options.devices[0]):
+        with contextlib.suppress(Exception), jax.default_device(self._search.options.devices[0]):
             for point in flat[wanted & self.usable]:
                 self(point)
         return [self._aux.get(point.tobytes()) for point in flat]

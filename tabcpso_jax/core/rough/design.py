@@ -13,7 +13,7 @@ from .regression import Fit, features
 
 # Tuned by trial.
 CANDIDATES = 40  # Directions at each distance, besides the axes.
-DISTANCES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)  # In radii.
+DISTANCES = (0.25, 0.5, 1.0, 2.0, 5.0, 15.0)  # In radii.
 OUTPUTS = 4  # Only those with most doubt are served.
 CURVATURE_WEIGHT = 0.1  # Of a higher term's variance, beside a slope's.
 

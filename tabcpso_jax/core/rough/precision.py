@@ -42,29 +42,30 @@ def hair(dtype: np.dtype) -> float:
     return max(HAIR, 8 * float(np.finfo(dtype).eps))
 
 
-def places(span: float, dtype: np.dtype) -> np.ndarray:
-    """How far along the line each point is; the twins come last."""
-    return np.concatenate([span * PLACES, span * PLACES[TWINNED] + hair(dtype)])
+def with_twins(along: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """How far along the line each point is, given a span times about the `PLACES`. The twins come last."""
+    return np.concatenate([along, along[TWINNED] + hair(dtype)])
 
 
-def _left_over(y: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    terms = np.vander(PLACES - PLACES[4], degree + 1, increasing=True)
+def _left_over(places: np.ndarray, y: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    terms = np.vander(places - places[TWINNED[1]], degree + 1, increasing=True)
     coefficients = np.linalg.lstsq(terms, y)[0]
     return np.sqrt(np.sum((y - terms @ coefficients) ** 2, axis=0) / (len(y) - degree - 1)), coefficients
 
 
-def read(values: np.ndarray, span: float, dtype: np.dtype) -> Reading:
-    """From the values at the `places`, one a row."""
+def read(values: np.ndarray, along: np.ndarray, dtype: np.dtype) -> Reading:
+    """From the values so far `along` the line and at the twins, one a row."""
+    span = along[-1]
     values = np.where(np.isfinite(values).all(axis=0), values, 0.0)
     values, rounding = values - values[0], ROUNDINGS * np.finfo(float).eps * np.abs(values[0])
     y, twins = values[: len(PLACES)], values[len(PLACES) :] - values[TWINNED]
-    left = np.stack([_left_over(y, degree)[0] for degree in range(1, HIGHEST_DEGREE + 1)])
+    left = np.stack([_left_over(along / span, y, degree)[0] for degree in range(1, HIGHEST_DEGREE + 1)])
     noise = np.take_along_axis(left, np.argmax(left <= NO_BETTER * left.min(axis=0), axis=0)[None], 0)[0]
-    _, slope, curvature = _left_over(y, 2)[1]
+    _, slope, curvature = _left_over(along / span, y, 2)[1]
     # Over so short a line, noise looks like a great curvature.
     change = np.maximum(np.abs(slope) / span, np.where(np.abs(curvature) > 100 * noise, np.abs(curvature), 0) / span**2)
 
-    chord, slopes = y[-1] / (span * (PLACES[-1] - PLACES[0])), twins / hair(dtype)
+    chord, slopes = y[-1] / (span - along[0]), twins / hair(dtype)
     missed, bent = np.abs(chord - np.array([1, 4, 1]) @ slopes / 6), np.abs(np.array([1, -2, 1]) @ slopes)
     wild = np.abs(slopes - chord).max(axis=0) * hair(dtype) > WILD * noise
     stepped = (bent <= SMOOTH * missed) & (missed * span > noise)

@@ -20,7 +20,7 @@ from .regression import Fit
 
 # Tuned by trial.
 WIDEST = 0.4  # The largest radius, in box widths.
-POINTS, POINTS_PER_VARIABLE = 600, 9  # A fit reads the nearest points, as many as the larger of these allows.
+POINTS, POINTS_PER_VARIABLE = 600, 9  # A fit reads the more of these: half the nearest, and half from all the rest.
 ALLOWANCE, POOR, GOOD = 2.0, 0.1, 0.6
 MERIT_MARGIN, LEAST_WEIGHT = 1.5, 0.05  # A weight exceeds its multiplier by this, and is this much in any case.
 IDLE_SHARE = 0.5  # An iteration is idle if it predicts less than this share of the noise.
@@ -62,7 +62,8 @@ class Region(NamedTuple):
 
     def merit(self, y: np.ndarray) -> float:
         """The l1 merit function."""
-        broken = np.maximum(np.maximum(y[1:] - self.aim[1], self.aim[0] - y[1:]), 0.0)
+        with np.errstate(invalid="ignore"):  # A constraint may be -inf.
+            broken = np.fmax(np.fmax(y[1:] - self.aim[1], self.aim[0] - y[1:]), 0.0)
         return float(y[0] + self.weights[1:] @ broken) if np.isfinite(y[0]) else np.inf
 
     @property
@@ -107,10 +108,13 @@ def reviewed(region: Region, setting: Setting, trial: np.ndarray, y: np.ndarray)
 def _fits(region: Region, setting: Setting, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, list[Fit]]:
     """The outputs that can matter within the region, and their fits."""
     free = setting.width > 0
+    if not np.all(x == region.centre, axis=1).any():  # It has been forgotten.
+        x, y = np.vstack([x, region.centre]), np.vstack([y, region.drawn])
     usable = np.isfinite(y[:, 0]) & np.all(x[:, ~free] == region.centre[~free], axis=1)
     d, y = _steps(region, setting, x[usable]), y[usable]
     distance, n = np.linalg.norm(d, axis=1), d.shape[1]
-    nearest = np.argsort(distance, kind="stable")[: max(POINTS, POINTS_PER_VARIABLE * n)]
+    order, half = np.argsort(distance, kind="stable"), max(POINTS, POINTS_PER_VARIABLE * n) // 2
+    nearest = np.concatenate([order[:half], order[half :: max(1, (len(order) - 1) // half)]])
     d, y, distance = d[nearest], y[nearest], distance[nearest]
     near = y[distance <= max(2 * np.sqrt(n), distance[min(3 * n, len(d) - 1)]), 1:]
     with np.errstate(invalid="ignore"):

@@ -118,7 +118,10 @@ class HostSearch(Search):
         missing = np.array([i for i in range(len(request.flat)) if i not in self._replies], int)
         blocks = min(self._workers.count, len(missing)) if vectorized else len(missing)
         points = np.array_split(missing, blocks) if blocks else []
-        slopes = [SlopesJob(loop.layout, *map(loop.flat, (w.points[0], w.probes))) for w in request.slopes.values()]
+        slopes = [
+            SlopesJob(loop.layout, loop.flat(w.points[0]), loop.flat(np.asarray(w.probes)))
+            for w in request.slopes.values()
+        ]
         self._jobs, self._heard_at = [*slopes, *points], time.perf_counter()
         return self._workers.answers([*slopes, *(request.flat[job if vectorized else job[0]] for job in points)])
 

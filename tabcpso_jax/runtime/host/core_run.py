@@ -73,7 +73,7 @@ class CoreRun:
         return Line(
             float(local.search.length[run] * local.model.predicted[run]),
             np.abs(local.model.multiplier[run, rows]),
-            local.model.weight[run, rows],
+            np.asarray(local.model.weight[run, rows]),
             int(local.search.backtracks[run]),
             bool(local.bracket.steps[run]),
             int(local.iterations[run]),
@@ -118,12 +118,24 @@ class CoreRun:
             self._states.local.bracket.steps[self._run] = 0
         self.go(PLAN)
 
+    def precondition(self, curvature: np.ndarray) -> None:
+        """Replace what its SQP search has learnt by this diagonal, in box widths. A variable with none is held."""
+        local, run = self._states.local, self._run
+        root = np.sqrt(curvature)
+        local.factor.matrix[run] = np.diag(np.divide(1, root, out=np.zeros_like(root), where=root > 0))
+        local.factor.inverse[run], local.model.x[run], local.age[run] = np.diag(root), local.search.x[run], 2
+
+    def loosen(self, factor: float) -> None:
+        """Make its SQP search expect less curvature, by the square of this factor."""
+        self._states.local.factor.matrix[self._run] *= factor
+        self._states.local.factor.inverse[self._run] /= factor
+
     def press(self, radius: float | None) -> None:
         """Make the SQP search that has ended go on. With a `radius` for its steps, it forgets its curvature."""
         local, run = self._states.local, self._run
         local.idle[run], local.iterations[run], local.in_basin[run] = 0, 1, False
         if radius is not None:
-            local.age[run], local.radius[run] = 0, radius
+            local.age[run], local.radius[run], local.held[run] = 0, radius, False
         self.go(JACOBIAN)
 
     def go(self, phase: int, status: int = RUNNING) -> None:

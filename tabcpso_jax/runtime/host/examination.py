@@ -6,12 +6,13 @@ import numpy as np
 
 from ...core.local import differences
 from ...core.rough import precision
+from . import scales
 from .model import HostModel, Precision
 
 # Our own choices.
 DIRECTIONS, ATTEMPTS = 30, 3  # To find a line that the guard allows; and one on which the model does not fail.
+NUDGES, NUDGE = 6, 7e-3  # Of a point that fails, and in spans.
 ALARMING = 1e-5  # A usual difference that is this share of its value is more likely noise than slope.
-SMALL, CLEAR_BEND = 1e-2, 100.0  # Of a variable's usual size; and a second difference, in units of the noise.
 
 
 def alarming(y: np.ndarray, changes: np.ndarray, at_start: bool) -> bool:
@@ -25,55 +26,47 @@ def alarming(y: np.ndarray, changes: np.ndarray, at_start: bool) -> bool:
     return bool(changes.size and telling[np.isfinite(y)].any())
 
 
-def small(model: HostModel, x: np.ndarray) -> np.ndarray:
-    """Which variables are not 0, but so far under their range that it may be no guide to their scale."""
-    task = model.task
-    inside = (2 * x >= task.lower) & (2 * x <= task.upper) & (x != 0)
-    return task.movable & inside & (np.abs(x) < SMALL * differences.sizes(task, x, np))
+def _points(model: HostModel, x: np.ndarray, way: np.ndarray, along: np.ndarray) -> np.ndarray:
+    points = x + precision.with_twins(along, x.dtype)[:, None] * way
+    return np.clip(points, model.task.lower, model.task.upper).astype(x.dtype)
 
 
-def narrowed(model: HostModel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """(n,) the share of its usual step that suits each variable, from the curvature along those that are `small`.
-
-    The best step is 2 sqrt(noise / curvature) (Moré and Wild, 2012).
-    """
-    which, shares, found = small(model, x), np.ones(x.size), model.precision
-    steps, eps = np.diag(x / 2)[which], np.finfo(x.dtype).eps
-    near, far = np.split(model.values(np.concatenate([x + steps, x + 2 * steps])), 2)
-    noise = np.maximum(found.noise if found else 0.0, eps * np.maximum(np.abs(y), np.arange(y.size) > 0))
-    with np.errstate(all="ignore"):
-        bend = np.abs(far - 2 * near + y) / noise
-        best = np.abs(x[which]) / np.sqrt(np.max(np.where(bend > CLEAR_BEND, bend, 0.0), axis=1))
-    usual = ((found and found.step) or np.sqrt(eps)) * differences.sizes(model.task, x, np)[which]
-    shares[which] = np.clip(best / usual, np.abs(x[which]) / differences.sizes(model.task, x, np)[which], 1.0)
-    return shares
-
-
-def _line(model: HostModel, x: np.ndarray, span: float, attempt: int) -> np.ndarray | None:
-    """Points from `x` in a direction that the box and the guard allow. The same `x` gives the same ones."""
+def _way(model: HostModel, x: np.ndarray, span: float, attempt: int) -> np.ndarray | None:
+    """A direction from `x` that the box and the guard allow. The same `x` gives the same one."""
     task, rng = model.task, np.random.default_rng([model.seed, attempt])
     sizes = np.minimum(differences.sizes(task, x, np), task.upper - task.lower) * task.movable
-    sizes = np.where(small(model, x) & (span == precision.SPAN), np.abs(x), sizes)
+    sizes = np.where(scales.small(model, x) & (span <= precision.SPAN), np.abs(x), sizes)
     for _ in range(DIRECTIONS):
         way = sizes * rng.uniform(0.5, 1, x.size) * rng.choice([-1, 1], x.size)
         way = np.where((x + 1.01 * span * way > task.upper) | (x + 1.01 * span * way < task.lower), -way, way)
-        points = np.clip(x + precision.places(span, x.dtype)[:, None] * way, task.lower, task.upper).astype(x.dtype)
-        if model.allows(points).all():
-            return points
+        if model.allows(_points(model, x, way, span * precision.PLACES)).all():
+            return way
     return None
 
 
 def _reading(model: HostModel, x: np.ndarray, span: float, changing: np.ndarray | None) -> precision.Reading | None:
-    """Along the first line on which the model works. Its far end alone shows if none of some outputs is `changing`."""
+    """Along the first line on which the model mostly works. A point that fails is moved a little, with its twin.
+
+    If it is only wanted for outputs that may be `changing`, its far end first shows whether any is.
+    """
     for attempt in range(ATTEMPTS):
-        if (points := _line(model, x, span, attempt)) is None:
-            break
+        if (way := _way(model, x, span, attempt)) is None:
+            span /= 10  # The guard leaves little room.
+            continue
+        along = span * precision.PLACES
         if changing is not None:
-            ends = model.values(np.stack([x, points[-1]]))
+            ends = model.values(np.stack([x, _points(model, x, way, along)[-1]]))
             if np.array_equal(*ends[:, changing]):
                 break
-        if not np.isnan(values := model.values(points)).any():
-            return precision.read(values, span, x.dtype)
+        for _ in range(NUDGES):
+            values = model.values(_points(model, x, way, along))
+            failed, twin_failed = np.split(np.isnan(values[:, 0]), [len(along)])
+            failed[precision.TWINNED] |= twin_failed
+            if not failed.any():
+                return precision.read(values, along, x.dtype)
+            if failed.mean() > 0.5:
+                break
+            along = along - NUDGE * span * failed
     return None
 
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ...core.local import differences
-from ...core.task import Task
 from ...problem.layout import Layout
 from ...problem.spec import Spec
 
@@ -28,7 +28,7 @@ def _shortest(normals: np.ndarray, least: np.ndarray) -> np.ndarray | None:
 class Guard:
     """For points in the search form."""
 
-    def __init__(self, spec: Spec, task: Task, flat_fn: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(self, spec: Spec, task: Any, flat_fn: Callable[[np.ndarray], np.ndarray]) -> None:
         self._spec, self._task, self._flat_fn = spec, task, flat_fn
         values, self.layout = spec.guards(flat_fn(np.asarray(task.home)[None]))
         self._real = values[0] != -np.inf if spec.limits else np.ones(self.layout.size, bool)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-KEPT_NUMBERS, FEWEST_KEPT = 500_000, 2_000  # Our own limits on a ledger, which then forgets its older half.
+KEPT_NUMBERS, FEWEST_KEPT = 500_000, 1_200  # Our own limits on a ledger, which then keeps half as much.
 
 
 class Wanted(Exception):
@@ -40,6 +40,7 @@ class Ledger:
         self.charged = 0  # The calls, and what the user's Jacobians have cost.
         self.limit = 0  # On that.
         self.mark = 0  # The calls from which `fresh` reads.
+        self._read = 0  # And up to which it has.
         self.best: Entry | None = None  # Of those that have not failed.
         self.last_aux: Any = None  # Of the last call that has not.
         self.supplied: list[np.ndarray] | None = None  # The point of the user's last Jacobian, and that.
@@ -102,16 +103,18 @@ class Ledger:
         self.supplied, self.jacobians = [x, jacobian], self.jacobians + 1
         self.charged += 0 if np.isnan(jacobian).any() else cost
 
-    def tidy(self) -> None:
-        """Forget the older calls if there are too many. Nothing that is under way may need them."""
-        if self._size > max(FEWEST_KEPT, KEPT_NUMBERS // (self._x.shape[1] + self._y.shape[1])):
-            x, y = self.x[self._size // 2 :].copy(), self.y[self._size // 2 :].copy()
+    def move_on(self) -> None:
+        """After a step of the core: what it has read is no longer fresh, and the older calls may be forgotten."""
+        self.mark = max(self.mark, self._read)
+        if self._size > (most := max(FEWEST_KEPT, KEPT_NUMBERS // (self._x.shape[1] + self._y.shape[1]))):
+            x, y = self.x[-most // 2 :].copy(), self.y[-most // 2 :].copy()
             self._size, self._places = 0, {}
             self._append(x, y)
 
     def reshape(self, limits: np.ndarray) -> None:
         """Learn what the constraints are. Every call so far has failed."""
-        self.limits, self._y, self.mark = limits, np.full((len(self._x), 1 + limits.shape[1]), np.nan), 0
+        self.limits, self._y = limits, np.full((len(self._x), 1 + limits.shape[1]), np.nan)
+        self.mark = self._read = 0
 
     def _keys(self, points: np.ndarray) -> list[bytes]:
         rows = np.ascontiguousarray(points + 0.0, self._x.dtype)  # Adding turns -0 into 0.
@@ -137,14 +140,14 @@ class Ledger:
         return self._y[[self._places[key] for key in self._keys(points)]]
 
     def fresh(self, points: np.ndarray, some: bool = False) -> np.ndarray:
-        """Likewise, by calls made since the `mark`, whatever was known before. It moves the mark past them."""
+        """Likewise, by calls made since the `mark`, whatever was known before."""
         start = max(self._size - (self.calls - self.mark), 0)
         known = self.x[start : start + len(points)]
         if not np.array_equal(known, points[: len(known)].astype(known.dtype)):
             self.mark, known = self.calls, known[:0]
         if len(known) < len(points) and (self.left or not some):
             raise self.want(points[len(known) :])
-        self.mark += len(known)
+        self._read = self.mark + len(known)
         return self._y[start : start + len(known)].copy()
 
     def draws(self, point: np.ndarray, count: int = 0) -> np.ndarray:

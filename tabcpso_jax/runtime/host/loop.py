@@ -135,7 +135,7 @@ class HostLoop:
             if own is not None:
                 own = own.T if phase == GENERATION else own
                 with np.errstate(over="ignore"):
-                    answer[(run, *map(slice, own.shape))] = own
+                    answer[run][tuple(map(slice, own.shape))] = own
             if phase == JACOBIAN:
                 self._keep(run, answer[run, : 1 + self.layout.size], charge)
         packed = steps.runs.pack(state._replace(phase=np.where(wanted, state.phase, DONE)))

@@ -37,7 +37,7 @@ def trial(model: HostModel, core: CoreRun, wanted: np.ndarray) -> Move:
     """A trial past the guard is moved inside it. Spare workers begin the differences that follow if it is accepted."""
     ledger, line = model.ledger, core.line
     if (x := model.repaired(core.trial)) is None:
-        return Move(np.full(ledger.y.shape[1], np.nan), 1)
+        return Move(model.ranked(core.trial[None], False)[0], 1)
     core.trial[:] = x
     differenced = not model.spec.jac and not model.coarse and not (line and line.bisecting)
     if model.workers > 1 and differenced and ledger.missing(x[None]):

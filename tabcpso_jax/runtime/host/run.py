@@ -88,7 +88,7 @@ class HostRun:
     def stepped(self) -> None:
         """After the core has taken its step."""
         self.notes.reviewed = self.notes.obedient = False
-        self.ledger.tidy()
+        self.ledger.move_on()
 
     def _took_over(self, core: CoreRun) -> bool:
         """Do the next thing of its own, if there is one."""
@@ -114,7 +114,7 @@ class HostRun:
             notes.reviewed = True
         elif core.phase == TRIAL and model.refines and steering.futile(core):
             core.give_up()
-        elif core.phase == JACOBIAN and model.coarse and core.reached:
+        elif core.phase == JACOBIAN and model.coarse and core.reached and model.allows(core.reached[0][None])[0]:
             steering.search_from(core, core.reached)
             notes.reviewed = True
         else:
@@ -154,10 +154,10 @@ class HostRun:
             return responses.trial(model, core, wanted)
         if core.phase == PLAN:
             return Move(None, 0)
-        if (reached := core.reached) is None:
+        if (reached := core.reached) is None or not model.allows(reached[0][None])[0]:
             core.give_up()
             return None
-        shares = self.coach.shares if self.coach.pressing and not model.rough else None
+        shares = None if model.rough else self.coach.steps
         move, changes = responses.jacobian(model, *reached, wanted, shares)
         unexamined = model.precision is None and model.by_lines and not obedient
         if unexamined and examination.alarming(reached[1], changes, at_start=core.line is None):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...core.hybrid.schedule import least_evals
-from . import examination
+from . import examination, scales
 from .core_run import CoreRun
 from .model import HostModel
 from .refinement import CLEARLY, Refinement
@@ -53,7 +53,7 @@ class Steering:
     def lead(self, core: CoreRun) -> Place | None:
         """The end of the last local search or the incumbent, whichever is the better, if that beats the best place."""
         offers: list[tuple[Any, Place]] = []
-        if (best := core.best) is not None:
+        if (best := core.best) is not None and self._model.allows(best[0][None])[0]:
             offers.append((self._model.ledger.standing(best[1]), best))
         if (reached := core.reached) is not None and (line := core.line) is not None:
             # An end that is far ahead may break the constraints by more than the noise: half its lead.
@@ -83,7 +83,7 @@ class Steering:
             moved = np.any(np.abs(lead[0] - found.at) > ELSEWHERE * model.widths(lead[0]))
             if model.by_lines and (moved or (abs(lead[1][0]) < ELSEWHERE * found.size and not model.noisy)):
                 model.precision = examination.examined(model, *lead)
-            self.refine(lead, examination.narrowed(model, *lead))
+            self.refine(lead, scales.narrowed(model, *lead))
 
     def _note_gain(self) -> None:
         ledger, (violation, f) = self._model.ledger, self._mark
