@@ -6,11 +6,9 @@ import argparse
 from typing import Any
 
 import common
-import jax
 import made
 import numpy as np
 import paper
-import peers
 from bundle import bundled_in_groups
 from memory import peak_megabytes
 from records import Job, collect
@@ -204,42 +202,9 @@ def single(_: argparse.Namespace) -> list[Table]:
     ]
 
 
-def untraced(_: argparse.Namespace) -> list[Table]:
-    """NumPy models, beside SciPy's differential evolution."""
-    rows = []
-    for name in ("g01", "g05", "g06", "g07", "g13"):
-        problem = tabc.problems.get(name)
-        runs = tabc.minimize(problem, jit=False, runs=10, max_evals=100_000, target=common.goal(problem)).runs
-        with jax.enable_x64(True):
-            meter = peers.Meter(problem)
-            theirs = [meter.run(peers.scipy_de, seed) for seed in range(10)]
-        calls = float(np.mean([peers.BUDGET if evals is None else evals for evals in theirs]))
-        rows.append(
-            [
-                name,
-                int(np.sum(runs.status == "target")),
-                round(runs.evals.mean()),
-                10 - theirs.count(None),
-                round(calls),
-                rounded(calls / runs.evals.mean(), 3),
-            ]
-        )
-    header = ["problem", "successes of 10", "calls", "SciPy DE's successes", "its calls", "times ours"]
-    return [
-        Table(
-            "jit=False",
-            header,
-            rows,
-            "A failed run costs its whole budget of 100,000. SciPy's DE runs without its polish.",
-        )
-    ]
-
-
 def main() -> None:
     """Run the parts that were named."""
-    arguments = common.parse_parts(
-        common.parser(__doc__), (special, dispatch, suites, cec2017, wide, disguise, single, untraced)
-    )
+    arguments = common.parse_parts(common.parser(__doc__), (special, dispatch, suites, cec2017, wide, disguise, single))
     common.begin(arguments)
     common.run_parts("reliability", arguments)
 

@@ -137,7 +137,7 @@ def _coco(arguments: argparse.Namespace, name: str) -> list[Any]:
 def coco(arguments: argparse.Namespace) -> list[Table]:
     """COCO's bbob-constrained suite."""
     found = _by_solver(arguments, _coco, [f"{arguments.instance}-{kind}" for kind in range(len(COCO_KINDS))])
-    rows = [
+    rows: list[list[Any]] = [
         [kind, *(" ".join(str(c or "-") for c in row) for row in own.values())]
         for kind, own in zip(COCO_KINDS, found.values())
     ]

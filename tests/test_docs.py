@@ -31,7 +31,9 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.thorough] * (page.name in ("large.md", "integers.md", "gpu.md")))
+        pytest.param(
+            page, marks=[pytest.mark.thorough] * (page.name in ("large.md", "integers.md", "gpu.md", "simulators.md"))
+        )
         for page in PAGES
         if blocks(page)
     ],

@@ -1,10 +1,11 @@
 """Models with few digits or noise, and what a costly model's calls are spent on."""
 
 import pickle
+import shutil
 
 import numpy as np
 import pytest
-from support import SHARED, assert_same, bowl_model
+from support import ROOT, SHARED, assert_same, bowl_model
 
 import tabcpso_jax as tabc
 from tabcpso_jax.core.rough import precision, regression, trend
@@ -151,6 +152,16 @@ def test_a_noisy_constraint_holds_for_its_mean_and_nearly_always_in_truth():
     assert result.agreement == 3
 
 
+def test_noise_that_shows_only_near_the_limit_is_found_there():
+    rng = np.random.default_rng(0)
+
+    def risk(x):
+        return np.mean(x.sum() + rng.normal(0, 0.2, 1000) > 1) - 0.5
+
+    result = tabc.minimize(true, BOX, ineq=risk, x0=[-3, -3], jit=False, max_evals=300)
+    assert "means of" in result.message and result.success and 0.95 < result.x.sum() <= 1
+
+
 @pytest.mark.parametrize("method", ["paper", tabc.Hybrid(polish=False)])
 def test_a_search_without_fits_is_not_given_its_luckiest_draw_either(method):
     result = tabc.minimize(model := noisy(fun=1.0), BOX, jit=False, method=method, max_evals=600)
@@ -185,6 +196,20 @@ def test_a_rough_search_pickles_at_any_moment_and_goes_on_with_a_larger_budget(k
     assert_same(search.result(), wanted)
     longer = tabc.minimize(model, BOX, jit=False, max_evals=250, checkpoint=tmp_path / "saved")
     assert longer.nfev == 250 and true(longer.x) == pytest.approx(4.5, abs=0.03)
+
+
+def test_stored_searches_of_a_noisy_model_go_on(tmp_path):
+    """Both samples were written during a refinement. Never remake them."""
+    path, samples = tmp_path / "saved", ROOT / "tests" / "samples"
+    before = tabc.load(shutil.copy(samples / "checkpoint-v2-noisy.npz", path))
+    after = tabc.minimize(model := noisy(1), BOX, jit=False, max_evals=200, checkpoint=path)
+    assert 0 < before.nfev < after.nfev == 200 and len(model.points) < 200 - before.nfev + 25
+    content, x = pickle.loads((samples / "ask-tell-v2-noisy.pickle").read_bytes())
+    search = pickle.loads(content)
+    assert np.array_equal(search.ask(), x)
+    while not search.done:
+        search.tell(*np.array([model(point)[:2] for point in search.ask()]).T)
+    assert [true(result.x) for result in (after, search.result())] == pytest.approx([4.5, 4.5], abs=0.05)
 
 
 @pytest.mark.parametrize("x0", [None, [[0, 0], [-1, 1], [-2, -2]]])

@@ -114,8 +114,8 @@ def record(
     least, cheapest, pick = least_pair(violation, jnp.where(violation < jnp.inf, cost, jnp.inf))
     new, old = jnp.stack([least, cheapest], axis=1), incumbent.rank
     better = (new[:, :1] < old[:, :1]) | ((new[:, :1] == old[:, :1]) & (new[:, 1:] < old[:, 1:]))
-    # Even a run with no finite value returns a point that it tried.
-    better = barrier(better | ((incumbent.evals == 0) & (old[:, :1] == jnp.inf)))
+    # Even a run with no finite value returns a point it tried. The host sees to that itself, and sets the count.
+    better = barrier(better if task.costly is not None else better | (incumbent.evals == 0))
     rank, values = jnp.where(better, new, old), jnp.where(better, take(y, pick).T, incumbent.y)
 
     evals = incumbent.evals + jnp.sum(live, dtype=jnp.int32)

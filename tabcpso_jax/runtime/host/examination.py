@@ -12,6 +12,7 @@ from .model import HostModel, Precision
 # Our own choices.
 DIRECTIONS, ATTEMPTS = 30, 3  # To find a line that the guard allows; and one on which the model does not fail.
 NUDGES, NUDGE = 6, 7e-3  # Of a point that fails, and in spans.
+CONTRADICTING, SIZED_BY = 1e-3, 200  # No slope gives this share of the largest value among so many calls.
 ALARMING = 1e-5  # A usual difference that is this share of its value is more likely noise than slope.
 
 
@@ -24,6 +25,12 @@ def alarming(y: np.ndarray, changes: np.ndarray, at_start: bool) -> bool:
     with np.errstate(invalid="ignore"):
         telling = ~changes.any(axis=1) | (at_start & (np.abs(changes).max(axis=1, initial=0.0) > ALARMING * size))
     return bool(changes.size and telling[np.isfinite(y)].any())
+
+
+def contradicting(model: HostModel, y: np.ndarray, changes: np.ndarray) -> bool:
+    """Whether such differences show noise in a model that had none where it was examined, as a risk of 0 has."""
+    size = np.fmax.reduce(np.abs(np.vstack([model.ledger.y[:SIZED_BY], y])))
+    return bool(np.any(np.abs(changes) > CONTRADICTING * size[:, None]))
 
 
 def _points(model: HostModel, x: np.ndarray, way: np.ndarray, along: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ SEARCHING, CLOSING, SETTLING, AVERAGING, ENDED = range(5)
 EXAMINED_BY = 150  # Calls, after which a model that has raised no suspicion is examined.
 CLOSING_SHARE, CLOSING_CALLS = 0.2, 6  # Kept back: this share of the budget, and at most 6 (n + 1) calls.
 NOISY_SHARE, NOISY_CALLS = 0.4, 600  # Likewise with noise, in all.
+SUSPICIONS = 4  # At most so many lead to one.
 SETTLING_TRIALS = 6
 SPINNING, STALLS = 41, 1_000  # Turns without a new point, after which a local search is ended; and the run.
 
@@ -46,6 +47,7 @@ class Notes:
     limit: int = 0  # on what a later stage may have spent
     reviewed: bool = False  # the core's last search has been
     obedient: bool = False  # it does nothing of its own until the core has taken a step
+    suspicions: int = 0  # that have led to an examination
     stalls: int = 0
     stalled_at: int = 0  # calls
     chosen: np.ndarray | None = None  # for the fresh calls
@@ -159,11 +161,16 @@ class HostRun:
             return None
         shares = None if model.rough else self.coach.steps
         move, changes = responses.jacobian(model, *reached, wanted, shares)
-        unexamined = model.precision is None and model.by_lines and not obedient
-        if unexamined and examination.alarming(reached[1], changes, at_start=core.line is None):
+        if model.by_lines and not model.rough and not obedient and self._suspicious(core, reached[1], changes):
             model.precision = examination.examined(model, *reached)
+            self.notes.suspicions += 1
             return None
         return move
+
+    def _suspicious(self, core: CoreRun, y: np.ndarray, changes: np.ndarray) -> bool:
+        if self.model.precision is None:
+            return examination.alarming(y, changes, at_start=core.line is None)
+        return self.notes.suspicions < SUSPICIONS and examination.contradicting(self.model, y, changes)
 
     def _leave(self, core: CoreRun, status: int) -> None:
         """On to the next stage that this run has."""
