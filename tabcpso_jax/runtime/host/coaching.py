@@ -22,6 +22,7 @@ PRESSED_FROM = 100  # and the run has made so many calls,
 NARROW = 0.1  # or if some variable needs under this share of its usual step;
 FRUITLESS = 6  # and until it has ended so many times in a row without a gain,
 LONGEST_PRESS, PRESS_CALLS = 0.4, 400  # or has had this share of the budget, or 400 n calls.
+HASTY, PATIENT_FROM = 1, 600  # In place of the first of those, until the run has made so many calls.
 WIDENING, WIDENINGS = 20.0, 3  # Of its steps, in a cycle, at each such ending: rounding may be what hides the slope.
 NARROW_STEP = 100.0  # Its first step, in a narrow variable's own sizes.
 SLIGHT = 10  # Roundings. Less is no gain.
@@ -83,7 +84,8 @@ class Coach:
             gained = bool(merit < self.merit - SLIGHT * np.finfo(float).eps * abs(merit))
             self.fruitless, self.widened = 0 if gained else self.fruitless + 1, self.widened + (not gained)
             spent = ledger.calls - self.began_at > min(LONGEST_PRESS * model.task.budget, PRESS_CALLS * model.task.n)
-            self.pressing = self.fruitless < FRUITLESS and not spent
+            patience = FRUITLESS if ledger.calls > PATIENT_FROM else HASTY
+            self.pressing = self.fruitless < patience and not spent
         else:
             self.pressing = self._deserves(model, line, x, y, merit)
         if self.pressing:
