@@ -1,8 +1,10 @@
 """Stopping, the bar, and checkpoints."""
 
+import contextlib
 import errno
 import os
 import signal
+import subprocess
 import time
 
 import jax.numpy as jnp
@@ -47,7 +49,11 @@ print(result.status, round(result.fun, 6))
     process = python(code, path := tmp_path / "saved")
     try:
         wait_for(lambda: path.exists() and tabc.load(path).nfev > 500, process)
-        process.send_signal(signal.SIGINT)
+        for _ in range(5):  # Python drops an interrupt that lands in a garbage collector's callback, such as JAX's.
+            process.send_signal(signal.SIGINT)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(30)
+                break
         assert output(process).split() == ["interrupted", "4.5"] and tabc.load(path).status == "interrupted"
     finally:
         process.kill()

@@ -164,7 +164,9 @@ def test_noise_that_shows_only_near_the_limit_is_found_there():
 
 @pytest.mark.parametrize("method", ["paper", tabc.Hybrid(polish=False)])
 def test_a_search_without_fits_is_not_given_its_luckiest_draw_either(method):
-    result = tabc.minimize(model := noisy(fun=1.0), BOX, jit=False, method=method, max_evals=600)
+    result = tabc.minimize(
+        model := noisy(fun=1.0), BOX, jit=False, method=method, max_evals=600, noisy=(method == "paper") or None
+    )
     assert abs(result.fun - true(result.x)) < 4 * result.stderr and result.nfev == len(model.points) == 600
     assert result.fun > 1 + min(y.fun for y in model.values if y.ineq <= 0)
 

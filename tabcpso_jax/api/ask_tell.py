@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Mapping
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from ..analysis import host_answers
@@ -131,6 +131,8 @@ class AskTell:
         return host_answers.host_result(self._loop, Ending("running", 0.0, 0.0))
 
     def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle
+
         return {
             "version": storage.VERSION,
             "bounds": self._bounds,
@@ -142,7 +144,7 @@ class AskTell:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_version(state["version"], "The pickle")
-        guard = cloudpickle.loads(state["guard"]) if "guard" in state else None
+        guard = pickle.loads(state["guard"]) if "guard" in state else None
         AskTell.__init__(self, state["bounds"], guard=guard, **state["options"])
         self._loop.restore(version1.upgraded(state["search"]))
         self._asked = state["asked"]

@@ -141,6 +141,8 @@ class HostRun:
         """Whether it is time to examine a model that has raised no suspicion."""
         if not self.ledger.left or (core.phase == GENERATION and core.generations == 0):
             return False
+        if not isinstance(self.model.settings, Hybrid):  # The paper's method is as published, unless it is told.
+            return bool(self.model.spec.noisy)
         if self.model.spec.noisy or not self.model.by_lines:
             return True
         stuck = (line := core.line) is not None and line.backtracks >= STUCK
