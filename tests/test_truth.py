@@ -137,7 +137,7 @@ def wells(x, scale, offset, xp=jnp):
 @pytest.mark.parametrize(("scale", "offset"), [(1.0, 0.0), (1e-10, 0.0), (1e10, 0.0), (1.0, 1e9)])
 def test_agreement_counts_the_runs_in_the_best_well(scale, offset, jit):
     fun = wells if jit else lambda x, *args: wells(x, *args, xp=np)
-    result = tabc.minimize(fun, BOX, args=(scale, offset), runs=8, max_evals=120, jit=jit)
+    result = tabc.minimize(fun, BOX, args=(scale, offset), runs=8, max_evals=120 if jit else 500, jit=jit)
     values = np.array([wells(x, 1.0, 0.0, np) for x in result.runs.x])
     close, clearly = (np.sum(values <= values.min() + gap) for gap in (1e-4, 1e-8))
     assert clearly <= result.agreement <= close < 8
