@@ -15,8 +15,10 @@ ROOM = 2.0  # Our own choice. Differences are taken this many of their steps ins
 
 def _inside(model: HostModel, x: np.ndarray, step: Any, wanted: np.ndarray) -> np.ndarray:
     """`x`, or if the guard forbids one of its probes, a point nearby that has room for them all."""
+    if model.guard is None:
+        return x
     probes = differences.probes(model.task, x, step, np)[0][wanted]
-    if model.guard is None or model.allows(probes).all():
+    if model.allows(probes).all():
         return x
     change = np.abs(model.guard.values(probes) - model.guard.values(x[None]))
     inside = model.guard.repaired(x, ROOM * np.nan_to_num(change, posinf=0.0).max(axis=0))
