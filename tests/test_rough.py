@@ -200,6 +200,12 @@ def test_a_rough_search_pickles_at_any_moment_and_goes_on_with_a_larger_budget(k
     assert longer.nfev == 250 and true(longer.x) == pytest.approx(4.5, abs=0.03)
 
 
+def test_a_budget_given_on_resuming_caps_the_request_that_was_waiting(tmp_path):
+    options = {"jit": False, "method": "paper", "checkpoint": tmp_path / "saved"}
+    assert tabc.minimize(true, BOX, callback=lambda so_far: so_far.nfev >= 200, **options).nfev == 200
+    assert tabc.minimize(true, BOX, max_evals=230, **options).nfev == 230
+
+
 def test_stored_searches_of_a_noisy_model_go_on(tmp_path):
     """Both samples were written during a refinement. Never remake them."""
     path, samples = tmp_path / "saved", ROOT / "tests" / "samples"

@@ -271,7 +271,7 @@ class HostLoop:
             for run, own in zip(self.runs, saved["host"]):
                 run.restore(own)
             self._asked = dict(saved["handed_out"])
-            if saved["request"] is not None:
+            if saved["request"] is not None and not larger_budget:  # A new budget may not cover it.
                 x, owner = saved["request"]
                 self._request = Request(x, self.flat(x), owner, {})
         else:
