@@ -71,63 +71,6 @@ def test_a_plain_call_that_fails_loses_nothing():
         assert tabc.minimize(traced_only, BOX, args=(2.0,), **SHORT).fun == pytest.approx(4.5)
 
 
-N, SIZES = {"n": tabc.Integer(0, 8)}, {"b": tabc.Integer(100, 500), "h": tabc.Integer(100, 1000)}
-TABLE = np.arange(9.0)
-
-
-@pytest.mark.parametrize(
-    ("fun", "bounds", "dtype", "words"),
-    [
-        (lambda x: abs(2 ** (-x["n"]) - 0.125), N, np.float64, "negative integer power"),
-        (lambda x: jnp.power(10, x["n"] - 3), N, np.float64, "negative integer power"),
-        (lambda x: x["b"] * x["h"] ** 3 / 12, SIZES, np.float32, "5e+11, which overflows 32 bits"),
-        (lambda x: x["h"] ** 7 // 3, SIZES, np.float64, "overflows 64 bits"),
-        (lambda x: 20 ** x["n"], N, np.float32, "overflows 32"),
-        (lambda x: jnp.prod(x["v"]), {"v": tabc.Integer(1, 100, shape=6)}, np.float32, "overflows 32"),
-        (lambda x: x["d"] ** 4 * 1.0, {"d": tabc.Choice([10, 300])}, np.float32, "overflows 32"),
-        (lambda x: x["s"]["d"] ** 4, {"s": tabc.Choice({"d": [10, 300]})}, np.float32, "overflows 32"),
-        (lambda x: jnp.asarray(TABLE)[x["n"] + 1], N, np.float64, "index 9 of an array of length 9"),
-        (lambda x: x[np.array([0, 2])].sum(), BOX, np.float64, "index 2 of an array of length 2"),
-        (lambda x: 2.0 ** -x["n"] + 2 ** x["n"] + jnp.asarray(TABLE)[x["n"]], N, np.float32, ""),
-        (lambda x: jnp.asarray(TABLE)[-1 - x["n"]] + jnp.take(TABLE, 2 * x["n"], mode="clip"), N, np.float64, ""),
-        (lambda x: 1.0 * x["b"] * x["h"] ** 3 + x["b"] * x["h"], SIZES, np.float32, ""),
-        (lambda x: x["b"] * x["h"] ** 3, SIZES, np.float64, ""),
-    ],
-)
-def test_integer_arithmetic_that_jax_gets_wrong_is_named(fun, bounds, dtype, words):
-    spec = tabc.Problem(fun, bounds)._spec
-    with jax.enable_x64(dtype == np.float64), warnings.catch_warnings(action="ignore"):
-        said = " ".join(pitfalls.check(spec, tracing.trace(spec, np.dtype(dtype)), np.dtype(dtype)))
-    assert words in said and bool(said) == bool(words)
-
-
-def test_the_result_repeats_that_warning():
-    with pytest.warns(UserWarning, match="negative integer power"):
-        result = tabc.minimize(lambda x: abs(2 ** (-x["n"]) - 0.125), N, method="paper", runs=1, max_evals=100)
-    assert "2.0 ** -n" in result.message
-
-
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x, data: x["v"][2],
-        lambda x, data: x["v"][-3],
-        lambda x, data: x["m"][1, 3],
-        lambda x, data: jnp.sin(x["m"])[:, 3].sum(),
-        lambda x, data: x["v"][0] * data[9],
-        lambda x, data: jax.jit(lambda v: v[2])(x["v"]),
-        lambda x, data: jax.lax.fori_loop(0, 2, lambda _, total: total + x["v"][2], 0.0),
-    ],
-)
-def test_an_index_past_the_end_is_refused(fun):
-    bounds = {"v": tabc.Real(0, 5, shape=2), "m": tabc.Real(0, 1, shape=(2, 3))}
-    with compiles() as seen, pytest.raises(IndexError, match=r"index -?\d of an array of length"):
-        tabc.minimize(fun, bounds, args=(TABLE,))
-    with pytest.raises(IndexError):
-        tabc.Problem(fun, bounds, args=(TABLE,)).evaluate(np.zeros((2, 8)))
-    assert not seen
-
-
 def wells(x, scale, offset, xp=jnp):
     value = (x**2).sum() / 100 - xp.exp(-4 * ((x - 2) ** 2).sum()) - 2 * xp.exp(-4 * ((x + 3) ** 2).sum())
     return scale * value + offset

@@ -1,7 +1,8 @@
 """Which variables each of a jaxpr's values depends on, and which pairs of variables meet in a second derivative.
 
 Each entry of each array is followed as the set of the variables that can change it. The answer holds at every
-point: both sides of a choice count, and any operation with no rule here is taken to mix all that it reads. The only
+point: both sides of a choice count, and any operation with no rule here is taken to mix all that it reads, and to
+have kinks unless it is known not to. A mutable array is taken to hold all that was ever put in one. The only
 numbers that are used are indices and the zeros of a constant matrix, and the data that they came from is reported.
 
 This reads primitives by name, and ends when JAX can report sparsity itself. The package `asdex` does the same job, but
@@ -44,6 +45,19 @@ _MOVES = {
     **dict.fromkeys(("pad", "dynamic_update_slice"), 2),
     **dict.fromkeys(("concatenate", "stack"), None),
 }
+# Smooth, given smooth operands and bodies. Whatever is named nowhere here may have kinks and jumps.
+_KNOWN = frozenset(
+    "mul div dot_general reduce_sum reduce_prod cumsum cumprod cumlogsumexp iota scatter scatter-add scatter-sub "
+    "scatter-mul reduce_window_sum conv_general_dilated fft real imag complex conj polygamma zeta igamma igammac "
+    "bessel_i0e bessel_i1e regularized_incomplete_beta cholesky lu lu_pivots_to_permutation triangular_solve "
+    "tridiagonal_solve custom_linear_solve jit closed_call remat remat2 checkpoint scan while name device_put "
+    "optimization_barrier sharding_constraint platform_index polynomial log2".split()
+).union(_LINEAR, _SMOOTH, _MOVES, _ROUGH, _TESTS)
+
+
+def unknown(primitives: Iterable[str]) -> bool:
+    """Whether nothing is known here of some of these."""
+    return any(name not in _KNOWN and not jaxprs.has_derivative_rule(name) for name in primitives)
 
 
 class Dependence(NamedTuple):
@@ -85,12 +99,13 @@ class _Reader:
     def __init__(self) -> None:
         self.pairs: set[tuple[Variables, Variables]] = set()
         self.smooth, self.members = True, 0
+        self.stored = _NONE  # What the mutable arrays may hold.
         self.kinked, self.cornered, self.counted = set[int](), set[int](), set[int]()
 
     def note(self, equation: Any, values: list[Any], inner: list[Any]) -> None:
         """Keep the variables that an equation reads, if it is more than smooth arithmetic."""
         names = {equation.primitive.name, *jaxprs.primitives_in(inner)}
-        counts = not _COUNTS.isdisjoint(names) or jaxprs.truncates(equation) or any(map(jaxprs.calls_out, names))
+        counts = not _COUNTS.isdisjoint(names) or jaxprs.truncates(equation) or unknown(names)
         if counts or not _ROUGH.isdisjoint(names):
             self.kinked |= (read := self.union(map(self.whole, values)))
             self.counted |= read if counts else _NONE
@@ -213,7 +228,8 @@ class _Reader:
             return [np.asarray(found[0][np.maximum(numbers, 0)], object) for numbers in _computed(equation, found[1])]
         if name in _KINKS or name in _TESTS or (name in _LINEAR and whole_number):
             self.smooth = False
-            kinked = self.each(self.mixed if name == "rem" else self.curved, *values)
+            bends = name == "rem" or jax.dtypes.issubdtype(equation.invars[0].aval.dtype, np.complexfloating)
+            kinked = self.each(self.mixed if bends else self.curved, *values)
             self.cornered.update(*(each for each in set(kinked.flat) if len(each) - (CURVED in each) == 1))
             return [kinked]
         if name in _LINEAR or (name == "mul" and any(fixed)) or (name == "div" and fixed[1] and not whole_number):
@@ -241,13 +257,17 @@ class _Reader:
         inner = [] if name == "scatter-add" else jaxprs.inner_jaxprs(equation)
         if name == "jit":
             return self.follow(inner[0], values)
+        if any(map(jaxprs.is_reference, (*equation.invars, *equation.outvars))):
+            self.stored, self.smooth = self.mixed(self.stored, *map(self.whole, values)), False
+            self.kinked, self.counted = self.kinked | self.stored, self.counted | self.stored
+            return [_one(self.stored)] * count
         if all(isinstance(value, _Fixed) for value in values):
 
             @functools.cache
             def numbers() -> list[Any]:
-                operands = [] if inner or jaxprs.calls_out(name) else [value.numbers() for value in values]
-                unknown = len(operands) != len(values) or any(operand is None for operand in operands)
-                return [None] * count if unknown else _computed(equation, operands)
+                operands = [None] if inner or jaxprs.calls_out(name) else [value.numbers() for value in values]
+                hidden = any(operand is None for operand in operands)
+                return [None] * count if hidden else _computed(equation, operands)
 
             return [_Fixed(lambda i=i: numbers()[i]) for i in range(count)]  # type: ignore[misc]
         if jaxprs.has_derivative_rule(name) and len(inner) == 1:  # The rule may bend where the values do not.
@@ -259,7 +279,8 @@ class _Reader:
         sizes += [atom.aval.size for atom, value in zip(equation.invars, values) if not isinstance(value, _Fixed)]
         if not inner and 0 < min(sizes) <= max(sizes) <= LARGEST and (found := self.by_rule(equation, values)):
             return found
-        self.smooth &= _ROUGH.isdisjoint({name, *jaxprs.primitives_in(inner)})
+        names = {name, *jaxprs.primitives_in(inner)}
+        self.smooth &= _ROUGH.isdisjoint(names) and not unknown(names) and not jaxprs.truncates(equation)
         return [_one(self.mixed(*map(self.whole, values)))] * count
 
     def follow(self, jaxpr: Any, operands: list[Any]) -> list[Any]:

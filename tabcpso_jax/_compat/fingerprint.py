@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import hashlib
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .jaxprs import has_derivative_rule
+from .jaxprs import has_derivative_rule, inner_jaxprs
 
 
 class Fingerprint(NamedTuple):
@@ -33,7 +33,20 @@ def array_digest(value: Any) -> str:
         array = np.ascontiguousarray(value)
     except TypeError:  # An array of random keys.
         array = np.ascontiguousarray(jax.random.key_data(value))
-    return f"{array.dtype.str}{np.shape(value)}{hashlib.sha256(array.reshape(-1).view(np.uint8).data).hexdigest()[:32]}"
+    return f"{array.dtype}{np.shape(value)}{hashlib.sha256(array.reshape(-1).view(np.uint8).data).hexdigest()[:32]}"
+
+
+def held_arrays(jaxpr: Any) -> Iterator[Any]:
+    """The constants of a jaxpr and its literals that have axes, at every depth.
+
+    JAX may hand these to a compiled program as hidden arguments, which the program's text does not show.
+    """
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (atom.val for atom in equation.invars if hasattr(atom, "val") and atom.aval.shape)
+        for inner in inner_jaxprs(equation):
+            yield from held_arrays(inner)
+    yield from (atom.val for atom in jaxpr.outvars if hasattr(atom, "val"))
 
 
 def of(jaxpr: Any) -> Fingerprint:
@@ -60,11 +73,13 @@ def of(jaxpr: Any) -> Fingerprint:
             words.extend([inner.digest, *map(array_digest, getattr(value, "consts", ()))])
             opaque.extend(inner.opaque)
             primitives.update(inner.primitives)
+        elif isinstance(value, dict):
+            describe(list(value.items()), derivative_rule)
         elif isinstance(value, tuple | list):
             words.append(f"({len(value)}")
             for item in value:
                 describe(item, derivative_rule)
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray | jax.Array):
             words.append(array_digest(value))
         elif derivative_rule:
             pass  # It is made anew by every trace. `tracing` tells rules apart by what they compute.

@@ -2,12 +2,13 @@
 
 JAX wraps an integer that overflows, gives nonsense for a negative power of one, and clamps an index that is past
 the end. So the integer part of a jaxpr is worked out here in NumPy, with floats that cannot wrap. The rest of
-the model is not run, and whatever depends on it is unknown. This reads primitives by name, and ends when JAX
-reports such things itself.
+the model is not run, and whatever depends on it is unknown: `twins` can tell of that. This reads primitives by name,
+and ends when JAX reports such things itself.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -22,9 +23,9 @@ LARGEST = 100_000  # Entries of an array that is worth following.
 class Fault(NamedTuple):
     """Something that JAX would pass over."""
 
-    kind: str  # "index" for a single one, "indices", "overflow" or "power"
-    value: float  # the index, the number that does not fit, or the exponent
-    limit: int  # the length of the axis, or the bits of the integer
+    kind: str  # "index" for a single one, "indices", "overflow", "power" or "division"; or "unknown" if it may be one
+    value: float = 0  # the single index
+    limit: int = 0  # the length of its axis
     of_point: bool = False  # whether the array that is indexed is the last operand
 
 
@@ -100,13 +101,47 @@ def _kind(atom: Any) -> str:
     return getattr(getattr(atom.aval, "dtype", None), "kind", "")
 
 
+_SUMS = frozenset({"add", "sub", "reduce_sum", "cumsum"})
+_PRODUCTS = frozenset({"mul", "square", "integer_pow", "reduce_prod", "cumprod", "dot_general", "shift_left"})
+_LIBRARIES = re.compile(r"[/\\](diffrax|equinox|lineax|optimistix)[/\\]")
+
+
+def risk(equation: Any) -> str | None:
+    """The kind of fault that an equation could have."""
+    name, params = equation.primitive.name, equation.params
+    signed = bool(equation.outvars) and _kind(equation.outvars[0]) == "i"
+    if name == "gather":  # With any other mode the user has said what to do, or gets NaN.
+        unchecked = params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+        least = signed and params["fill_value"] == np.iinfo(equation.outvars[0].aval.dtype).min
+        return "indices" if unchecked or least else None
+    if name == "dynamic_slice":
+        return "indices"
+    kinds = {"shift_right_logical": "power", "div": "division"}  # The first is how JAX takes an exponent's bits.
+    return kinds.get(name, "overflow" if name in _SUMS | _PRODUCTS else None) if signed else None
+
+
+def is_librarys(equation: Any) -> bool:
+    """Whether it is a call of one of the solvers for JAX, whose counters are sound, and which are slow to compile."""
+    source = equation.primitive.name == "jit" and equation.params["jaxpr"].jaxpr.debug_info.func_src_info
+    return bool(source and _LIBRARIES.search(source))
+
+
+def _in_doubt(equation: Any, values: list[Any], looping: bool) -> bool:
+    """Whether a fault could hide in what is unknown. A counter cannot overflow, nor can a few 64-bit terms."""
+    kind, literal = risk(equation), [hasattr(atom, "val") for atom in equation.invars]
+    if kind is None or all(value is not None for value in values[kind in ("indices", "division") :]):
+        return False
+    bits = 8 * equation.outvars[0].aval.dtype.itemsize
+    return equation.primitive.name not in _SUMS or bits < 32 or (not any(literal) and (looping or bits == 32))
+
+
 def _past_the_end(equation: Any, values: list[Any], of_point: bool) -> Iterator[Fault]:
     name, params, shape = equation.primitive.name, equation.params, equation.invars[0].aval.shape
     if name == "dynamic_slice":
         indices = dict(enumerate(values[1:]))
-    elif params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS and values[1] is not None:
+    elif values[1] is not None:
         indices = dict(zip(params["dimension_numbers"].start_index_map, np.moveaxis(values[1], -1, 0)))
-    else:  # The user has said what to do.
+    else:
         return
     for axis, at in indices.items():
         if at is not None and params["slice_sizes"][axis] == 1:
@@ -120,8 +155,8 @@ def _overflows(atoms: Sequence[Any], values: Sequence[Any]) -> Iterator[Fault]:
     for atom, value in zip(atoms, values):
         if value is not None and _kind(atom) == "i":
             limits = np.iinfo(atom.aval.dtype)
-            for number in value[(value > limits.max) | (value < limits.min)][:1]:
-                yield Fault("overflow", number, limits.bits)
+            if np.any((value > limits.max) | (value < limits.min)):
+                yield Fault("overflow")
 
 
 def _known(value: Any) -> np.ndarray | None:
@@ -131,7 +166,7 @@ def _known(value: Any) -> np.ndarray | None:
     return np.asarray(value, np.float64)
 
 
-def _follow(jaxpr: Any, operands: list[Any], found: list[Fault], point: Any = None) -> list[Any]:
+def _follow(jaxpr: Any, operands: list[Any], found: list[Fault], looping: bool, point: Any = None) -> list[Any]:
     """The jaxpr's results, as far as they are known."""
     known = dict(zip(jaxpr.invars, operands))
     for atom, constant in zip(jaxpr.constvars, getattr(jaxpr, "consts", ())):
@@ -144,16 +179,21 @@ def _follow(jaxpr: Any, operands: list[Any], found: list[Fault], point: Any = No
 
     for equation in jaxpr.eqns:
         name, values = equation.primitive.name, list(map(read, equation.invars))
+        if is_librarys(equation):
+            continue
         if name == "jit":
-            known.update(zip(equation.outvars, _follow(equation.params["jaxpr"], values, found)))
+            known.update(zip(equation.outvars, _follow(equation.params["jaxpr"], values, found, looping)))
             continue
         for inner in inner_jaxprs(equation):
-            _follow(inner, [], found)
-        if name in ("dynamic_slice", "gather"):
+            _follow(inner, [], found, True)
+        if (kind := risk(equation)) == "indices":
             found += _past_the_end(equation, values, equation.invars[0] is point)
-        if name == "shift_right_logical" and _kind(equation.invars[0]) == "i" and values[0] is not None:
-            # This is how JAX takes the bits of an exponent.
-            found += (Fault("power", exponent, 0) for exponent in values[0][values[0] < 0][:1])
+        if kind == "power" and values[0] is not None and np.any(values[0] < 0):
+            found.append(Fault(kind))
+        if kind == "division" and values[1] is not None and not np.all(values[1]):
+            found.append(Fault(kind))
+        if _in_doubt(equation, values, looping):
+            found.append(Fault("unknown"))
         if name not in _CARRY:
             found += _overflows(equation.invars, values)
         rule_fn = _CARRY.get(name) or _READ.get(name)
@@ -170,5 +210,5 @@ def faults(jaxpr: Any, data: list[Any], point: np.ndarray | None) -> list[Fault]
     found: list[Fault] = []
     operands = [_known(leaf) if _kind(atom) in ("i", "b") else None for atom, leaf in zip(jaxpr.invars, data)]
     with np.errstate(all="ignore"):
-        _follow(jaxpr, [*operands, point], found, jaxpr.invars[-1])
+        _follow(jaxpr, [*operands, point], found, False, jaxpr.invars[-1])
     return found

@@ -10,7 +10,7 @@ import math
 import os
 import sys
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -68,7 +68,12 @@ def primitives_in(bodies: list[Any]) -> set[str]:
 
 def calls_out(primitive: str) -> bool:
     """Whether a primitive runs code that no trace shows."""
-    return primitive.endswith(("callback", "ffi_call"))
+    return primitive.endswith(("callback", "ffi_call", "debug_print"))
+
+
+def is_reference(atom: Any) -> bool:
+    """Whether a variable is a mutable array, whose writes no result of an equation shows."""
+    return hasattr(atom.aval, "inner_aval")
 
 
 def truncates(equation: Any) -> bool:
@@ -139,19 +144,17 @@ def may_be_stale(jaxpr: Any) -> bool:
     )
 
 
+def traced_again(function: Callable[..., Any], *inputs: Any) -> Any:
+    """The closed jaxpr of a new call of `function`. What that calls may come from JAX's caches."""
+    return jax.make_jaxpr(lambda *operands: function(*operands))(*inputs)
+
+
 def traced_afresh(function: Callable[..., Any], *inputs: Any) -> Any:
     """The closed jaxpr of a trace that none of JAX's caches has seen, since it has an axis of a new name.
 
     JAX keeps what it traces there, some tens of kB a time, so this is for when a trace `may_be_stale`.
     """
     return jax.make_jaxpr(lambda *operands: function(*operands), axis_env=[(object(), 1)])(*inputs)
-
-
-def called_afresh(function: Callable[[], Any], name: Hashable) -> Any:
-    """What an uncompiled call returns, with only those of JAX's cached traces that were made under this `name`."""
-    returned = []
-    jax.vmap(lambda: returned.append(function()), axis_name=name, axis_size=1)()
-    return returned[0]
 
 
 def operations(jaxpr: Any) -> float:
@@ -166,19 +169,29 @@ def operations(jaxpr: Any) -> float:
     return total
 
 
-def rewritten(rule: Rule, value: Any) -> Any:
-    """A jaxpr, or a parameter that may hold some, with `rule` applied to every equation at every depth."""
+def rewritten(rule: Rule, value: Any, spared_fn: Callable[[Any], bool] = lambda _: False) -> Any:
+    """A jaxpr, or a parameter that may hold some, with `rule` applied to every equation at every depth.
+
+    An equation that is `spared` stays as it is, with all inside it. That must be the same for each use of a rule.
+    """
     if isinstance(value, tuple) and any(hasattr(item, "eqns") for item in value):
-        return getattr(value, "_make", tuple)(rewritten(rule, item) for item in value)
+        return getattr(value, "_make", tuple)(rewritten(rule, item, spared_fn) for item in value)
     if not hasattr(value, "eqns"):
         return value
+
+    def replaced(old: Any) -> list[Any]:
+        return rule(old.replace(params={name: rewritten(rule, item, spared_fn) for name, item in old.params.items()}))
+
     copies = _copies.setdefault(rule, weakref.WeakKeyDictionary())
-    if value not in copies and isinstance(value, Jaxpr):
-        deep = (e.replace(params={name: rewritten(rule, item) for name, item in e.params.items()}) for e in value.eqns)
-        copies[value] = value.replace(eqns=[new for equation in deep for new in rule(equation)])
-    elif value not in copies:
-        copies[value] = value.replace(jaxpr=rewritten(rule, value.jaxpr))
+    if value not in copies:
+        new = [equation for old in value.eqns for equation in ([old] if spared_fn(old) else replaced(old))]
+        copies[value] = with_equations(value, new)
     return copies[value]
+
+
+def with_equations(jaxpr: Any, new: list[Any]) -> Any:
+    """The same jaxpr, closed or not, with other equations."""
+    return jaxpr.replace(eqns=new) if isinstance(jaxpr, Jaxpr) else jaxpr.replace(jaxpr=jaxpr.jaxpr.replace(eqns=new))
 
 
 def equations_of(function: Callable[..., Any], invars: list[Any], outvars: list[Any]) -> list[Any]:

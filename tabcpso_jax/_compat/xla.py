@@ -70,6 +70,12 @@ def compiler_options(platform: str, effort: Effort = "short") -> dict[str, Any]:
     return known | {name: value for name, value in _BY_EFFORT[effort].items() if name in known}
 
 
+def default_platform() -> str:
+    """Where JAX runs what is not placed anywhere."""
+    chosen = jax.default_device.value or jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
+
+
 def adapted(function: Callable[..., Any], primitives: frozenset[str], platform: str) -> Callable[..., Any]:
     """`function` as a platform should run it. `primitives` are those of the user's model in it."""
     if callbacks.PRIMITIVE in primitives:

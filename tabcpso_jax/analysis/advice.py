@@ -12,6 +12,7 @@ from ..result.records import History
 
 # Our own choices.
 ROUNDING_MARGIN, TINY = 100, 1e-13  # A miss is rounding if it is within this many times the noise, or this small.
+SINGLE = 1e-5  # Likewise in float32.
 ALIKE = 0.01  # Two violations within this share are the same.
 BRISK = 0.5  # Runs that come to one violation are still gaining only if it has been falling by this share.
 
@@ -21,6 +22,7 @@ class Slopes(NamedTuple):
 
     flat: np.ndarray
     noisy: np.ndarray
+    single: bool = False  # the model computes in float32, though the search does not
 
 
 class Failure(NamedTuple):
@@ -58,6 +60,11 @@ def _cause(failure: Failure, worst: int) -> str:
         return (
             "Its value has noise. Give more max_evals, or an eq_tol or ineq_tol as large as the noise; or fix the "
             "model's random seed, or tighten its own tolerances."
+        )
+    if slopes.single and np.all(failure.broken <= SINGLE):
+        return (
+            "That is only rounding in float32, which jnp.mean uses for booleans. Write such a share as "
+            "jnp.sum(...) / count, or allow some slack with ineq_tol or eq_tol."
         )
     if slopes.flat[worst]:
         return (

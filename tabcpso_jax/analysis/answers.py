@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._compat import jaxprs
@@ -16,6 +16,7 @@ from ..problem.layout import Layout
 from ..problem.notices import warn
 from ..problem.spec import Spec
 from ..result.result import Result
+from ..runtime import programs, runaway
 from ..runtime.batches import CompiledSearch
 from ..runtime.driver import Ending
 from ..runtime.options import Options
@@ -24,7 +25,8 @@ from . import derivatives, diagnostics, variation
 from .advice import Slopes
 from .build import Findings, build
 from .plain import PlainCalls
-from .recheck import Points, recheck
+from .points import Points
+from .recheck import recheck
 from .sensitivity import LARGEST_JACOBIAN
 
 _STATUS = np.array(["running", "max_evals", "target", "converged"], "U11")
@@ -47,11 +49,9 @@ def result_of(
     found = Findings(
         spec=spec,
         layout=layout,
-        tolerance=points.tolerance,
         dtype=options.dtype,
         seeds=np.array(options.seeds),
-        flat=points.flat,
-        y=points.y,
+        points=points,
         status=np.where(outcome.phase == DONE, _STATUS[outcome.status], ending.reason),
         reason=ending.reason,
         incumbent=outcome.incumbent,
@@ -61,14 +61,35 @@ def result_of(
     return build(found)
 
 
+def _unbounded(spec: Spec, search: CompiledSearch, values: PlainCalls, points: Points, run: int) -> str:
+    """What shows that a feasible run's point is no optimum, since there is none."""
+
+    def standing(flat: np.ndarray) -> runaway.Standing:
+        try:
+            y = values(flat)
+        except Exception:  # The search has not been there.
+            return np.inf, np.nan
+        return points.excess(y, run).max(initial=0.0), spec.sign * y[0]
+
+    x, f, dtype = points.flat[run], spec.sign * points.y[run, 0], search.options.dtype
+    if not values.usable or search.stuck:
+        return runaway.at_the_end(spec.space, x, dtype)
+    return runaway.probed(spec.space, x, f, dtype, standing) or runaway.pole(spec.space, x, standing)
+
+
 def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, case: tuple[Any, ...] = ()) -> Result:
     """The result of a compiled search, or of one `case` of a sweep."""
     spec, snapshot = search.spec.for_case(case), derivatives.Snapshot(search, case, ending.search_seconds)
     values = PlainCalls(spec, search, snapshot.data)
-    points = recheck(spec, search, values, outcome.incumbent)
+    points = recheck(spec, search, values, outcome)
+    best = points.order(outcome.incumbent.evals > 0)[:1]
+    if outcome.incumbent.evals[best].any() and not search.stuck:
+        with programs.scope(search.options.dtype, search.options.devices[0]):
+            fault = search.integer_check.fault_at(snapshot.data, points.flat[best])
+        points.doubt = fault[1] if fault else points.doubt
 
     def change(run: int) -> float:
-        with contextlib.suppress(Exception), jax.default_device(search.options.devices[0]):
+        with contextlib.suppress(Exception):
             if values.usable and not search.stuck:
                 return float(variation.probed(spec.space, points.flat[run], values).least[0])
         return 0.0
@@ -79,7 +100,8 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
             with contextlib.suppress(Exception):
                 sizes = [abs(each).sum(axis=1) for each in snapshot.near(points.flat[run]).jacobians]
                 flat = np.sum(sizes, axis=0)[1:] == 0
-        return Slopes(flat, np.full(flat.size, values.noisy))
+        single = jaxprs.coarsest_epsilon(search.traced.program.jaxpr) > np.finfo(search.options.dtype).eps
+        return Slopes(flat, np.full(flat.size, values.noisy), bool(single))
 
     jacobians = int(outcome.incumbent.jacobians.sum(dtype=np.int64)) * (not search.by_differences)
     result = result_of(
@@ -98,26 +120,29 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
         operations=jaxprs.operations(search.traced.program.jaxpr),
         change_fn=change,
         slopes_fn=slopes,
-        notes=[*search.notes, points.warning],
+        unbounded_fn=functools.partial(_unbounded, spec, search, values, points),
+        notes=[*search.notes, points.note],
     )
     result.diagnostics.update(diagnostics.of_structure(search.task), plain_calls=values.calls, bytes=search.call_bytes)
     result.diagnostics["lanes"] = 1 if search.task.lanes is None else len(search.task.lanes)
-    if points.warning and ending.final:
-        warn(points.warning)
+    result.diagnostics["integer_checks"] = search.integer_check.calls
     return result
 
 
-def warn_if_too_fine(search: Search, outcome: Outcome, result: Result) -> None:
+def warn_if_too_fine(search: Search, result: Result) -> None:
     """Warn of an equality whose tolerance is under what the precision resolves at the answer."""
     layout, dtype = search.layout, search.options.dtype
     if (dtype == np.float64 and result.feasible) or layout.size == layout.n_ineq:
+        return
+    if not len((outcome := search.outcome(False)).phase):  # This host had no runs.
         return
     run = int(np.argmin(outcome.incumbent.rank[:, BEST, 0]))
     # The incumbent's noise is four roundings of the size of the terms; a number's spacing is under one.
     resolution = (outcome.incumbent.noise[run, 1:] / 6)[layout.n_ineq :]
     tolerance = search.task.c_upper[layout.n_ineq : layout.size]
     names = {place: name for name, place in layout.rows.items()}
-    for i in np.flatnonzero((tolerance < 0.5 * resolution) & (result.violation <= 100 * resolution.max()))[:1]:
+    given = ~search.spec.relative(layout)[layout.n_ineq :]
+    for i in np.flatnonzero(given & (tolerance < 0.5 * resolution) & (result.violation <= 100 * resolution.max()))[:1]:
         other = " or use dtype='float64'" if dtype == np.float32 else " or rescale it"
         warn(
             f"{dtype.name} resolves {names[layout.n_ineq + int(i)]} only to about {resolution[i]:.0e} here, "

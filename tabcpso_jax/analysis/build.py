@@ -12,15 +12,13 @@ from ..core.hybrid.schedule import least_evals
 from ..core.incumbent import CLEAR
 from ..problem import auxiliary
 from ..problem.layout import Layout
-from ..problem.space import Space
 from ..problem.spec import Spec
 from ..result.records import History, Lazy, Runs
 from ..result.result import Result
+from ..runtime import runaway
 from . import advice, agreement, landscape, sensitivity
-from .recheck import excess
+from .points import Points
 
-# Our own choices. A variable has run away past this share of its stand-in; with an objective past this, that fails.
-RUN_AWAY, UNBOUNDED = 5e-3, 1e6
 _ENDINGS = {
     "converged": "The search converged: further search found nothing better.",
     "max_evals": "The search spent its budget (max_evals).",
@@ -30,7 +28,11 @@ _ENDINGS = {
     "interrupted": "The search was interrupted.",
     "error": "An error ended the search.",
     "running": "The search is still running.",
+    "unbounded": "The problem has no optimum.",
+    "unconfirmed": "The answer could not be confirmed.",
+    "failed": "The search gave up.",
 }
+_UNFINISHED = ("interrupted", "error", "running")
 
 
 class Findings(NamedTuple):
@@ -38,11 +40,9 @@ class Findings(NamedTuple):
 
     spec: Spec
     layout: Layout
-    tolerance: np.ndarray  # (m,)
     dtype: np.dtype
     seeds: np.ndarray
-    flat: np.ndarray
-    y: np.ndarray
+    points: Points
     status: np.ndarray
     reason: str  # why the runs that have not ended were left
     incumbent: Any  # an `Incumbent`, in NumPy
@@ -56,6 +56,7 @@ class Findings(NamedTuple):
     operations: float  # for one point
     change_fn: Callable[[int], float]  # of the objective near a run's point: see `variation`
     slopes_fn: Callable[[int], advice.Slopes]  # at a run's point
+    unbounded_fn: Callable[[int], str]  # what shows that a feasible run's point is only on the way to infinity
     notes: list[str]  # for the message
     stderr: np.ndarray | None = None  # of each run's objective
     blur: float = 0.0  # by which the objectives of two runs that agree may differ, if the model is rough
@@ -87,10 +88,11 @@ def _advice(
     incumbent = found.incumbent
     if not incumbent.evals.any():
         return "No point has been evaluated yet."
-    if not np.isfinite(found.y[best, 0]) or np.isinf(broken).any():
+    if not np.isfinite(found.points.y[best, 0]) or np.isinf(broken).any():
         return (
             "No finite value was met: the functions gave NaN or infinity, or failed, at every point tried. That says "
-            "nothing of feasibility. Narrow the bounds to where they are defined, or give an x0 there."
+            "nothing of feasibility. Narrow the bounds to where they are defined, or give an x0 there; "
+            "or if that is only a small part of the box, give a large max_evals."
         )
     failure = advice.Failure(
         layout=found.layout,
@@ -108,38 +110,29 @@ def _advice(
 
 def _on_the_edge(found: Findings, best: int) -> str:
     """What to say of an answer that uses `ineq_tol`, or where two inequalities leave no room between them."""
-    rows = slice(1, 1 + found.layout.n_ineq)
-    if (used := found.y[best, rows] > 0).any():
-        return f"It uses ineq_tol in {used.sum()} of the inequalities, by up to {found.y[best, rows].max():.2g}."
-    tight = np.abs(found.y[best, rows]) <= np.maximum(1e4 * found.incumbent.noise[best, rows], 1e-9)
+    ineq = found.points.y[best, rows := slice(1, 1 + found.layout.n_ineq)]
+    if (used := ineq > 0).any():
+        return f"It uses ineq_tol in {used.sum()} of the inequalities, by up to {ineq.max():.2g}."
+    tight = np.abs(ineq) <= np.maximum(1e4 * found.incumbent.noise[best, rows], 1e-9)
     if tight.sum() < 2 or np.any(found.incumbent.rank[:, CLEAR, 0] == 0) or found.spec.space.integer.all():
         return ""
     return "No point was found with room to spare: if two inequalities stand for an equality, give it as eq."
 
 
-def _run_away(space: Space, x: np.ndarray) -> str:
-    """What to say of an answer that has gone as far as a missing bound's stand-in lets it."""
-    far = (space.missing[0] & (x < RUN_AWAY * space.lower)) | (space.missing[1] & (x > RUN_AWAY * space.upper))
-    for i in np.flatnonzero(far)[:1]:
-        return (
-            f"{space.names[i]} has run away to {x[i]:.3g}: the problem may be unbounded, or not depend on it there. "
-            "Bound it, or look for a missing constraint."
-        )
-    return ""
-
-
 def build(found: Findings) -> Result:
-    """The result of these findings. The explanation and the picture's grid are left until they are asked for."""
-    spec, layout, y, incumbent = found.spec, found.layout, found.y, found.incumbent
-    space, fun = spec.space, y[:, 0]
-    broken = excess(y, found.tolerance, layout.n_ineq)
+    """The result of these findings. The explanation and the picture's grid are left until they are asked for.
+
+    It is a success if the user's own calls find the point feasible, nothing casts doubt on the search that found it,
+    and the model is not unbounded.
+    """
+    spec, layout, points, incumbent = found.spec, found.layout, found.points, found.incumbent
+    space, y, fun, broken = spec.space, points.y, points.y[:, 0], points.excess(points.y)
     # With no finite value at all, a model that is not traced has not even shown its constraints.
-    unknown = (incumbent.evals == 0) | (~np.isfinite(fun) & (not spec.jit))
+    unknown = (incumbent.evals == 0) | (~np.isfinite(fun) & (not spec.jit)) | (not points.checked)
     violation = np.where(unknown, np.inf, broken.max(axis=1, initial=0.0))
-    good = (violation == 0) & np.isfinite(fun)
-    order = np.lexsort((spec.sign * fun, np.where(np.isfinite(fun), violation, np.inf), incumbent.evals == 0))
+    good, order = (violation == 0) & np.isfinite(fun), points.order(incumbent.evals > 0)
     best = int(order[0])
-    flat = np.where(incumbent.evals[:, None] > 0, found.flat, space.window()[0])
+    flat = np.where(incumbent.evals[:, None] > 0, points.flat, space.window()[0])
 
     status = str(found.status[best])
     status = found.reason if found.reason in found.status else "target" if "target" in found.status else status
@@ -147,10 +140,16 @@ def build(found: Findings) -> Result:
     distinct = order[np.sort(np.unique(found.seeds[order], return_index=True)[1])]
     solved, history = distinct[good[distinct]], _history(found, fun, np.where(np.isfinite(fun), violation, np.inf))
     begun = violation[distinct[incumbent.evals[distinct] > 0]]
-    said = _on_the_edge(found, best) if good[best] else _advice(found, best, broken[best], begun, history, status)
-    away = _run_away(space, flat[best])
-    unbounded = bool(away) and spec.sign * fun[best] < -UNBOUNDED
-    message = " ".join(filter(None, [_ENDINGS[status], said, away, *found.notes, spec.note]))
+    flaw, said = "unconfirmed" * bool(points.doubt), points.doubt
+    if not flaw and not good[best]:
+        said = _advice(found, best, broken[best], begun, history, status)
+        flaw = "failed" * (status == "converged" and not np.isfinite(fun[best]))
+    elif not flaw:
+        # A caller who gives a target has said what is good enough.
+        said = "" if status == "target" else runaway.overflowing(spec.sign * fun[best], found.dtype) or found.unbounded_fn(best)
+        flaw, said = "unbounded" * bool(said), said or _on_the_edge(found, best)
+    status = status if not flaw or status in _UNFINISHED else flaw
+    message = " ".join(filter(None, [_ENDINGS[status], said, *found.notes, spec.note]))
     change_fn = functools.partial(found.change_fn, best)
     agreeing = agreement.count(space, flat[solved], fun[solved], found.dtype, change_fn, found.blur)
     side = landscape.side(found.operations, found.nfev)
@@ -159,9 +158,9 @@ def build(found: Findings) -> Result:
         found.aux and auxiliary.stacked(found.aux),
     )
     ineq, eq = y[:, 1 : 1 + layout.n_ineq], y[:, 1 + layout.n_ineq :]
-    answer = flat[best].copy(), y[best].copy(), bool(good[best])
+    answer = flat[best].copy(), y[best].copy(), bool(good[best] and not flaw)
     point = sensitivity.Point(
-        space, layout, found.tolerance, spec.sign, found.dtype, *answer, found.sparse, found.binding
+        space, layout, points.tolerance[best], spec.sign, found.dtype, *answer, found.sparse, found.binding
     )
     return Result(
         x=space.to_model(flat[best]),
@@ -173,7 +172,7 @@ def build(found: Findings) -> Result:
         },
         feasible=bool(violation[best] == 0),
         violation=float(violation[best]),
-        success=bool(good[best] and not unbounded),
+        success=bool(good[best] and not flaw),
         status=status,
         message=message,
         nfev=found.nfev,
@@ -205,6 +204,7 @@ def build(found: Findings) -> Result:
             "rows": dict(layout.rows),
             "broken": broken[best],
             "flat": flat,
+            "flaw": flaw,
             "x0": len(spec.x0) > 0,
             "aux_stacked": aux is not found.aux,
         },

@@ -10,6 +10,7 @@ import numpy as np
 from ..core.incumbent import BEST
 from ..problem.layout import Layout
 from ..result.result import Result
+from ..runtime import runaway
 from ..runtime.driver import Ending
 from ..runtime.host.calls import HostSearch
 from ..runtime.host.loop import HostLoop
@@ -17,9 +18,10 @@ from ..runtime.host.run import ENDED, HostRun
 from . import derivatives, variation
 from .advice import Slopes
 from .answers import result_of
-from .recheck import Points
+from .points import Points
 
 BLUR = 4.0  # Our own choice. Two runs on a rough model agree within this many times its noise.
+SURE, FEW = 2.5, 5  # A mean of under so few calls must be this many standard errors inside a noisy limit.
 NAMED = 3  # Outputs whose noise the message gives.
 
 
@@ -49,9 +51,36 @@ def _of_losses(loop: HostLoop, search: HostSearch | None) -> list[str]:
         notes.append(f"{search.timed_out} of the calls passed the timeout, and count as failed.")
     if search and search.died:
         notes.append(f"In {search.died} of the calls a worker died, and they count as failed.")
+    if search and search.caught and all(run.ledger.best is None for run in loop.runs):
+        notes.append(f"The last exception in catch= was {search.caught}")
     if loop.spec.guarded and all(run.notes.stage == ENDED and not run.ledger.calls for run in loop.runs):
         notes.append("No point was found that meets the guard. Check its sign, or give an x0 that does.")
     return notes
+
+
+def _doubt(run: HostRun, points: Points, best: int) -> str:
+    """Why a feasible answer of a noisy model may only have been lucky."""
+    calls = run.mean.repeats if run.mean else 1
+    if not run.model.noisy or calls >= FEW or points.standing(points.y[best], best)[0] > 0:
+        return ""
+    doubt = SURE * (run.model.found.noise * run.model.found.random)[1:] / np.sqrt(calls)
+    if not np.any((doubt > 0) & (points.overshoot(points.y[best], best) > -doubt)):
+        return ""
+    return (
+        f"A noisy constraint is too near its limit for {calls} call{'s' * (calls > 1)} to show that it holds. Let "
+        "the search end by max_evals, with noisy=True."
+    )
+
+
+def _unbounded(loop: HostLoop, points: Points, best: int) -> str:
+    run, space, x = loop.runs[best], loop.spec.space, points.flat[best]
+    pole = None if run.ledger.pole is None else space.from_search(run.ledger.pole)
+
+    def standing(flat: np.ndarray) -> runaway.Standing:
+        return (0, -np.inf) if pole is not None and np.any((pole == flat) & (flat != x)) else (np.inf, np.nan)
+
+    probed = run.confirmation.unbounded
+    return (runaway.at_the_end(space, x, loop.options.dtype) if probed is None else probed) or runaway.pole(space, x, standing)
 
 
 def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None) -> Result:
@@ -61,13 +90,18 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
         layout = (search and search.partial_layout) or Layout()
     y = np.stack([verdict.y if verdict else np.full(1 + layout.size, np.nan) for verdict in verdicts])
     incumbent, aux = outcome.incumbent, [verdict and verdict.aux for verdict in verdicts]
-    points, unfinished = Points(spec, layout, loop.flat(incumbent.x[:, BEST]), y), search.unfinished if search else []
+    points = Points(spec, layout, loop.flat(incumbent.x[:, BEST]), y, loop.dropped if loop.known else None)
+    points.judge_as_searched(outcome, BEST)
+    unfinished = search.unfinished if search else []
     for run, flat, reply in unfinished:
         incumbent.evals[run] += 1
-        incumbent.failed[run] += reply.y is None or points.standing(reply.y)[0] == np.inf
+        incumbent.failed[run] += reply.y is None or points.standing(reply.y, run)[0] == np.inf
         if reply.y is not None and not loop.runs[run].model.noisy and points.offer(np.array([run]), flat, reply.y):
             aux[run] = reply.aux
-    best = loop.runs[np.lexsort(points.standing(points.y)[::-1])[0]]
+    while points.unlanded(first := int(points.order(incumbent.evals > 0)[0])) and loop.known:
+        if not points.tighten(first, variation.observed_sizes(loop, first, points.flat[first], points.y[first])):
+            break
+    points.doubt = _doubt(best := loop.runs[first], points, first)
     stderr = np.array([verdict.stderr if verdict else 0.0 for verdict in verdicts])
     rough, kept = best.model.rough, best.steering.refinement.kept
     taken_fn = functools.partial(derivatives.kept, spec, jax.tree.map(np.copy, loop.jacobians))
@@ -95,6 +129,7 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
         operations=np.inf,
         change_fn=lambda run: float(np.nan_to_num(np.fmax(*observed(run))[0])),
         slopes_fn=slopes,
+        unbounded_fn=functools.partial(_unbounded, loop, points),
         notes=[_of_precision(best, layout), *_of_losses(loop, search), *(search.notes if search else [])],
         stderr=stderr,
         blur=BLUR * (stderr.max() if best.model.noisy else kept.resolution if kept else 0.0),

@@ -43,6 +43,20 @@ def probed(space: Space, x: np.ndarray, values_fn: Callable[[np.ndarray], np.nda
     return Variation(np.where(gentler < np.inf, gentler, 0.0).max(axis=0), far.max(axis=(0, 1)))
 
 
+def sizes(space: Space, x: np.ndarray, values_fn: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """(m,) roughly the size of each constraint's terms, from the calls of `probed`."""
+    return probed(space, x, values_fn).most[1:] / NEARBY
+
+
+def observed_sizes(loop: HostLoop, run: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The same from the calls that a run has made already, within a length of `x`; 0 if there are none."""
+    space, ledger = loop.spec.space, loop.runs[run].ledger
+    distance = observations.distances(space, space.from_search(ledger.x), x)
+    with np.errstate(all="ignore"):
+        slopes = np.abs(ledger.y - y)[distance <= 1, 1:] / distance[distance <= 1, None]
+    return np.where(np.isfinite(slopes), slopes, 0.0).max(axis=0, initial=0.0)
+
+
 class Observed(NamedTuple):
     """(1 + m,) the change over `NEARBY` by two witnesses of a search on the host; NaN where there is none."""
 

@@ -12,7 +12,7 @@ from ..analysis import host_answers
 from ..io import storage, version1
 from ..problem import auxiliary
 from ..problem.inputs import numbers
-from ..problem.layout import assemble, leaves
+from ..problem.layout import assemble, failed, leaves
 from ..result.result import Result
 from ..runtime.driver import Ending
 from ..runtime.host.loop import HostLoop
@@ -34,6 +34,8 @@ def _by_point(values: Any, what: str) -> Any:
         values = {name: [row.get(name, np.full(np.shape(own), np.nan)) for row in rows] for name, own in first.items()}
     if isinstance(values, Mapping):
         return {name: _by_point(item, what) for name, item in values.items()}
+    if isinstance(values, list | tuple) and (shape := max(map(np.shape, values), key=len, default=())):
+        values = [np.full(shape, np.nan) if not np.ndim(row) and np.isnan(numbers(row, what)) else row for row in values]
     return numbers(values, what)
 
 
@@ -114,13 +116,8 @@ class AskTell:
         for alike in zip(*(spec.guard_parts(point, ()) for point in points)):
             parts.append((alike[0][0], np.stack([values for _, values, _ in alike]), False))
         y, layout = assemble(objective, parts, np, np.float64, (count,))
-        if not np.isfinite(objective).any() and not (loop.known and layout == loop.layout):
-            loop.tell(np.full((count, 1 + loop.layout.size), np.nan), None)
-        elif loop.known and (layout.rows, layout.n_ineq) != (loop.layout.rows, loop.layout.n_ineq):
-            raise ValueError(
-                f"The constraints were {list(loop.layout.rows)} and are now {list(layout.rows)}. "
-                "Give the same ones each time."
-            )
+        if loop.known or failed(y).all():
+            loop.tell(loop.layout.arranged(y, layout) if loop.known else np.full((count, 1 + loop.layout.size), np.nan), None, each)
         else:
             loop.tell(y, layout, each)
         self._asked = False

@@ -8,16 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.incumbent import BEST
 from ..problem.layout import Layout
 from ..problem.problem import Problem
 from ..problem.spec import Spec
-from ..runtime import hosts
-from ..runtime.batches import CompiledSearch
-from ..runtime.driver import drive
-from ..runtime.host.calls import HostSearch
 from ..runtime.options import Options
 from .arguments import prepare
+from .minimize import searched
 from .options import refused_by
 
 
@@ -39,15 +35,13 @@ class Conflict(list[str]):
 
 
 def _attempt(spec: Spec, options: Options, dropped: np.ndarray | None) -> tuple[bool, Layout]:
-    """Whether some run meets all the constraints that are not `dropped`."""
-    search = (CompiledSearch if spec.jit else HostSearch)(spec, options, dropped=dropped)
-
-    def met() -> bool:
-        return bool(hosts.largest(int(np.any(search.outcome().incumbent.rank[:, BEST, 0] == 0)))[0])
-
-    if drive(search).reason == "interrupted":
+    """Whether some run meets all the constraints that are not `dropped`, as `minimize` would judge it."""
+    search, result = searched(spec, options, dropped)
+    if result.status == "interrupted":
         raise KeyboardInterrupt
-    return met(), search.layout
+    if result.status == "unconfirmed":
+        raise ValueError(f"No conflict can be shown. {result.message}")
+    return result.feasible and bool(np.isfinite(result.fun)), search.layout
 
 
 def find_conflict(problem: Problem, **options: Any) -> Conflict:

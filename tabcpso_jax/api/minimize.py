@@ -9,6 +9,7 @@ import numpy as np
 
 from ..analysis import answers, host_answers
 from ..core.settings import Hybrid, Paper
+from ..problem.inputs import refuse_masked
 from ..problem.problem import Problem
 from ..problem.spec import Spec
 from ..result.result import Result
@@ -16,7 +17,7 @@ from ..runtime import finish, hosts
 from ..runtime.driver import Ending, drive
 from ..runtime.host.calls import HostSearch
 from ..runtime.options import Options
-from ..runtime.search import rows
+from ..runtime.search import Search, rows
 from .arguments import explaining_x0, prepare
 from .options import MAX_RUNS, OPTIONS, refused_by
 
@@ -74,26 +75,28 @@ def minimize(
     return run(*prepare(fun, bounds, arguments | problem_arguments))
 
 
-def run(spec: Spec, options: Options) -> Result:
-    """One search, from start to result."""
+def searched(spec: Spec, options: Options, dropped: np.ndarray | None = None) -> tuple[Search, Result]:
+    """One search, without the constraints that are `dropped`, and its result."""
     if not spec.jit:
-        calls = HostSearch(spec, options)
+        calls = HostSearch(spec, options, dropped)
 
         def result_of_calls(ending: Ending) -> Result:
             return host_answers.host_result(calls.loop, ending, calls)
 
-        result = result_of_calls(drive(calls, result_of_calls))
-        answers.warn_if_too_fine(calls, calls.outcome(), result)
-        return result
+        return calls, result_of_calls(drive(calls, result_of_calls))
 
-    search = finish.search_of(spec, options)
+    search = finish.search_of(spec, options, dropped=dropped)
 
-    def everyone() -> Any:
-        return hosts.gather(search.outcome(), len(options.seeds))
+    def result_of_all(ending: Ending) -> Result:
+        return answers.compiled_result(search, hosts.gather(search.outcome(), len(options.seeds)), ending)
 
-    ending = drive(search, lambda ending: answers.compiled_result(search, everyone(), ending))
-    result = answers.compiled_result(search, outcome := everyone(), ending)
-    answers.warn_if_too_fine(search, outcome, result)
+    return search, result_of_all(drive(search, result_of_all))
+
+
+def run(spec: Spec, options: Options) -> Result:
+    """One search, from start to result."""
+    search, result = searched(spec, options)
+    answers.warn_if_too_fine(search, result)
     return result
 
 
@@ -102,7 +105,7 @@ def _cases(over: Any) -> tuple[np.ndarray, ...]:
         raise TypeError(
             f"over is a {type(over).__name__}. Give a tuple of arrays with one row a case, such as (loads,)."
         )
-    columns = tuple(np.array(column) for column in over)
+    columns = tuple(np.array(refuse_masked(column, "over")) for column in over)
     if any(column.dtype.kind not in "biuf" for column in columns):
         raise TypeError(f"over holds arrays of {[str(column.dtype) for column in columns]}. Give numbers.")
     if any(column.ndim == 0 for column in columns) or len({len(column) for column in columns}) > 1:

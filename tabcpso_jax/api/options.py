@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._compat import forks
 from ..core.settings import Hybrid, Paper, Settings
 from ..io.files import check_writable
 from ..problem import signatures
@@ -164,7 +165,7 @@ def _checkpoint(path: Any) -> str:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint is {path!r}; give a file's path.")
     check_writable(path, "checkpoint")
-    return os.fspath(path)
+    return os.path.join(os.getcwd(), path)  # The model may change the folder.
 
 
 class Option(NamedTuple):
@@ -205,6 +206,7 @@ def refused_by(taker: str, given: dict[str, Any]) -> list[str]:
 
 def read_options(spec: Spec, given: dict[str, Any]) -> Options:
     """The options among `given`, checked and with their defaults filled in."""
+    forks.check()
     read = {name: option.read_fn(given[name]) for name, option in OPTIONS.items() if given.get(name) is not None}
     method, devices = read_method(given.get("method", "hybrid")), read.get("devices") or _default_devices(spec.jit)
     budget = read.get("max_evals") or default_budget(method, spec.space.size)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._compat import jaxprs, lapack, xla
 from ..analysis import implicit
-from ..core import loop
+from ..core import bands, loop
 from ..core.incumbent import BEST
 from ..core.methods import method_of
 from ..core.settings import Hybrid, Paper, Settings
@@ -38,22 +38,17 @@ class Solution(NamedTuple):
     evals: jax.Array
 
 
-def _platform() -> str:
-    """Where JAX runs what is not placed anywhere."""
-    chosen = jax.default_device.value or jax.default_backend()
-    return chosen if isinstance(chosen, str) else chosen.platform
-
-
 def _search(
     settings: Settings, model: Model, primitives: frozenset[str], effort: xla.Effort, platform: str, outermost: bool
 ) -> Callable[..., Any]:
-    def search(task: Task, data: Data, key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def search(task: Task, data: Data, key: jax.Array) -> tuple[jax.Array, ...]:
         method = method_of(settings)
         run = jax.tree.map(jnp.asarray, method.start(settings, task, jax.random.bits(key, (2,), jnp.uint32)))
         best = loop.advance(
             engines.table(settings, task, model, True), model.oracle(set()), task, data, run, None
         ).incumbent
-        return best.x[BEST], best.y[BEST], best.evals
+        own = task.c_upper if best.bands is None else bands.tolerances(best.bands, task, best.bands.kept.band[BEST])
+        return best.x[BEST], best.y[BEST], best.evals, own
 
     # Only the outermost `jit` may have compiler options.
     chosen = xla.compiler_options(platform, effort) if outermost else None
@@ -103,22 +98,24 @@ def solve(
     if target is not None and not isinstance(target, jax.core.Tracer):
         target = options.real("target", target)
 
-    dtype = np.dtype(jnp.result_type(float))
+    dtype, platform = np.dtype(jnp.result_type(float)), xla.default_platform()
     with jax.default_matmul_precision("highest"):
         traced = tracing.trace(spec, dtype)
-        pitfalls.check(spec, traced, dtype)
+        pitfalls.IntegerCheck(spec, traced).refuse_faults()
+        if dtype == np.float64:
+            pitfalls.rounded_data(spec, traced)
         task = make_task(spec, traced.layout, dtype, budget, target, max_evals is None)
-        task = with_lanes(profiled(task, traced, chosen), chosen, _platform())
+        task = with_lanes(profiled(task, traced, chosen), chosen, platform)
         model, data = Model.of(spec, traced, task), Data.of(spec, traced, task)
         inputs = jax.tree.map(
             lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key)
         )
         effort: xla.Effort = "long" if task.newton else "short"  # The older emitters scatter slowly.
         outermost = not jaxprs.under_transformation(*jax.tree.leaves(inputs))
-        kind = chosen, model, engines.primitives(model, task), effort, _platform(), outermost
-        z, y, evals = programs.remembered(kind, lambda: _search(*kind))(*inputs)
-        over = overshoot(inputs[0], y)
+        kind = chosen, model, engines.primitives(model, task), effort, platform, outermost
+        z, y, evals, tolerance = programs.remembered(kind, lambda: _search(*kind))(*inputs)
+        over = overshoot(task := bands.with_tolerances(inputs[0], tolerance), y)
         violation = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), initial=0.0)
-        attach = lapack.unbatched(functools.partial(implicit.attach, model), lapack.FACTORISES, _platform())
-        z, fun = attach(inputs[0], data, z, y)
+        attach = lapack.unbatched(functools.partial(implicit.attach, model), lapack.FACTORISES, platform)
+        z, fun = attach(task, data, z, y)
         return Solution(spec.space.to_model(model.flat(data, z)), spec.sign * fun, violation == 0, violation, evals)

@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the search")
     parser.epilog = (
-        "The exit status is 0 if solved, 1 if nothing feasible was found, 2 for bad input, 3 for a crash "
+        "The exit status is 0 if solved, 1 if there is no success, 2 for bad input, 3 for a crash "
         "and 130 after Ctrl-C."
     )
 
@@ -92,6 +92,9 @@ def run(arguments: argparse.Namespace) -> int:
     """Solve, print and save."""
     options = shared.search_options(arguments)
     _check_paths(arguments)
+    # The user's file may change the folder.
+    out, plot = (path and path.absolute() for path in (arguments.out, arguments.plot))
+    options |= {"checkpoint": Path(arguments.checkpoint).absolute()} if arguments.checkpoint else {}
     if (
         arguments.plot
         and arguments.plot.suffix[1:].lower() not in plots.figure(1, 1)[0].canvas.get_supported_filetypes()
@@ -104,17 +107,17 @@ def run(arguments: argparse.Namespace) -> int:
     except (Exception, SystemExit) as error:
         print(_explain(error, arguments.file), end="", file=sys.stderr)
         if (so_far := getattr(error, "result", None)) is not None and math.isfinite(so_far.fun):
-            if arguments.out:
-                _save(so_far, arguments.out)
+            if out:
+                _save(so_far, out)
             print(f"The best so far:\n{so_far}", file=sys.stderr)
         return shared.BAD_INPUT
     try:
-        if arguments.out:
-            _save(result, arguments.out)
+        if out:
+            _save(result, out)
     finally:  # Even if the disk is full.
         print(result.to_json() if arguments.json else result)
-    if arguments.plot:
-        result.plot(arguments.plot)
+    if plot:
+        result.plot(plot)
     return (
         shared.INTERRUPTED
         if result.status == "interrupted"

@@ -13,12 +13,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .arrays import barrier, counter, epsilon, full, indices, least_pair, take
+from . import bands
+from .arrays import barrier, counter, epsilon, full, indices, least_pair, take, tree_where
+from .bands import Bands
 from .task import Task
 from .violation import overshoot
 
@@ -50,11 +53,19 @@ class Incumbent(NamedTuple):
     evals: Array  # () what the budget has been charged
     jacobians: Array  # ()
     failed: Array  # ()
+    bands: Bands | None = None  # if some equalities have the default tolerance
+
+    @property
+    def penalties(self) -> Array:
+        """(3,) what each point is charged for missing such equalities."""
+        assert self.bands is not None
+        return bands.penalty(self.bands.price, self.y[:, 1:], self.bands.kept.rounding)
 
     @property
     def f_best(self) -> Array:
-        """The best feasible objective so far, or infinity."""
-        return jnp.where(self.rank[BEST, 0] == 0, self.y[BEST, 0], jnp.inf)
+        """The best feasible objective so far, with that charge; or infinity."""
+        f = self.y[BEST, 0] if self.bands is None else self.y[BEST, 0] + self.penalties[BEST]
+        return jnp.where(self.rank[BEST, 0] == 0, f, jnp.inf)
 
 
 def caution(dtype: DTypeLike) -> float:
@@ -74,6 +85,7 @@ def start(task: Task) -> Incumbent:
         evals=counter(),
         jacobians=counter(),
         failed=counter(),
+        bands=bands.start(task),
     )
 
 
@@ -90,41 +102,81 @@ def margins(incumbent: Incumbent, task: Task) -> Array:
 
 
 def resolvable(incumbent: Incumbent, task: Task) -> Task:
-    """The task in which, if a finish follows, no equality's band is narrower than this precision can tell.
+    """The task with the bands that the run has learnt. If a finish follows, none is narrower than it can tell.
 
     Points would otherwise be ranked by the rounding of their violations, and never by their objective.
     """
+    if (learnt := incumbent.bands) is not None:
+        task = bands.with_tolerances(task, barrier(bands.widest(learnt, task)))
     if task.loose is None:
         return task
     band, equality = jnp.maximum(task.c_upper, LOOSE_BAND * incumbent.noise[1:]), task.c_lower > -jnp.inf
     return task._replace(c_lower=jnp.where(equality, -band, -jnp.inf), c_upper=jnp.where(equality, band, task.c_upper))
 
 
-def record(
-    incumbent: Incumbent, task: Task, x: Array, y: Array, live: Array, eligible: Array | bool = True
-) -> Incumbent:
-    """Charge for the `live` columns of `x`, and keep the best of them if they are `eligible`."""
-    over = overshoot(task.columns, y)
+def _rejudged(incumbent: Incumbent, task: Task, learnt: Bands) -> Incumbent:
+    """With other bands, which its points may break or meet."""
+    y, tolerance = incumbent.y[:, 1:], bands.tolerances(learnt, task, learnt.kept.band)
+    over = jnp.where(task.c_upper < jnp.inf, jnp.where(task.c_lower > -jnp.inf, jnp.abs(y), y) - tolerance, 0.0)
+    violation, cost = incumbent.rank.T
+    # A caller's own band may be loosened, so only the default's can change a verdict.
+    own = jnp.max(jnp.where(task.relative > 0, over, 0.0), axis=1, initial=0.0)
+    others = jnp.where(violation > 0, jnp.max(jnp.where(task.relative > 0, 0.0, over), axis=1, initial=0.0), 0.0)
+    violation = jnp.where(violation < jnp.inf, jnp.maximum(own, others), jnp.inf)
+    return incumbent._replace(rank=jnp.stack([violation, cost], axis=1), bands=learnt)
+
+
+def _offered(
+    incumbent: Incumbent, task: Task, x: Array, y: Array, live: Array, eligible: Array | bool
+) -> tuple[Incumbent, Array]:
+    """With the best of the `live` columns of `x`, if they are better and `eligible`; and which have not failed."""
+    limits, learnt = task.columns, incumbent.bands
+    if learnt is not None:
+        learnt = bands.varied(learnt, y[1:], live & jnp.isfinite(y[0]), incumbent.y[BEST, 1:])
+        incumbent, own = _rejudged(incumbent, task, learnt), bands.allowance_at(learnt, task, x)
+        limits = limits._replace(c_upper=barrier(bands.tolerances(learnt, task, own.band)).T)
+    over = overshoot(limits, y)
     worst = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), axis=0, initial=0.0)
     usable = live & jnp.isfinite(y[0]) & (worst < jnp.inf)
     edges = jnp.sum(over > -margins(incumbent, task)[:, :, None], axis=1, dtype=y.dtype)
     allowed = usable & eligible & ((indices(3) == BEST)[:, None] | (jnp.concatenate([edges[:1], edges]) == 0))
     violation = barrier(jnp.where(allowed, worst, jnp.inf))
     cost = y[0] + jnp.where(worst == 0, edges[0] * (HANDICAP * caution(y.dtype)) * incumbent.noise[0], 0.0)
-    least, cheapest, pick = least_pair(violation, jnp.where(violation < jnp.inf, cost, jnp.inf))
+    charged = cost if learnt is None else cost + bands.penalty(learnt.price, y[1:].T, own.rounding)
+    least, cheapest, pick = least_pair(violation, jnp.where(violation < jnp.inf, charged, jnp.inf))
     new, old = jnp.stack([least, cheapest], axis=1), incumbent.rank
-    better = (new[:, :1] < old[:, :1]) | ((new[:, :1] == old[:, :1]) & (new[:, 1:] < old[:, 1:]))
+    held = old[:, 1:] if learnt is None else old[:, 1:] + incumbent.penalties[:, None]
+    better = (new[:, :1] < old[:, :1]) | ((new[:, :1] == old[:, :1]) & (new[:, 1:] < held))
     # Even a run with no finite value returns a point it tried. The host sees to that itself, and sets the count.
     better = barrier(better if task.costly is not None else better | (incumbent.evals == 0))
+    if learnt is not None:  # The penalty changes with the prices, so it is not stored.
+        new = jnp.stack([least, jnp.where(least < jnp.inf, take(cost, pick), jnp.inf)], axis=1)
+        learnt = learnt._replace(kept=tree_where(better, jax.tree.map(lambda each: take(each.T, pick).T, own), learnt.kept))
     rank, values = jnp.where(better, new, old), jnp.where(better, take(y, pick).T, incumbent.y)
+    return incumbent._replace(x=jnp.where(better, take(x, pick).T, incumbent.x), y=values, rank=rank, bands=learnt), usable
 
+
+def measured(
+    incumbent: Incumbent, task: Task, x: Array, y: Array, sizes: Array, noise: Array, rival: Array, whole: Array | bool
+) -> Incumbent:
+    """After a Jacobian at `x`, if that is a `rival` of the best point. It is then judged by its own terms."""
+    assert incumbent.bands is not None
+    learnt = bands.measured(incumbent.bands, task, x, y, sizes, noise)
+    same = jnp.all(incumbent.x == x, axis=1, keepdims=True)
+    told = incumbent._replace(bands=learnt._replace(kept=tree_where(same, learnt.last, learnt.kept)))
+    return tree_where(rival, _offered(told, task, x[:, None], y[:, None], jnp.ones(1, bool), whole)[0], incumbent)
+
+
+def record(
+    incumbent: Incumbent, task: Task, x: Array, y: Array, live: Array, eligible: Array | bool = True
+) -> Incumbent:
+    """Charge for the `live` columns of `x`, and keep the best of them if they are `eligible`."""
+    incumbent, usable = _offered(incumbent, task, x, y, live, eligible)
     evals = incumbent.evals + jnp.sum(live, dtype=jnp.int32)
     now = indices(HISTORY) == barrier((ENTRIES_PER_DOUBLING * jnp.log2(evals.astype(jnp.float32))).astype(jnp.int32))
+    entry = jnp.stack([incumbent.y[BEST, 0], incumbent.rank[BEST, 0]])
     return incumbent._replace(
-        x=jnp.where(better, take(x, pick).T, incumbent.x),
-        y=values,
-        rank=rank,
-        history=jnp.where(now[:, None], jnp.stack([values[BEST, 0], rank[BEST, 0]]), incumbent.history),
+        history=jnp.where(now[:, None], entry, incumbent.history),
         history_evals=jnp.where(now, evals, incumbent.history_evals),
         evals=evals,
         failed=incumbent.failed + jnp.sum(live & ~usable, dtype=jnp.int32),
@@ -150,7 +202,9 @@ def noise_from_secant(incumbent: Incumbent, task: Task, x: Array, y: Array) -> A
 
 
 def status(incumbent: Incumbent, task: Task, settled: Array | bool = True) -> Array:
-    """Whether the target or the budget ends the run. A point on an edge counts once `settled`."""
+    """Whether the target or the budget ends the run. A point on an edge, or off an equality, counts once `settled`."""
     reached = (incumbent.rank[:, 0] == 0) & (incumbent.y[:, 0] <= task.target)
+    if incumbent.bands is not None:
+        reached &= ((penalties := incumbent.penalties) == 0) | (settled & (incumbent.y[:, 0] + penalties <= task.target))
     ended = jnp.where(incumbent.evals >= task.budget, jnp.int32(BUDGET), jnp.int32(RUNNING))
     return jnp.where(reached[CLEAR] | (reached[BEST] & (settled | (ended == BUDGET))), TARGET, ended)

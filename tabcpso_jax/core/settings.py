@@ -68,7 +68,7 @@ class Hybrid:
     Attributes:
         particles: The points of one generation: a fifth are the swarm, and the rest differential evolution.
         regions: The number of angle regions at the start.
-        polish: Whether to use derivatives. Turn it off only where they mean nothing, as with noise.
+        polish: Whether to use derivatives. Without them there is no local search, and no fit for a noisy model.
         wide: Whether a run's local searches go side by side, which suits an accelerator. With None they do so on one.
     """
 

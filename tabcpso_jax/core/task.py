@@ -49,6 +49,7 @@ class Task(NamedTuple):
     lanes: Array | None = None  # 0, 1, ... for each local search that goes beside the others; None takes them in turn
     loose: Array | None = None  # if not None, a finish in float64 follows: see `incumbent.resolvable`
     costly: Array | None = None  # if not None, each point is a call from the host, and may take minutes
+    relative: Array | None = None  # (m,) not 0 for an equality whose tolerance follows its terms: see `bands`
 
     @property
     def n(self) -> int:
@@ -110,6 +111,12 @@ class Task(NamedTuple):
         wide = self.wide and Wide(*(vector[:, None] for vector in self.wide))
         columns = {name: vector[:, None] for name, vector in limits.items() if vector is not None}
         return self._replace(**columns, wide=wide)
+
+    @property
+    def centred(self) -> Array:
+        """The mask of the equalities, among the `relative` ones, that local search is to meet exactly."""
+        assert self.relative is not None
+        return (self.relative > 0) & (self.c_upper < jnp.inf)
 
     @property
     def home(self) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import os
 import uuid
 from pathlib import Path
@@ -25,6 +27,16 @@ def decode_text(content: bytes) -> str:
     return str(min(readings, key=lambda reading: _ENCODINGS.index(reading.encoding)))
 
 
+def _copy_access(old: Path, new: Path) -> None:
+    """Give a new file the old one's owners and mode, as far as there is one and the file system has such things."""
+    with contextlib.suppress(OSError):
+        before = old.stat()
+        with contextlib.suppress(AttributeError, OSError):  # Windows has no owners, and only root can give files away.
+            os.chown(new, -1, before.st_gid)
+            os.chown(new, before.st_uid, -1)
+        os.chmod(new, before.st_mode & (0o777 if new.stat().st_gid == before.st_gid else 0o707))
+
+
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Replace the file in one step. If the disk is full or the process dies, the old file stays whole."""
     target = Path(os.path.realpath(path))
@@ -33,7 +45,9 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         return
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
     try:
-        with open(draft, "wb") as file:
+        # The draft is private until it has the old file's owners and mode.
+        with open(draft, "wb", opener=functools.partial(os.open, mode=0o600 if target.exists() else 0o666)) as file:
+            _copy_access(target, draft)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

@@ -38,7 +38,7 @@ def plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         value = {entry.name: getattr(value, entry.name) for entry in dataclasses.fields(value)}
     if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+        value = (value.astype(float) if value.dtype.kind == "f" else value).tolist()
     if isinstance(value, dict):
         return {str(name): plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

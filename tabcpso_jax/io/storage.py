@@ -32,6 +32,8 @@ def _pack(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, np.ndarray | complex) and np.asarray(value).dtype != object:
         arrays[path] = np.asarray(value)
         return {"array": path}
+    if isinstance(value, np.longdouble | np.clongdouble | np.datetime64 | np.timedelta64 | bytes):
+        return _pack(np.asarray(value), path, arrays)  # No plain value holds these.
     if isinstance(value, np.ndarray | np.generic):
         return _pack(value.tolist(), path, arrays)
     if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):  # These and the like come only from `aux`.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .inputs import brief
+from .inputs import brief, unmasked
 from .layout import Values, per_point
 
 
@@ -29,14 +29,14 @@ def split(returned: Any) -> tuple[Any, Any]:
     """The value and the aux."""
     if isinstance(returned, tuple | list) and not isinstance(returned, Values) and len(returned) == 2:
         return returned[0], returned[1]
-    if isinstance(returned, float) and np.isnan(returned):  # A model that gives up may return a bare NaN.
+    if returned is np.ma.masked or (isinstance(returned, float) and np.isnan(returned)):  # A model that gives up may return a bare NaN.
         return returned, None
     raise TypeError(f"has_aux is true, so fun must return (value, aux), but it returned {brief(returned)}.")
 
 
 def copied(aux: Any) -> Any:
     """With new NumPy arrays, since a simulator may write to its own at the next call."""
-    return _mapped(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray | jax.Array) else leaf, aux)
+    return _mapped(lambda leaf: np.array(unmasked(leaf)) if isinstance(leaf, np.ndarray | jax.Array) else leaf, aux)
 
 
 def by_point(aux: Any, count: int) -> list[Any]:

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .inputs import refuse_masked
+
 LARGE_BYTES = 2**20  # An uncompiled call gets an array over this size on the device, where it is not copied again.
 
 
@@ -48,6 +50,7 @@ def cast(value: Any, dtype: np.dtype | None) -> Any:
         return value.astype(dtype) if floating else value
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value
+    refuse_masked(value, "args")
     array = value if isinstance(value, jax.Array) and value.nbytes > LARGE_BYTES else np.asarray(value)
     wanted = dtype if floating else jax.dtypes.canonicalize_dtype(array.dtype)
     if wanted != array.dtype and array.dtype.kind in "iu" and np.any(array.astype(wanted) != array):

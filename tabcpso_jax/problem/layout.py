@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .inputs import entry_names, numbers
+from .inputs import brief, entry_names, numbers, unmasked
 
-DEFAULT_EQ_TOL = 1e-6
+DEFAULT_EQ_TOL = 1e-6  # Of an equality with ordinary terms: see `core.bands`.
 MAX_CONSTRAINTS = 100_000
-Tolerance = float | np.ndarray | dict[str, Any]
+Tolerance = float | np.ndarray | dict[str, Any] | None  # None, and a name that a dict leaves out, is the default.
 _FORMS = {"ineq": "for a <= b return a - b", "eq": "for a == b return a - b"}
 _FORMS["guard"] = _FORMS["ineq"]
 _PAIRS = " To return constraints too, use tabc.Values(fun, ineq, eq); for other results, has_aux=True."
@@ -86,21 +86,45 @@ class Layout:
             for entry, place in zip(entry_names(name, places.shape), places.ravel())
         }
 
-    def tolerances(self, given: Tolerance, equality: bool = True) -> np.ndarray:
+    @cached_property
+    def _forms(self) -> dict[str, tuple[int, bool]]:
+        return {name: (at.size, bool(np.any(at >= self.n_ineq))) for name, at in self.groups.items() if at.size}
+
+    def arranged(self, y: np.ndarray, own: Layout) -> np.ndarray:
+        """Values that came in their `own` layout, along the last axis, in this one.
+
+        Names may come in any order, and a list may be an array. A call that has failed may give any constraints.
+        """
+        if own == self:
+            return y
+        if own._forms == self._forms:
+            order = np.zeros(1 + self.size, int)
+            for name in self._forms:
+                order[1 + self.groups[name].ravel()] = 1 + own.groups[name].ravel()
+            return y[..., order]
+        if failed(y).all():
+            return np.full((*y.shape[:-1], 1 + self.size), np.nan)
+        now, before = (brief(list(layout.rows), 200) for layout in (own, self))
+        raise ValueError(f"The constraints changed from {before} to {now}. Return the same ones at every point.")
+
+    def tolerances(self, given: Tolerance, equality: bool = True, default: float = DEFAULT_EQ_TOL) -> np.ndarray:
         """One tolerance for each equality, or for each inequality."""
         if not self.size:  # A NumPy model has not shown its constraints yet, or there are none.
             return np.zeros(0)
         what, kinds = ("eq_tol", "equalities") if equality else ("ineq_tol", "inequalities")
         first, count = (self.n_ineq, self.size - self.n_ineq) if equality else (0, self.n_ineq)
+        given = {} if given is None else given
         if not isinstance(given, Mapping):
             if np.shape(given) not in ((), (count,)):
                 raise ValueError(
                     f"{what} has shape {np.shape(given)}. Give one number, or one for each of the {count} {kinds}."
                 )
             return np.broadcast_to(np.asarray(given, np.float64), (count,))
+        tolerances = np.full(count, default if equality else 0.0)
+        if not given:
+            return tolerances
         places = {name: np.asarray(place) for name, place in (self.groups | self.rows).items()}
         known = {name: at for name, at in places.items() if np.all((at >= self.n_ineq) == equality)}
-        tolerances = np.full(count, DEFAULT_EQ_TOL * equality)
         for name, value in given.items():
             if name not in known:
                 raise ValueError(
@@ -112,6 +136,17 @@ class Layout:
                 )
             tolerances[known[name] - first] = value
         return tolerances
+
+
+def failed(y: np.ndarray) -> np.ndarray:
+    """For values along the last axis: whether the point has failed, and so need not show every constraint."""
+    return ~np.isfinite(y[..., 0]) | ~np.all(y[..., 1:] < np.inf, axis=-1)
+
+
+def stacked(calls: list[tuple[np.ndarray, Layout]]) -> tuple[np.ndarray, Layout]:
+    """Some calls' values, one a row, in the layout of the first that has not failed."""
+    layout = next((own for y, own in calls if not failed(y).all()), calls[0][1])
+    return np.vstack([layout.arranged(*call) for call in calls]), layout
 
 
 def check_tolerance(given: Any, what: str) -> Tolerance:
@@ -129,7 +164,7 @@ def real_array(value: Any, what: str, xp: Any, form: str = "") -> Any:
     if value is None:
         raise TypeError(f"{what} returned None. Is a `return` missing?")
     try:
-        array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+        array = value if isinstance(value, jax.core.Tracer) else np.asarray(unmasked(value))
     except (TypeError, ValueError):
         try:
             array = xp.asarray(value)  # A list that holds traced values.
@@ -166,6 +201,8 @@ def leaves(
 
 def per_point(array: Any, what: str, lead: tuple[int, ...]) -> Any:
     """`array`, if it has one row for each point of a vectorised call."""
+    if lead and isinstance(array, np.ndarray) and not array.ndim and np.isnan(array):  # All have failed.
+        return np.full(lead, np.nan)
     if array.shape[: len(lead)] != lead:
         raise ValueError(
             f"{what} returned shape {array.shape} for {lead[0]} points. Give one point a row: if the function "

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import pitfalls, scipy_constraints, signatures, tracing
-from .layout import DEFAULT_EQ_TOL, Layout, Values, check_tolerance
+from .layout import DEFAULT_EQ_TOL, Layout, Values, check_tolerance, stacked
 from .space import Space
 from .spec import Spec
 
@@ -74,8 +74,7 @@ def _at_rows(spec: Spec, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
             traced = tracing.trace(spec, flat.dtype)
             pitfalls.at_every_point(spec, traced)
             return np.array(tracing.evaluate_rows(traced.program, traced.data, flat)), traced.layout
-    rows = [spec.at(point) for point in flat]
-    return np.stack([y for y, _ in rows]), rows[0][1]
+    return stacked([spec.at(point) for point in flat])
 
 
 class Problem:
@@ -89,7 +88,9 @@ class Problem:
         ineq: A function like `fun`, for `ineq <= 0`. It returns a scalar, an array, a list of these, or a
             dict whose keys name the constraints.
         eq: The same for `eq == 0`.
-        eq_tol: How far an equality may be from 0: a number, one for each, or a dict by name.
+        eq_tol: How far an equality may be from 0: a number, one for each, or a dict by name. The answer may use
+            all of that band. By default it meets each equality to rounding, or else within 1e-6, and within less
+            if the equality's terms are small.
         ineq_tol: Likewise, how far an inequality may be above 0. The result says when its point uses that.
         args: Data for `fun`, `ineq` and `eq`. New arrays and floats need no new compile.
         x0: One point or several, given to every run. The result is never worse.
@@ -121,7 +122,7 @@ class Problem:
         *,
         ineq: Callable[..., Any] | None = None,
         eq: Callable[..., Any] | None = None,
-        eq_tol: float | Sequence[float] | Mapping[str, Any] = DEFAULT_EQ_TOL,
+        eq_tol: float | Sequence[float] | Mapping[str, Any] | None = None,
         ineq_tol: float | Sequence[float] | Mapping[str, Any] = 0.0,
         args: Any = (),
         x0: Any = None,
@@ -154,7 +155,7 @@ class Problem:
             eq=eq,
             limits=scipy_constraints.read(constraints, space.size, _flag("jit", jit)),
             space=space,
-            eq_tol=check_tolerance(eq_tol, "eq_tol"),
+            eq_tol=None if eq_tol is None else check_tolerance(eq_tol, "eq_tol"),
             ineq_tol=check_tolerance(ineq_tol, "ineq_tol"),
             args=signatures.read_args(fun, args),
             given_args=args,
@@ -190,8 +191,11 @@ class Problem:
 
     @property
     def eq_tol(self) -> Any:
-        """The equalities' tolerance: a number, or one for each. With `jit=False` a dict stays a dict."""
-        return self._tolerance(self._spec.eq_tol, equality=True)
+        """The equalities' tolerance: a number, or one for each. With `jit=False` a dict stays a dict.
+
+        The default shows as 1e-6, which it is for an equality whose terms are neither small nor huge.
+        """
+        return DEFAULT_EQ_TOL if self._spec.eq_tol is None else self._tolerance(self._spec.eq_tol, equality=True)
 
     @property
     def ineq_tol(self) -> Any:

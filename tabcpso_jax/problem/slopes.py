@@ -70,7 +70,7 @@ def _without_fun(spec: Spec, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
     """The constraints that have functions of their own."""
     point = flat[None] if spec.vectorized else flat
     y, layout = assemble(np.zeros(point.shape[:-1]), spec.parts(point, spec.args, np), np, float, point.shape[:-1])
-    return y.ravel()[1:], layout
+    return y.ravel(), layout
 
 
 def supplied(spec: Spec, layout: Layout, flat: np.ndarray, probes: np.ndarray) -> np.ndarray:
@@ -97,7 +97,10 @@ def supplied(spec: Spec, layout: Layout, flat: np.ndarray, probes: np.ndarray) -
     # Among the inequalities, and among the equalities, the rows that come from `fun` are the first.
     ends = 1 + layout.n_ineq, 1 + layout.size
     places = np.r_[ends[0] - own.n_ineq : ends[0], ends[1] - own.size + own.n_ineq : ends[1]]
+    for name in {piece.name for piece in own.pieces if piece.name} & layout.groups.keys():  # In any order.
+        places[own.groups[name].ravel()] = 1 + layout.groups[name].ravel()
     if missing[places].sum() == missing.sum():
         for i in np.flatnonzero(steps):
-            jacobian[missing, i] = ((_without_fun(spec, probes[i])[0] - base) / steps[i])[missing[places]]
+            change = own.arranged(*_without_fun(spec, probes[i])) - base
+            jacobian[places[missing[places]], i] = (change[1:] / steps[i])[missing[places]]
     return jacobian

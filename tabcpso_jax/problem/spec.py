@@ -13,7 +13,7 @@ import numpy as np
 
 from . import auxiliary, signatures
 from .data import concrete
-from .layout import Layout, Tolerance, Values, assemble, leaves
+from .layout import Layout, Tolerance, Values, assemble, leaves, stacked
 from .scipy_constraints import Limits
 from .space import Space
 
@@ -71,6 +71,10 @@ class Spec:
         """Each constraint's tolerance: the inequalities', then the equalities'."""
         return np.concatenate([layout.tolerances(self.ineq_tol, equality=False), layout.tolerances(self.eq_tol)])
 
+    def relative(self, layout: Layout) -> np.ndarray:
+        """The mask of the constraints that are equalities with no tolerance of the caller's."""
+        return np.concatenate([np.zeros(layout.n_ineq, bool), np.isnan(layout.tolerances(self.eq_tol, default=np.nan))])
+
     @property
     def guarded(self) -> bool:
         """Whether some constraints must hold wherever the other functions are called."""
@@ -99,8 +103,8 @@ class Spec:
             return assemble(np.zeros(lead), parts + self.guard_parts(point, self.args), np, np.float64, lead)
 
         with as_called():
-            found = [at(flat)] if self.vectorized else list(map(at, flat))
-        return np.vstack([y for y, _ in found])[:, 1:], found[0][1]
+            y, layout = stacked([at(flat)] if self.vectorized else list(map(at, flat)))
+        return y[:, 1:], layout
 
     def parts(self, flat: Any, args: tuple[Any, ...], xp: Any, x: Any = None, own: Any = (None, None)) -> list[Part]:
         """The constraints in the user's order, given those that `fun` has returned as its `own`."""

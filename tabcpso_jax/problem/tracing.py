@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compat import callbacks, checkpointed, fingerprint, jaxprs, xla
+from .._compat import callbacks, checkpointed, counts, fingerprint, forks, jaxprs, runtime_errors, xla
 from .data import cast, data_leaves, with_data
 from .layout import Layout
 from .spec import Spec
@@ -95,8 +95,34 @@ def _doubtful(closed: Any, dtype: np.dtype) -> list[np.ndarray]:
     return [c for c in other if not jaxprs.is_view_of_held_array(c)]
 
 
+def _alike(one: Any, other: Any) -> bool:
+    """Whether two closed jaxprs hold the same program and numbers. A callback's function may be made anew."""
+
+    def equal(a: Any, b: Any) -> bool:
+        if a is b or isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer):
+            return True
+        if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and a.__array_interface__ == b.__array_interface__:
+            return True
+        return fingerprint.array_digest(a) == fingerprint.array_digest(b)
+
+    same_program = fingerprint.of(one.jaxpr).digest == fingerprint.of(other.jaxpr).digest
+    return same_program and all(map(equal, one.consts, other.consts))
+
+
+def _refuse_references(closed: Any) -> None:
+    if any(map(jaxprs.is_reference, closed.jaxpr.constvars)):
+        raise TypeError(
+            "The functions use a jax.new_ref that was made outside them, which one call could change for the next. "
+            "Make it inside the function; or to read data, pass ref[...] in args."
+        )
+
+
 def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
-    """Trace the problem in `dtype`. The caller has entered the matching precision scope."""
+    """Trace the problem in `dtype`, twice, to see that one trace can stand for it.
+
+    The caller has entered the matching precision scope.
+    """
+    forks.check()
     given = [cast(leaf, dtype) for leaf in data_leaves(spec.args)]
     layouts: list[Layout] = []
 
@@ -108,11 +134,12 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
     point = jax.ShapeDtypeStruct((spec.space.size,), dtype)
     try:
         with jax.default_matmul_precision("highest"):
-            closed = first = jax.make_jaxpr(model)(given, point)
+            _refuse_references(first := jaxprs.traced_again(model, given, point))
             # JAX inlines a jitted function if asked to, and its trace then shows nothing of it.
             jitted = any(isinstance(function, jax.stages.Wrapped) for function in (spec.fun, spec.ineq, spec.eq))
-            if (suspects := _doubtful(first, dtype)) or jitted or jaxprs.may_be_stale(first):
-                closed = jaxprs.traced_afresh(model, given, point)
+            cached = (suspects := _doubtful(first, dtype)) or jitted or jaxprs.may_be_stale(first)
+            trace_fn = functools.partial(jaxprs.traced_afresh if cached else jaxprs.traced_again, model, given, point)
+            steady = _alike(first, closed := trace_fn()) or _alike(closed, closed := trace_fn())
     except Exception as error:
         if isinstance(error, KeyError) and any(error.args == (name,) for name in spec.space.texts):
             raise TypeError(
@@ -127,6 +154,12 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
                 "and jnp.where in place of `if`; or pass jit=False to have them called with NumPy arrays."
             ) from error
         raise
+    if not steady:
+        raise ValueError(
+            "The functions give other numbers each time that they are traced, as with NumPy's random numbers or a "
+            "counter, and a compiled search would see only the first. Draw such numbers once, outside the functions; "
+            "or pass jit=False, which handles noise."
+        )
     doubtful = {
         fingerprint.array_digest(suspect)
         for suspect in suspects
@@ -138,17 +171,18 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
         return trace(spec, dtype, retry=False)
     _as_given.update(doubtful)
     layouts[-1].groups  # noqa: B018  It checks the names.
-    jaxpr, constants = jaxprs.opened(closed), [cast(constant, None) for constant in closed.consts]
+    jaxpr = counts.as_written(runtime_errors.as_nan(jaxprs.opened(closed)))
+    constants = [cast(constant, None) for constant in closed.consts]
     mark = fingerprint.of(jaxpr)
     if callbacks.PRIMITIVE in mark.primitives:
         jaxpr = jaxprs.rewritten(callbacks.mappable, jaxpr)
-    key: tuple[Hashable, ...] = (mark.digest, mark.opaque)
+    digest = mark.digest
     if any(map(jaxprs.has_derivative_rule, mark.primitives)):
-        key += (_derivative_rules(Program(key, jaxpr, mark.primitives), [*constants, *given], point),)
-    return Traced(Program(key, jaxpr, mark.primitives), constants, given, layouts[-1], mark.digest, spec)
+        digest += _derivative_rules(Program(digest, jaxpr, mark.primitives), [*constants, *given], point)
+    return Traced(Program((digest, mark.opaque), jaxpr, mark.primitives), constants, given, layouts[-1], digest, spec)
 
 
-def _derivative_rules(program: Program, data: list[Any], point: Any) -> Hashable:
+def _derivative_rules(program: Program, data: list[Any], point: Any) -> str:
     """What tells one custom derivative rule from another: the program that it gives."""
     for mode, own in ((jax.jacfwd, program.forward_only or program), (jax.jacrev, program)):
         try:
@@ -156,8 +190,8 @@ def _derivative_rules(program: Program, data: list[Any], point: Any) -> Hashable
         except Exception:
             continue
         held = [c for c in closed.consts if not isinstance(c, jax.core.Tracer)]
-        return (fingerprint.of(closed.jaxpr).digest, *map(fingerprint.array_digest, held))
-    return None
+        return " ".join([fingerprint.of(closed.jaxpr).digest, *map(fingerprint.array_digest, held)])
+    return ""
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -24,6 +24,17 @@ def _columns(name: str, values: Any) -> Iterator[tuple[str, np.ndarray]]:
         yield from zip(entry_names(name, values.shape[1:]), values.reshape(len(values), -1).T)
 
 
+def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """One run's entries. Whatever is no number is text."""
+    if isinstance(value, dict | list | tuple):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _cells(f"{name}.{key}", item)
+    elif isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        yield from zip(entry_names(name, value.shape), value.ravel().tolist())
+    elif value is not None:
+        yield name, value if isinstance(value, int | float) else str(value)
+
+
 def _table(result: Answer) -> dict[str, np.ndarray]:
     """A user's names stand behind "x.", "constraint." or "aux.", so they clash with nothing and stay text."""
     runs, values = result.runs, np.concatenate([result.runs.ineq, result.runs.eq], axis=1)
@@ -33,6 +44,10 @@ def _table(result: Answer) -> dict[str, np.ndarray]:
     table |= {"stderr": runs.stderr} if runs.stderr.any() else {}
     if result._about.get("aux_stacked"):
         table |= _columns("aux", runs.aux)
+    elif runs.aux is not None:  # Each entry that any run has gets a column, which is empty for the others.
+        cells = [dict(_cells("aux", aux)) for aux in runs.aux]
+        for name in dict.fromkeys(name for row in cells for name in row):
+            table[name] = np.fromiter((row.get(name) for row in cells), object)
     return table
 
 

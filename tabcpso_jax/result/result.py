@@ -33,11 +33,12 @@ class Result(Answer):
         ineq: The inequalities at `x`, flat.
         eq: The equalities at `x`, flat.
         constraints: The same values by name.
-        feasible: Whether every `ineq <= ineq_tol` and every `abs(eq) <= eq_tol`.
+        feasible: Whether every `ineq <= ineq_tol` and every equality is within its tolerance.
         violation: The largest amount by which a constraint is broken, in your units; 0 if feasible.
-        success: Feasible, with a finite `fun`.
+        success: Feasible, with a finite `fun` that your own functions confirm, and not unbounded.
         status: Why the search ended: "converged", "max_evals", "target", "callback", "max_time",
-            "interrupted" or "error"; "running" in a result so far.
+            "interrupted" or "error"; "running" in a result so far. Or why it is no success, whatever its values:
+            "unbounded", "unconfirmed", or "failed" if no call gave a value.
         message: The same in words, with advice if there is no success.
         nfev: Points evaluated, over all runs.
         njev: Jacobians taken by automatic differentiation, or by calls of `jac`.

@@ -10,6 +10,10 @@ import numpy as np
 from .records import Answer
 
 _SHOWN = 12  # Entries of a list, before the rest are only counted.
+_FLAWS = {
+    "unbounded": "UNBOUNDED. This point is feasible, but there are ever better ones.",
+    "unconfirmed": "NOT CONFIRMED. Do not rely on this point.",
+}
 
 
 def _listed(items: list[str], most: int = _SHOWN) -> str:
@@ -65,6 +69,8 @@ def describe(result: Answer) -> str:
     """What `print(result)` shows."""
     if result.success:
         head = textwrap.fill(f"Feasible. {evidence(result)}", 100)
+    elif result._about.get("flaw") in _FLAWS:
+        head = _FLAWS[result._about["flaw"]]
     else:
         head = "NOT FEASIBLE. This is the least violating point." if np.isfinite(result.fun) else "NO ANSWER."
     cost = f"{result.nfev:,} points" + (f" and {result.njev:,} Jacobians" if result.njev else "")

@@ -17,7 +17,7 @@ from ..problem.inputs import brief
 from ..problem.notices import warn
 from ..result import tree
 from ..result.result import Result
-from . import identity
+from . import identity, lock
 from .search import Search
 
 INTERVAL = 1.0  # Seconds between saves, unless saving would then take over a twentieth of the time.
@@ -46,21 +46,12 @@ class Checkpoint:
     """One search's file, which it holds until `close`. Under `jax.distributed` each host has its own."""
 
     def __init__(self, path: str, search: Search) -> None:
-        import filelock
-
         self.path, self._search, self._due, self._warned = _own(path), search, 0.0, False
         self._identity, self._code = identity.describe(search), identity.code(search)
         self._samples: list[Any] = []
         self._target = Path(os.path.realpath(self.path))
-        self._lock = filelock.FileLock(self._target.with_name(f".{self._target.name}.lock"), blocking=False)
-        try:
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise BlockingIOError(
-                f"The checkpoint {self.path} is in use by another search. Wait for that to end, or give another path."
-            ) from None
-        except (OSError, NotImplementedError) as error:
-            warn(f"The checkpoint could not be locked ({error}). Let no other search use it meanwhile.")
+        self._held = contextlib.ExitStack()
+        self._held.enter_context(lock.locked(self._target))
 
     def resume(self) -> None:
         """Go on from the file if there is one, or refuse it and leave it as it is."""
@@ -79,21 +70,18 @@ class Checkpoint:
             for name, now in self._identity.items()
             if saved["identity"].get(name, now) != now and not (name == "max_evals" and larger_budget)
         ]
-        changed = any(saved["code"].get(version, digest) != digest for version, digest in self._code.items())
-        if not differences and not changed:
+        if not differences and any(saved["code"].get(version, own) != own for version, own in self._code.items()):
+            differences = [identity.FUNCTIONS]
+        if not differences:
             self._search.restore(version1.upgraded(saved["search"]), larger_budget)
+            self._samples = saved.get("samples", [])
             if budget is not None and (spent := self._search.outcome().incumbent.evals.max(initial=0)) > budget:
                 differences = [f"a run has spent {spent} evaluations already, and max_evals is now {budget}"]
-            self._samples = saved.get("samples", [])
-            if self._search.opaque or not self._code.keys() & saved["code"].keys():
-                changed = not identity.same_values(self._search, self._samples)
-        if differences or changed:
-            cause = (
-                "; ".join(differences)
-                or "the problem's functions (objective or constraints), or the data that they read, differ"
-            )
+            elif self._search.opaque or not self._code.keys() & saved["code"].keys():
+                differences = [*filter(None, [identity.difference(self._search, self._samples)])]
+        if differences:
             raise ValueError(
-                f"The checkpoint {self.path} is of another search: {cause}. Give another path, "
+                f"The checkpoint {self.path} is of another search: {'; '.join(differences)}. Give another path, "
                 "or delete it to start afresh."
             )
 
@@ -118,7 +106,4 @@ class Checkpoint:
 
     def close(self) -> None:
         """Let another search have the file."""
-        if self._lock.is_locked:
-            with contextlib.suppress(OSError):
-                os.unlink(self._lock.lock_file)
-            self._lock.release()
+        self._held.close()

@@ -23,6 +23,7 @@ from .search import Search, rows
 from .task import first_states, lifted, make_task, padded, with_lanes
 
 CPU_SCRATCH = 2**30  # On a CPU a call gains nothing from using more memory than this.
+OVERSIZE = 4  # A program that was refused for its size is taken to need so many times the room.
 
 
 class CompiledProblem(Search):
@@ -31,14 +32,17 @@ class CompiledProblem(Search):
     def __init__(
         self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
     ) -> None:
-        self.spec, self.options = spec, options
+        self.spec, self.options, self.dropped = spec, options, dropped
+        self.caches_emptied = False  # JAX's, to see whether a plain call was stale.
         with programs.scope(options.dtype, options.devices[0]):
             self.traced = tracing.trace(spec.for_case(tuple(np.asarray(column[0]) for column in over)), options.dtype)
             if jaxprs.under_transformation(*self.traced.data):
                 raise TypeError(
                     "minimize cannot run under jit, vmap or grad. Use tabc.solve there, which is a pure function."
                 )
-        self.notes = pitfalls.check(spec, self.traced, options.dtype)
+            self.integer_check = pitfalls.IntegerCheck(spec, self.traced)
+            self.integer_check.refuse_faults()
+        self.notes = pitfalls.rounded_data(spec, self.traced) if options.dtype == np.float64 else []
         self.opaque = any(map(jaxprs.calls_out, self.traced.program.primitives))
         self._total = len(options.seeds) * (len(over[0]) if over else 1)
         self.options = options = self._placed(options)
@@ -117,22 +121,32 @@ class CompiledProblem(Search):
         with ThreadPoolExecutor(len(self.data), thread_name_prefix="tabcpso-compile") as pool:
             self._engines = list(pool.map(self._engine, range(len(self.data))))
 
+    def _compiled_bytes(self, room: int) -> int:
+        """Compile, and give the `scratch_bytes`. A TPU refuses to compile what does not fit, so that is a guess."""
+        try:
+            self._compile()
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            return OVERSIZE * room
+        return self.scratch_bytes
+
     def _fit_in_memory(self) -> None:
         """Compile for all devices at once, with fewer points and then fewer runs at once until the model fits."""
         device, points = self.options.devices[0], self.options.method._points
         room = machine.memory(device) * 3 // 4
         wanted = min(room, CPU_SCRATCH) if device.platform == "cpu" else room
-        self._compile()
-        while (need := self.scratch_bytes) > wanted and points * self.width > 1:
+        need = self._compiled_bytes(room)
+        while need > wanted and points * self.width > 1:
             fit = max(1, points * self.width * min(wanted, need // 2) // need)
             self.width, points = min(self.width, fit), max(1, fit // self.width)
             self._model = replace(self._model, points_at_once=points)
-            self._compile()
-            if need * 3 // 4 < self.scratch_bytes <= room:  # It fits, and the rest is the solver's.
+            before, need = need, self._compiled_bytes(room)
+            if before * 3 // 4 < need <= room:  # It fits, and the rest is the solver's.
                 return
         if need > room:
             raise MemoryError(
-                f"The functions need {need / 2**30:.1f} GB for one point or derivative, and {room / 2**30:.1f} GB "
+                f"The functions need about {need / 2**30:.1f} GB for one point or derivative, and {room / 2**30:.1f} GB "
                 "can be spared. tabc.Hybrid(polish=False) takes no derivative, and jit=False takes it by differences."
             )
 

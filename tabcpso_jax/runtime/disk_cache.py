@@ -16,6 +16,7 @@ from ..io.files import cache_folder, write_atomically
 
 VARIABLE, OFF = "TABCPSO_CACHE", "off"
 MOST_BYTES = 512 * 2**20  # Past this, the entries that were used longest ago are removed.
+VERSION = 2  # Part of every name. Those of version 1 left out the data that a program holds.
 _SUFFIX = ".tabcpso-program"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -28,7 +29,7 @@ def enabled() -> bool:
 def _path(key: str) -> Path:
     chosen = os.environ.get(VARIABLE)
     folder = Path(chosen).expanduser() if chosen else cache_folder() / "programs"
-    return folder / (hashlib.sha256(key.encode()).hexdigest() + _SUFFIX)
+    return folder / (hashlib.sha256(f"{VERSION} {key}".encode()).hexdigest() + _SUFFIX)
 
 
 def _checksum(path: Path, content: bytes) -> bytes:

@@ -18,6 +18,10 @@ from .search import Search
 
 TICK_SECONDS = 0.2
 _REASONS = ("running", "max_time", "callback", "interrupted")
+_RAISED_INSIDE = (
+    "A callback in the model raised this, which ends a compiled search. Where a point fails, return NaN instead; "
+    "with diffrax, pass throw=False."
+)
 
 
 class Ending(NamedTuple):
@@ -26,7 +30,6 @@ class Ending(NamedTuple):
     reason: str
     compile_seconds: float
     search_seconds: float
-    final: bool = False  # or this is a result so far
 
 
 def _wants_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
@@ -75,10 +78,12 @@ def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -
                 going, code = hosts.largest(going, _REASONS.index(reason))  # type: ignore[assignment]
                 reason = _REASONS[code]
         search.stop(reason)
-        return ending()._replace(final=True)
+        return ending()
     except Exception as error:
         if started is not None:
             reason = "error"
+            if isinstance(error, jax.errors.JaxRuntimeError) and "callback" in str(error).lower():
+                error.add_note(_RAISED_INSIDE)
             with contextlib.suppress(Exception):
                 search.stop(reason)
             with contextlib.suppress(Exception):

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ..core.arrays import constant
+from ..core.bands import Bands
 from ..core.incumbent import BEST, BUDGET, CONVERGED, FAR_CLEAR, TARGET, Incumbent
 from ..core.settings import Finish, Hybrid
 from ..core.steps import DONE, TRIAL
@@ -32,11 +33,14 @@ class _Finisher(CompiledSearch):
 
     starts: np.ndarray
     spent: np.ndarray
+    bands: Bands | None
 
     def _first_state(self, which: np.ndarray) -> Any:
         state = super()._first_state(which)
         state.local.search.trial[:] = np.clip(self.starts[which], self.task.lower, self.task.upper)
         state.incumbent.evals[:] = self.spent[which]
+        if self.bands is not None:  # One local search would not show how much a row of integers varies.
+            state.incumbent.bands.most[:, : self.layout.size] = self.bands.most[which]
         state.phase[:] = np.where(self.spent[which] < self.task.budget, TRIAL, DONE)
         return state
 
@@ -44,8 +48,10 @@ class _Finisher(CompiledSearch):
 class FinishedSearch(CompiledSearch):
     """To its callers it is one search. A checkpoint holds only the float32 part, after which the finish is redone."""
 
-    def __init__(self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = ()) -> None:
-        super().__init__(spec, options, over)
+    def __init__(
+        self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
+    ) -> None:
+        super().__init__(spec, options, over, dropped)
         task, self._finishing = self._task, False
         iteration = int(task.iteration_cost) + TRIALS
         self._kept = min(ITERATIONS * iteration, int(BUDGET_SHARE * task.budget))
@@ -55,7 +61,7 @@ class FinishedSearch(CompiledSearch):
             with self._or_no_finish(), warnings.catch_warnings(action="ignore"):
                 method, cpu = Finish(particles=options.method.particles), tuple(jax.local_devices(backend="cpu")[:1])
                 own = replace(self.options, method=method, budget=self._kept, dtype=np.dtype(np.float64), devices=cpu)
-                self._finisher = _Finisher(spec, replace(own, checkpoint=None), over)
+                self._finisher = _Finisher(spec, replace(own, checkpoint=None), over, dropped)
 
     @contextlib.contextmanager
     def _or_no_finish(self) -> Iterator[None]:
@@ -80,6 +86,7 @@ class FinishedSearch(CompiledSearch):
             found = super().outcome(False).incumbent
             # Only a run from an older checkpoint has spent any of what is kept back. One that never began gets none.
             spent = np.where(found.evals > 0, np.maximum(found.evals - self._task.budget, 0), finisher.task.budget)
+            finisher.bands = found.bands
             finisher.starts, finisher.spent, self._finishing = found.x[:, BEST].astype(np.float64), spent, True
         finisher.tick(seconds, limit)
 
@@ -127,8 +134,9 @@ class FinishedSearch(CompiledSearch):
 def _joined(first: Outcome, last: Outcome, added: np.ndarray) -> Outcome:
     """The runs after a finish that `added` some evaluations to each."""
     before, after, begun = first.incumbent, last.incumbent, added > 0
-    x, y, rank, noise = (
-        np.where(begun.reshape(-1, *[1] * (old.ndim - 1)), new, old) for old, new in zip(before[:4], after[:4])
+    x, y, rank, noise, bands = jax.tree.map(
+        lambda old, new: np.where(begun.reshape(-1, *[1] * (old.ndim - 1)), new, old),
+        *((*own[:4], own.bands) for own in (before, after)),
     )
     # Where the finish found nothing feasible, the recheck may yet fall back on what float32 had clear of every edge.
     lost = begun & (rank[:, BEST, 0] > 0)
@@ -140,12 +148,13 @@ def _joined(first: Outcome, last: Outcome, added: np.ndarray) -> Outcome:
     )
     status = np.where(begun & (last.status == TARGET), TARGET, status)
     phase = np.where(begun & (first.phase == DONE), last.phase, first.phase)
-    return Outcome(
-        phase, status, Incumbent(x, y, rank, noise, before.history, before.history_evals, *counts), first.stages
-    )
+    joined = Incumbent(x, y, rank, noise, before.history, before.history_evals, *counts, bands=bands)
+    return Outcome(phase, status, joined, first.stages)
 
 
-def search_of(spec: Spec, options: Options, over: tuple[np.ndarray, ...] = ()) -> CompiledSearch:
+def search_of(
+    spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
+) -> CompiledSearch:
     """The search of a traced problem. Only a method that takes derivatives has a finish."""
     wanted = options.dtype == np.float32 and isinstance(options.method, Hybrid) and options.method.polish
-    return (FinishedSearch if wanted else CompiledSearch)(spec, options, over)
+    return (FinishedSearch if wanted else CompiledSearch)(spec, options, over, dropped)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
 def _quota(total: int) -> int:
@@ -18,17 +19,27 @@ def share(total: int) -> np.ndarray:
     return np.arange(min(first, total), min(first + _quota(total), total))
 
 
+def _same(array: jax.Array) -> jax.Array:
+    return array
+
+
+def _joined(rows: np.ndarray) -> np.ndarray:
+    """Every host's rows, by way of one device on each. JAX's own `process_allgather` needs equally many on all."""
+    first = {device.process_index: device for device in jax.devices()[::-1]}
+    mesh = Mesh(np.array([first[host] for host in sorted(first)]), ("hosts",))
+    spread = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec("hosts")), rows)
+    return np.asarray(jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(spread).addressable_data(0))
+
+
 def gather(tree: Any, total: int) -> Any:
     """Every host's rows of `tree`, in order. All hosts must call this together."""
     if jax.process_count() == 1:
         return tree
-    from jax.experimental import multihost_utils
-
     # One message of bytes: no precision is lost on the way, and it compiles once.
     leaves, structure = jax.tree.flatten(tree)
     padded = [np.resize(leaf, (_quota(total), *leaf.shape[1:])) for leaf in leaves]
     parts = [leaf.reshape(len(leaf), -1).view(np.uint8) for leaf in padded]
-    received = multihost_utils.process_allgather(np.concatenate(parts, axis=1), tiled=True)[:total]
+    received = _joined(np.concatenate(parts, axis=1))[:total]
     pieces = np.split(received, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1)
     return jax.tree.unflatten(
         structure,

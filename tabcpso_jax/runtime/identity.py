@@ -12,14 +12,20 @@ from .._compat.fingerprint import array_digest
 from .._version import __version__
 from ..core.incumbent import BEST
 from ..io.formats import plain
+from ..problem.layout import DEFAULT_EQ_TOL, failed
+from . import machine
 from .batches import CompiledSearch
+from .host import jacobians
 from .host.calls import HostSearch
+from .host.workers import SlopesJob
 from .search import Search
 
 # Our own margins. A value counts as unchanged within this many times its rounding noise,
 ROUNDING_MARGIN = 100
 TRUSTED_DIGITS = 0.6  # or eps to this power of how much it varies,
 REPEATS, NOISE_MARGIN = 4, 30  # or, if so many calls differ among themselves, this many times their range.
+SAME_SLOPE = 1e-4  # Of a row's largest. Part of what is supplied may come from differences.
+FUNCTIONS = "the problem's functions (objective or constraints), or the data that they read, differ"
 
 
 def _numbers(value: Any) -> list[str]:
@@ -46,7 +52,8 @@ def describe(search: Search) -> dict[str, Any]:
         "log scales": space.log.tolist(),
         "x0": spec.x0.tolist(),
         "maximize": spec.sign < 0,
-        "eq_tol": plain(spec.eq_tol),
+        "eq_tol": DEFAULT_EQ_TOL if spec.eq_tol is None else plain(spec.eq_tol),
+        "that eq_tol is the default": spec.eq_tol is None,
         "ineq_tol": plain(spec.ineq_tol),
         "jit": spec.jit,
         "diff_step": spec.diff_step,
@@ -81,16 +88,25 @@ def code(search: Search) -> dict[str, str]:
     return {f"jax {jax.__version__}, tabcpso-jax {__version__}": " ".join(digests)}
 
 
-def _still_gives(search: Search, flat: np.ndarray, stored: np.ndarray, slack: np.ndarray) -> bool:
-    wanted = (isinstance(search, HostSearch) and search.partial_layout) or search.layout
+def _values_now(search: Search, flat: np.ndarray) -> np.ndarray | None:
+    """None if the call fails, and NaN if it gives other constraints."""
+    if isinstance(search, HostSearch):
+        wanted, found = search.partial_layout or search.layout, search.called(flat)
+    else:
+        with jax.default_device(machine.for_float64(search.options.devices[0])):
+            wanted, found = search.layout, search.spec.call(flat)
+    if found is None or failed(found.y).all():
+        return None
+    try:
+        return wanted.arranged(found.y.ravel(), found.layout)
+    except ValueError:
+        return np.full(1 + wanted.size, np.nan)
 
-    def values() -> np.ndarray:
-        try:
-            with jax.default_device(search.options.devices[0]):
-                now, layout = search.spec.at(flat)
-        except search.spec.catch:
-            return stored  # A simulator may fail now and then, which shows nothing.
-        return now if layout == wanted else np.full(stored.shape, np.nan)
+
+def _still_gives(search: Search, flat: np.ndarray, stored: np.ndarray, slack: np.ndarray) -> bool:
+    def values() -> np.ndarray:  # A simulator may fail now and then, which shows nothing.
+        now = _values_now(search, flat)
+        return np.full(stored.shape, np.nan) if now is None else now
 
     draws = [values()]
     if np.all(np.isclose(draws[0], stored, rtol=0, atol=slack)):
@@ -100,7 +116,7 @@ def _still_gives(search: Search, flat: np.ndarray, stored: np.ndarray, slack: np
     return bool(np.isclose(draws, stored, rtol=0, atol=slack + NOISE_MARGIN * spread).all(axis=1).any())
 
 
-def same_values(search: Search, samples: list[Any]) -> bool:
+def _same_values(search: Search, samples: list[Any]) -> bool:
     """Whether the functions still give what is stored for a best point and for the `samples`, by a call at each."""
     incumbent = search.outcome().incumbent
     eps, pairs = np.finfo(search.options.dtype).eps, [(x, y, 0.0) for x, y in samples]
@@ -119,3 +135,36 @@ def same_values(search: Search, samples: list[Any]) -> bool:
         if not _still_gives(search, flat, y, ROUNDING_MARGIN * (noise + eps * size) + eps**TRUSTED_DIGITS * scale):
             return False
     return True
+
+
+def _failures_mended(search: HostSearch) -> bool:
+    """Whether points that failed now all work. A search under way may go on with those, unless nothing had worked."""
+    ledger = search.loop.runs[0].ledger
+    lost = search.loop.flat(ledger.x[np.isnan(ledger.y[:, 0])][:REPEATS])
+    working = (_values_now(search, flat) is not None for flat in lost)
+    return any(working) if ledger.best is None else len(lost) == REPEATS and search.finished and all(working)
+
+
+def _jac_differs(search: HostSearch) -> bool:
+    loop, ledger = search.loop, search.loop.runs[0].ledger
+    if ledger.supplied is None:
+        return False
+    x, stored = ledger.supplied
+    job = SlopesJob(loop.layout, loop.flat(x), loop.flat(jacobians.guarded_probes(loop.runs[0].model, x)))
+    draws = [search.called(job) for _ in range(2)]
+    if any(draw is None for draw in draws):
+        return False
+    first, second = (loop.in_search_form(x, draw) for draw in draws)
+    # Where a rough model's rows come from differences, their step may have changed since.
+    stored = np.where(loop.runs[0].model.rough & (np.arange(len(stored)) > 0)[:, None], np.nan, stored)
+    size = np.fmax.reduce(np.abs(stored), axis=1, keepdims=True)
+    return bool(np.any(np.abs(first - stored) > SAME_SLOPE * size + NOISE_MARGIN * np.abs(first - second)))
+
+
+def difference(search: Search, samples: list[Any]) -> str:
+    """What some calls show to have changed since a search was stored; or nothing."""
+    if not _same_values(search, samples):
+        return FUNCTIONS
+    if isinstance(search, HostSearch) and _failures_mended(search):
+        return "the functions now give values where they failed"
+    return "jac gives other slopes" if isinstance(search, HostSearch) and _jac_differs(search) else ""

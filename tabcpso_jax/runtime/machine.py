@@ -7,10 +7,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from ..core.discrete.tree import pool_size
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.settings import Hybrid, Settings
 from ..core.task import Task
+from . import cgroups
 
 # A CPU batch has one of these widths whatever the number of cores, because the width changes the last bits.
 CPU_WIDTH = 5
@@ -24,7 +27,8 @@ LOOPING_NUMBERS = 100_000  # In the largest array of one point of each run.
 
 def cores() -> int:
     """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(min(visible, cgroups.cores()))
 
 
 def memory(device: Any = None) -> int:
@@ -34,9 +38,7 @@ def memory(device: Any = None) -> int:
     total = 16 * 2**30
     with contextlib.suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
+    total = int(min(total, cgroups.memory()))
     with contextlib.suppress(ImportError, OSError):
         import resource
 
@@ -103,6 +105,11 @@ def width(method: Settings, task: Task, runs: int, devices: tuple[Any, ...], che
 def live_bytes(device: Any) -> int:
     """About how much the batches under way on a device may hold. Later ones wait their turn."""
     return CPU_LIVE_BYTES if device.platform == "cpu" else memory(device) // 8
+
+
+def for_float64(device: Any) -> Any:
+    """Where to call the user's functions in float64, for a search on this device. A TPU cannot."""
+    return jax.local_devices(backend="cpu")[0] if device.platform == "tpu" else device
 
 
 def regroups(device: Any) -> bool:

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._compat import xla
+from .._compat import fingerprint, forks, xla
 from . import disk_cache
 
 KEPT = 96  # Programs in memory. A search uses one large one, or eight small ones.
@@ -52,6 +52,7 @@ class Executable:
 @contextlib.contextmanager
 def scope(dtype: np.dtype, device: Any) -> Iterator[None]:
     """The precision and the device in which to trace, compile and call. It holds for this thread alone."""
+    forks.check()
     with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"), jax.default_device(device):
         yield
 
@@ -116,7 +117,7 @@ def executable(
     """The compiled program that `key` names. The caller has entered the `scope`.
 
     One with no model in it has no `model_primitives`, and is found on disk by the text of its key, without
-    tracing. One with a model is found by its traced code, which nothing but the same model gives.
+    tracing. One with a model is found by its traced code and by every array that it holds.
     """
 
     options = xla.compiler_options(device.platform, effort)
@@ -133,8 +134,10 @@ def executable(
             function, inputs = recipe(notes)
             function = xla.adapted(function, model_primitives or frozenset(), device.platform)
             # Without `keep_unused`, two models that read different arguments could have the same text.
-            lowered = jax.jit(function, keep_unused=True).lower(*inputs)
-            text = "" if model_primitives is None else f"{signature(inputs)} {lowered.out_tree} {lowered.as_text()}"
+            lowered, text = (traced := jax.jit(function, keep_unused=True).trace(*inputs)).lower(), ""
+            if model_primitives is not None:
+                held = [*map(fingerprint.array_digest, fingerprint.held_arrays(traced.lojax.jaxpr))]
+                text = f"{signature(inputs)} {lowered.out_tree} {held} {lowered.as_text()}"
         portable = "callback" not in text  # A Python function is known by its address in this process.
         if text and portable and (compiled := _load(name, device)):
             return Executable(compiled, notes)

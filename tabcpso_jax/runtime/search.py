@@ -34,7 +34,9 @@ class Outcome(NamedTuple):
     def unpadded(self, layout: Layout) -> Outcome:
         """With the user's constraints alone."""
         y, noise = self.incumbent.y[..., : 1 + layout.size], self.incumbent.noise[..., : 1 + layout.size]
-        return self._replace(incumbent=self.incumbent._replace(y=y, noise=noise))
+        if (bands := self.incumbent.bands) is not None:
+            bands = jax.tree.map(lambda leaf: leaf[..., : layout.size], bands)._replace(at=bands.at)
+        return self._replace(incumbent=self.incumbent._replace(y=y, noise=noise, bands=bands))
 
 
 def rows(tree: Any, which: Any) -> Any:

@@ -20,6 +20,7 @@ from ..core.incumbent import RUNNING, TARGET
 from ..core.steps import DONE, GENERATION, PLAN
 
 _LASTING_OF_LOCAL = {"local.search.trial", "local.search.x", "local.search.y"}
+_SIZES = "incumbent.bands.most"
 
 
 def by_name(tree: Any) -> dict[str, np.ndarray]:
@@ -61,6 +62,8 @@ def restore(runs: Any, rows: np.ndarray, saved: dict[str, Any]) -> None:
         # Either side may have padded constraints, which come last.
         shared: Any = tuple(slice(min(sizes)) for sizes in zip(into.shape[1:], stored[name].shape[1:]))
         into[(rows, *shared)] = stored[name][(slice(None), *shared)]
+    if _SIZES in arrays.keys() - stored.keys():  # Its equalities were judged as if their terms were of size 1.
+        arrays[_SIZES][rows] = 1.0
     if not stored.keys() & arrays.keys() & _LASTING_OF_LOCAL and saved["layout"] != _layout(arrays):
         runs.phase[rows] = np.maximum(runs.phase[rows], PLAN)  # One side had lanes, so no local search goes on.
         if "local.search.y" in arrays:

@@ -79,6 +79,7 @@ def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: 
         jacobian_cost=constant(space.size if spec.jit else movable.sum(), np.int32),
         wide=_wide(low, high, space.missing.any(axis=0) & ~space.log, x0),
         costly=None if spec.jit else constant(True),
+        relative=constant(tolerance * relative) if (relative := spec.relative(layout)).any() else None,
     )
 
 
@@ -87,7 +88,8 @@ def lifted(task: Task, dropped: np.ndarray | None) -> Task:
     if dropped is None:
         return task
     low, high = np.where(dropped, -np.inf, task.c_lower), np.where(dropped, np.inf, task.c_upper)
-    return task._replace(c_lower=constant(low, task.dtype), c_upper=constant(high, task.dtype))
+    relative = None if task.relative is None else constant(task.relative * ~dropped)
+    return task._replace(c_lower=constant(low, task.dtype), c_upper=constant(high, task.dtype), relative=relative)
 
 
 def with_corners(task: Task, settings: Settings, kinked: np.ndarray) -> Task:
@@ -121,6 +123,7 @@ def padded(task: Task) -> Task:
     return task._replace(
         c_lower=constant(np.pad(task.c_lower, (0, extra), constant_values=-np.inf)),
         c_upper=constant(np.pad(task.c_upper, (0, extra), constant_values=np.inf)),
+        relative=None if task.relative is None else constant(np.pad(task.relative, (0, extra))),
     )
 
 

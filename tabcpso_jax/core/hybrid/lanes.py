@@ -99,7 +99,7 @@ def tell_jacobians(task: Task, run: State, query: Query, jacobians: Any) -> Stat
     assert lanes is not None
     best, fresh = run.incumbent, _served(run, task, lanes.wants == JACOBIAN, task.iteration_cost)
 
-    def tell(lane: Lanes, jacobian: Any, fresh: Array) -> tuple[Lanes, Array, Array]:
+    def tell(lane: Lanes, jacobian: Any, fresh: Array) -> tuple[Lanes, Array, Array, Any]:
         (_, x, y, *_), live = lane.local.search, fresh | (lane.wants == UNFINISHED)
         jacobian = jacobian if lane.slopes is None else jnp.where(fresh, jacobian, lane.slopes)
         jacobian, noise = searches.with_noise(task, x, y, jacobian)
@@ -113,9 +113,12 @@ def tell_jacobians(task: Task, run: State, query: Query, jacobians: Any) -> Stat
             slopes=None if lane.slopes is None else jacobian,
         )
         away = jnp.where(live & searches.near_best(run, y), searches.distance(task, x, run), jnp.inf)
-        return tree_where(live, told, lane), noise, away
+        return tree_where(live, told, lane), noise, away, best.bands and (x, y, searches.sizes(task, x, jacobian))
 
-    lanes, noise, away = jax.vmap(tell)(lanes, jacobians, fresh)
+    lanes, noise, away, shown = jax.vmap(tell)(lanes, jacobians, fresh)
+    if best.bands is not None:
+        x, y, sizes, own = (each[argmin(away)] for each in (*shown, noise))
+        best = incumbent.measured(best, task, x, y, sizes, own, jnp.min(away) < jnp.inf, True)
     nearest, count = (indices(away.size) == argmin(away))[:, None], jnp.sum(fresh, dtype=jnp.int32)
     best = best._replace(
         noise=jnp.where(jnp.min(away) < jnp.inf, jnp.max(jnp.where(nearest, noise, 0.0), axis=0), best.noise),

@@ -192,11 +192,14 @@ def _scanned(task: Task, before: State, run: State, y: Array, wants: Array) -> t
     return run.with_discrete(scan=scan)._replace(local=local), wants
 
 
+def _whole(task: Task, x: Array) -> Array | bool:
+    return jnp.all((x == jnp.round(x)) | ~task.integers) if task.relaxes else True
+
+
 def tell_trial(task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values at the local search's point. One with a fraction for an integer is charged, but not kept."""
     x = query.x
-    whole = jnp.all((x == jnp.round(x)) | ~task.integers) if task.relaxes else True
-    best = incumbent.record(run.incumbent, task, x[:, None], y[:, None], jnp.ones(1, bool), whole)
+    best = incumbent.record(run.incumbent, task, x[:, None], y[:, None], jnp.ones(1, bool), _whole(task, x))
     local, wants = solver_for(task).tell_trial(run.local, own := _local_task(task, run), y)
     told = run._replace(incumbent=best, local=local)
     wants = wants if task.relaxes else jnp.where(jnp.any(own.movable), wants, PLAN)
@@ -213,6 +216,10 @@ def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
     if dives is not None:
         run = run.with_discrete(dives=dives._replace(last=Expansion(x, y, jacobian)))
     jacobian, noise = searches.with_noise(task, x, y, jacobian)
+    rival = searches.near_best(run, y)
+    if best.bands is not None:
+        best = incumbent.measured(best, task, x, y, searches.sizes(task, x, jacobian), noise, rival, _whole(task, x))
+        task, f_best = incumbent.resolvable(best, task), best.f_best
     own, goal = _local_task(task, run), f_best if dives is None else diving.goal(dives)
     local, wants = solver_for(task).tell_jacobian(run.local, own, jacobian, noise, goal, run.phase == JACOBIAN)
     if dives is not None:
@@ -221,7 +228,7 @@ def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
         enough = searches.homing(task, run, x, y, run.schedule.kind, run.schedule.distance)
     saved = 0 if query.skipped is None else jnp.sum(query.skipped, dtype=jnp.int32)
     best = best._replace(
-        noise=jnp.where(searches.near_best(run, y), noise, best.noise),
+        noise=jnp.where(rival, noise, best.noise),
         evals=best.evals + task.iteration_cost - saved,
         jacobians=best.jacobians + 1 + task.newton,
     )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import incumbent
+from .. import bands, incumbent
 from ..arrays import barrier
 from ..incumbent import BEST
 from ..local import sparse
@@ -45,8 +45,16 @@ def near_best(run: State, y: Array) -> Array:
     return (y[0] < f_best) | (jnp.abs(y[0] - f_best) <= NEAR_BEST * jnp.abs(f_best))
 
 
+def _terms(task: Task, jacobian: Any, x: Array) -> Array:
+    return sparse.terms(task.pattern, jacobian, x, task.m) if task.newton else jnp.sum(jnp.abs(jacobian * x), axis=1)
+
+
+def sizes(task: Task, x: Array, jacobian: Any) -> Array:
+    """What `bands.measured` takes, from finite derivatives."""
+    return barrier(jnp.stack([_terms(task, jacobian, each) for each in (bands.lengths(task, x), task.around(x).width)]))
+
+
 def with_noise(task: Task, x: Array, y: Array, jacobian: Any) -> tuple[Any, Array]:
     """The derivatives with 0 for any that is not finite, and the rounding noise of `y` that they show."""
     jacobian = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0.0), jacobian)
-    terms = sparse.terms(task.pattern, jacobian, x, task.m) if task.newton else jnp.sum(jnp.abs(jacobian * x), axis=1)
-    return jacobian, barrier(incumbent.noise_from_terms(y, terms))
+    return jacobian, barrier(incumbent.noise_from_terms(y, _terms(task, jacobian, x)))

@@ -23,6 +23,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import barrier, constant, counter, epsilon, full, tree_where
+from ..bands import with_tolerances
 from ..steps import JACOBIAN, PLAN, TRIAL
 from ..task import Task, project
 from ..violation import outside
@@ -146,6 +147,11 @@ def first_mu(state: State) -> Array:
     return state.least_mu / epsilon(state.least_mu) ** LAST_MU_DIGITS
 
 
+def _aimed(task: Task) -> Task:
+    """The task in which a `centred` equality has no band."""
+    return task if task.relative is None else with_tolerances(task, jnp.where(task.centred, 0.0, task.c_upper))
+
+
 def _limits(task: Task) -> tuple[Array, Array]:
     """(2, n + m) the lower and upper limits of v, and which of them the barrier guards."""
     limits = jnp.stack([jnp.concatenate([task.lower, task.c_lower]), jnp.concatenate([task.upper, task.c_upper])])
@@ -217,13 +223,13 @@ def tell_jacobian(
     state: State, task: Task, found: Derivatives, noise: Array, f_best: Array, wanted: Array
 ) -> tuple[State, Array]:
     """Find the Newton step, and from how it looks the next mu and rho."""
-    pattern, n, (x, y) = task.pattern, task.n, state.search[1:3]
+    pattern, n, (x, y), given, task = task.pattern, task.n, state.search[1:3], task, _aimed(task)
     width, eps, guarded = task.around(x).spans[0], epsilon(x), _limits(task)[1]
     state = _prepared(state, task, found := sparse.scaled(pattern, found, width))
     (slack, multipliers, of_limits), (mu, rho, damping, norms) = state.duals, state.weights
     count, feasible = (
         jnp.maximum(jnp.sum(guarded, dtype=x.dtype), 1),
-        jnp.all(outside(y[1:], task.c_lower, task.c_upper) == 0),
+        jnp.all(outside(y[1:], given.c_lower, given.c_upper) == 0),
     )
     last = state.direction.last
 
@@ -319,6 +325,7 @@ def _gain(state: State, task: Task, y: Array, slack: Array, gaps: Array, new_gap
 
 def tell_trial(state: State, task: Task, y: Array) -> tuple[State, Array]:
     """Accept the trial, or shorten the step."""
+    task = _aimed(task)
     search, duals, (mu, _, damping, norms), direction = state.search, state.duals, state.weights, state.direction
     n, opening, finite = task.n, state.iterations <= 0, jnp.isfinite(y[0]) & jnp.all(y[1:] < jnp.inf)
     # The slack of an inequality that is met with room to spare goes to its value.

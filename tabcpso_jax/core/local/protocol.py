@@ -51,11 +51,16 @@ class LocalSolver(Protocol):
         """Take in a Jacobian. It may give up if it is settling above `f_best`, and idle unless it is `wanted`."""
 
 
-def inner_limits(task: Task, y: Array, noise: Array) -> tuple[Array, Array]:
+def inner_limits(task: Task, y: Array, noise: Array, leeway: Array | float = 0.0) -> tuple[Array, Array]:
     """The limits to aim at: further in than the incumbent demands, so that a search ends clear of the edges.
 
-    A constraint that is met exactly is left so, since a bound may leave it no room.
+    A constraint that is met exactly is left so, since a bound may leave it no room. A `centred` equality is
+    aimed at within its noise, or within `leeway` times that.
     """
     inset = (INSET_NOISE + INSET_SHARE * caution(y.dtype)) * noise[1:]
     inset = jnp.where(y[1:] == task.c_upper, 0.0, jnp.minimum(inset, DEEPEST_INSET * (task.c_upper - task.c_lower)))
-    return task.c_lower + inset, task.c_upper - inset
+    low, high = task.c_lower + inset, task.c_upper - inset
+    if task.relative is None:
+        return low, high
+    reach = jnp.minimum(jnp.maximum(leeway, 1) * noise[1:], high)
+    return jnp.where(task.centred, -reach, low), jnp.where(task.centred, reach, high)

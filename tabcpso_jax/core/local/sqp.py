@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import barrier, constant, counter, epsilon, full, tree_where, vecmat
+from ..incumbent import ROUNDINGS
 from ..steps import JACOBIAN, PLAN, TRIAL
 from ..task import Task, project
 from ..violation import outside
@@ -42,6 +43,7 @@ CHECK_TIME, STALL = 10, 0.2  # Such steps must gain this share of the penalty ev
 TIME_OFFSET, TIME_BEHIND, TIME_LEADING = 10, 4, 20  # It gets 4 (n + 10) iterations, or 20 (n + 10) if it leads,
 LEADING = 1e-3  # which is to predict a value within this share of the incumbent's.
 STOPPED_SHORT, SHORT_STEP = 0.9, 0.35  # A sign of an edge: this share of the prediction is won at under this length.
+LANDED = 4.0  # Our own choice. A `centred` equality is met within this many times what was aimed at.
 RETRY_AGE = 3  # A stuck search drops its BFGS memory and goes on, if that is older than this.
 
 
@@ -61,6 +63,7 @@ class State(NamedTuple):
     relaxed: Array  # () iterations left in which the constraints are ignored
     in_basin: Array  # () bool: the start was chosen for its basin
     programme: qp.Solution | None  # in a lane: how far an unfinished one has come
+    leeway: Array | None  # () in units of noise: what `centred` equalities need, if they disagree a little
 
 
 def start(task: Task) -> State:
@@ -70,8 +73,9 @@ def start(task: Task) -> State:
     parts = model, search, bfgs.Factor(square, square), discontinuity.start(task)
     counters = counter(), counter(), counter(), counter()
     programme = None if task.lanes is None else qp.blank(task.m + task.n, task.n, task.dtype)
+    leeway = None if task.relative is None else zero
     held, radius = full(task.n, False, bool), full((), 1, task.dtype)
-    return State(*parts, held, model.y, radius, *counters, constant(False), programme)
+    return State(*parts, held, model.y, radius, *counters, constant(False), programme, leeway)
 
 
 def begin(state: State, start: Start) -> State:
@@ -80,6 +84,7 @@ def begin(state: State, start: Start) -> State:
     zero, radius = jnp.int32(0), jnp.where(in_basin, BASIN_STEP, jnp.ones_like(state.radius))
     state = state._replace(search=state.search._replace(trial=x), held=jnp.zeros_like(state.held), radius=radius)
     state = state._replace(programme=state.programme and state.programme._replace(steps=zero))
+    state = state._replace(leeway=None if state.leeway is None else jnp.zeros_like(state.leeway))
     return state._replace(iterations=zero, age=zero, idle=zero, relaxed=relaxed, in_basin=in_basin)
 
 
@@ -101,11 +106,22 @@ def _remeasured(state: State, task: Task) -> State:
     return state._replace(factor=factor, model=state.model._replace(jacobian=state.model.jacobian * growth))
 
 
+def _leeway(state: State, task: Task, noise: Array) -> Array:
+    """Twice what the last step left of the equalities, if it could not meet them all but kept within their bands."""
+    assert state.leeway is not None and task.relative is not None
+    left = jnp.where(task.centred & (noise[1:] > 0), jnp.abs(state.model.y[1:] + state.model.change) / noise[1:], 0.0)
+    within = jnp.all(left * (ROUNDINGS * epsilon(noise)) <= task.relative)
+    needed = state.model.elastic & (state.iterations > 0) & within
+    return jnp.where(needed, jnp.maximum(state.leeway, 2 * jnp.max(left)), state.leeway)
+
+
 def _review(state: State, task: Task, model: Model, noise: Array, f_best: Array) -> tuple[Array, Array, Array]:
     """The new count of idle iterations, whether to end, and whether progress was checked against the mark."""
     y, predicted, fresh, relaxed = model.y, model.predicted, state.age == 0, state.relaxed > 0
     penalty, resolution = model.merit - y[0], noise[0] + jnp.sum(jnp.abs(model.multiplier) * noise[1:])
     feasible = jnp.all(outside(y[1:], task.c_lower, task.c_upper) == 0)
+    if task.relative is not None:
+        feasible &= jnp.all((jnp.abs(y[1:]) <= LANDED * model.high) | ~task.centred)
     share = jnp.where(state.in_basin, BEHIND_IN_BASIN, jnp.where(relaxed, BEHIND_RELAXED, BEHIND)).astype(y.dtype)
     behind = ~fresh & (predicted < share * (y[0] - f_best))
     crawling = ~fresh & (predicted < jnp.maximum(epsilon(y) ** -CRAWL_DIGITS * resolution, CRAWL_PENALTY * penalty))
@@ -130,7 +146,9 @@ def tell_jacobian(
         state = _remeasured(state, task := task.around(x))
     width, per_width = task.spans
     jacobian = barrier(jacobian * width)
-    factor, (low, high) = _learn(state, task, jacobian), inner_limits(task, y, noise)
+    state = state if state.leeway is None else state._replace(leeway=_leeway(state, task, noise))
+    factor = _learn(state, task, jacobian)
+    low, high = inner_limits(task, y, noise, 0.0 if state.leeway is None else state.leeway)
     limits = barrier((jnp.where(relaxed, -jnp.inf, low), jnp.where(relaxed, jnp.inf, high)))
     old_weight = jnp.where(fresh | state.model.elastic, 0.0, state.model.weight)
     model, solution = subproblem.build(task, x, y, jacobian, factor.matrix, limits, old_weight, wanted, state.programme)

@@ -11,14 +11,14 @@ import numpy as np
 
 from ...core.task import Task
 from ...problem import auxiliary
-from ...problem.layout import Layout
+from ...problem.layout import Layout, failed
 from ...problem.spec import Outputs, Spec
 from .. import observations, watchdog
 from ..options import Options
 from ..search import Outcome, Search
 from .loop import HostLoop, Request, pieces, stored_layout
 from .pool import Lost
-from .workers import Answers, Raised, SlopesJob, Workers
+from .workers import Answers, Caught, Raised, SlopesJob, Workers
 
 SAMPLED = 200  # A checkpoint's samples are among so many of the calls.
 
@@ -43,6 +43,7 @@ class HostSearch(Search):
         self.loop = HostLoop(spec, options, dropped, self._workers.count)
         self.notes = []
         self.timed_out = self.died = 0  # Calls.
+        self.caught = ""  # The last exception that `catch` covered.
         self.partial_layout: Layout | None = None  # The constraints, if only calls of this request have shown them.
         self._replies: dict[int, Reply] = {}  # Of this request's points so far.
         self._slopes: dict[int, np.ndarray] = {}  # Likewise the user's Jacobians, by job.
@@ -83,14 +84,12 @@ class HostSearch(Search):
         layout, replies = self.loop.layout if self.loop.known else self.partial_layout, [Reply()] * len(which)
         if isinstance(answer, Outputs):
             y = np.atleast_2d(answer.y)
-            usable = np.isfinite(y[:, 0]).any()  # A model that gives up may return a bare NaN.
-            self.partial_layout = layout = layout or (answer.layout if usable else None)
-            if answer.layout == layout:
-                aux = auxiliary.by_point(answer.aux, len(y)) if self.spec.vectorized else [answer.aux]
-                replies = list(map(Reply, y, aux))
-            elif usable:
-                text = f"The constraints changed from {layout} to {answer.layout}. Return the same ones at every point."
-                answer = Raised(ValueError(text))
+            self.partial_layout = layout = layout or (None if failed(y).all() else answer.layout)
+            aux = auxiliary.by_point(answer.aux, len(y)) if self.spec.vectorized else [answer.aux]
+            try:
+                replies = replies if layout is None else list(map(Reply, layout.arranged(y, answer.layout), aux))
+            except ValueError as error:
+                answer = Raised(error)
         self._replies |= zip(which.tolist(), replies)
         self._raised_at = which.tolist() if isinstance(answer, Raised) else []
         return answer
@@ -105,6 +104,8 @@ class HostSearch(Search):
             answer, at = self._take_values(job, answer), request.flat[job if self.spec.vectorized else job[0]]
         if isinstance(answer, Lost):
             self.timed_out, self.died = self.timed_out + answer.timed_out, self.died + (not answer.timed_out)
+        if isinstance(answer, Caught):
+            self.caught = answer.text
         if isinstance(answer, Raised):
             error: Any = answer.error
             error.x = self.spec.space.to_model(at)
@@ -167,6 +168,15 @@ class HostSearch(Search):
                 "give timeout=, or a time limit of its own whose exception is in catch=."
             )
 
+    def called(self, job: np.ndarray | SlopesJob) -> Any:
+        """The answer to one job outside the search, made as any other would be; None if it has failed."""
+        self._workers.start()
+        vectorized = self.spec.vectorized and not isinstance(job, SlopesJob)
+        ((_, answer),) = (pair for ended in self._workers.answers([job[None] if vectorized else job]) for pair in ended)
+        if isinstance(answer, Raised):
+            raise answer.error
+        return None if isinstance(answer, Caught | Lost) else answer
+
     def samples(self) -> list[Any]:
         """Some of the first run's points."""
         ledger = self.loop.runs[0].ledger
@@ -181,12 +191,14 @@ class HostSearch(Search):
         """All that is needed to go on. A call that raised is to be made again."""
         calls = [[i, self.loop.ask().flat[i], *reply] for i, reply in self._replies.items() if i not in self._raised_at]
         layout = self.partial_layout and pieces(self.partial_layout)
-        return self.loop.export() | {"calls": calls, "calls_layout": layout, "lost": [self.timed_out, self.died]}
+        lost = {"lost": [self.timed_out, self.died], "caught": self.caught}
+        return self.loop.export() | {"calls": calls, "calls_layout": layout} | lost
 
     def restore(self, saved: dict[str, Any], larger_budget: bool) -> None:
         """Go on from what `export` gave."""
         self.loop.restore(saved, larger_budget)
         self.timed_out, self.died = saved.get("lost", (0, 0))
+        self.caught = saved.get("caught", "")
         if calls := saved.get("calls"):
             points = self.loop.ask().flat
             self._replies = {i: Reply(*own) for i, x, *own in calls if i < len(points) and np.array_equal(points[i], x)}

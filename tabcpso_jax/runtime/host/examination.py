@@ -1,4 +1,4 @@
-"""Find out whether a model is exact, rough or noisy. An exact one pays about a dozen calls, and repeats none."""
+"""Find out whether a model is exact, rough or noisy. An exact one pays about a dozen calls."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ def examined(model: HostModel, x: np.ndarray, y: np.ndarray) -> Precision:
 
     random = none > 0
     if declared or (declared is None and (not by_lines or (reading and reading.wild.any()))):
-        first, second = model.ledger.draws(x, 2)[:2]
+        first, second = model.ledger.draws(x, 2, in_turn=True)[:2]
         random = (first != second) & ~np.isnan(first + second)
         if declared and not random.any():  # Values that are also rounded may agree by chance.
             random = noise > 0 if noise.any() else np.arange(y.size) == 0

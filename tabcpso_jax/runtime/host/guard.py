@@ -39,7 +39,8 @@ class Guard:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Its rows, at one point a row."""
-        return self._spec.guards(self._flat_fn(points))[0][:, self._real]
+        values, own = self._spec.guards(self._flat_fn(points))
+        return self.layout.arranged(np.pad(values, [(0, 0), (1, 0)]), own)[:, 1:][:, self._real]
 
     def allows(self, points: np.ndarray) -> np.ndarray:
         """Which of the points may be called."""

@@ -57,6 +57,12 @@ def by_differences(
         return np.where(far != near, (ahead - behind).T / (far - near), 0.0), (ahead - y)[wanted & (far != 0)].T
 
 
+def guarded_probes(model: HostModel, x: np.ndarray) -> np.ndarray:
+    """A step in each variable, one a row, or `x` itself where the guard forbids that."""
+    probes = differences.probes(model.task, x, model.step, np)[0]
+    return np.where(model.allows(probes)[:, None], probes, x)
+
+
 def supplied(model: HostModel, x: np.ndarray) -> np.ndarray:
     """What the user's functions say, with NaN for the rest."""
     step, last = model.step, model.ledger.supplied
@@ -65,5 +71,4 @@ def supplied(model: HostModel, x: np.ndarray) -> np.ndarray:
         return last[1]
     if model.ledger.left < model.task.jacobian_cost:
         raise Spent
-    probes = differences.probes(model.task, base, step, np)[0]
-    raise Wanted(base[None], np.where(model.allows(probes)[:, None], probes, base))
+    raise Wanted(base[None], guarded_probes(model, base))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 KEPT_NUMBERS, FEWEST_KEPT = 500_000, 1_200  # Our own limits on a ledger, which then keeps half as much.
+KEPT_AUX = 400  # Of the last calls, at the least, while the core chooses the best.
 
 
 class Wanted(Exception):
@@ -43,6 +44,9 @@ class Ledger:
         self._read = 0  # And up to which it has.
         self.best: Entry | None = None  # Of those that have not failed.
         self.last_aux: Any = None  # Of the last call that has not.
+        self.pole: np.ndarray | None = None  # The last feasible point at which the objective was minus infinity.
+        self.follows = False  # Whether the best is the core's, which knows more of the default tolerances.
+        self._aux: dict[bytes, Any] = {}
         self.supplied: list[np.ndarray] | None = None  # The point of the user's last Jacobian, and that.
         self.limits, self._size = limits, 0  # (2, m) of the constraints
         self._x, self._y = np.zeros((0, n), dtype), np.zeros((0, 1 + limits.shape[1]))
@@ -77,8 +81,15 @@ class Ledger:
     def offer(self, entry: Entry) -> None:
         """Keep a point as the best, if it is."""
         standing = self.standing(entry.y)
-        if standing[0] < np.inf and (self.best is None or standing < self.standing(self.best.y)):
+        if standing[0] < np.inf and (self.best is None or (not self.follows and standing < self.standing(self.best.y))):
             self.best = entry
+
+    def follow(self, x: np.ndarray) -> None:
+        """Take the core's best point for the best, if all of its call is still known."""
+        (key,) = self._keys(x[None])
+        known = key in self._places and (key in self._aux or self.last_aux is None)
+        if known and (self.best is None or not np.array_equal(self.best.x, x)):
+            self.best = Entry(x.copy(), self._y[self._places[key]].copy(), self._aux.get(key))
 
     def _append(self, x: np.ndarray, y: np.ndarray) -> None:
         if (end := self._size + len(x)) > len(self._x):
@@ -95,6 +106,10 @@ class Ledger:
         self._append(x, np.where(violation[:, None] < np.inf, y, np.nan))
         self.calls, self.charged = self.calls + len(x), self.charged + len(x)
         self.failed += int(np.sum(violation == np.inf))
+        for i in np.flatnonzero((f == -np.inf) & ~self.violation(y).any(axis=1))[-1:]:
+            self.pole = x[i].copy()
+        if aux and self.follows:
+            self._aux = dict([*self._aux.items()][-KEPT_AUX - 2 * x.shape[1] :]) | dict(zip(self._keys(x), aux))
         if aux and violation.min() < np.inf:
             self.last_aux = aux[np.flatnonzero(violation < np.inf)[-1]]
 
@@ -150,21 +165,22 @@ class Ledger:
         self._read = self.mark + len(known)
         return self._y[start : start + len(known)].copy()
 
-    def draws(self, point: np.ndarray, count: int = 0) -> np.ndarray:
-        """All the calls at one point, of which there must be at least `count`."""
+    def draws(self, point: np.ndarray, count: int = 0, in_turn: bool = False) -> np.ndarray:
+        """All the calls at one point, of which there must be at least `count`. They may have to be made `in_turn`."""
         found = self.y[np.all(self.x == point, axis=1)]
         if len(found) < count:
-            raise self.want(np.tile(point, (count - len(found), 1)))
+            raise self.want(np.tile(point, (1 if in_turn else count - len(found), 1)))
         return found
 
     def export(self) -> dict[str, Any]:
         """As arrays and plain values."""
-        names = "calls", "failed", "jacobians", "charged", "mark", "last_aux", "supplied"
+        names = "calls", "failed", "jacobians", "charged", "mark", "last_aux", "supplied", "pole"
         return {
             "fields": {name: getattr(self, name) for name in names},
             "x": self.x,
             "y": self.y,
             "best": self.best and self.best._asdict(),
+            "recent_aux": [[np.frombuffer(key, self._x.dtype), aux] for key, aux in self._aux.items()],
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
@@ -172,3 +188,4 @@ class Ledger:
         vars(self).update(saved["fields"])
         self._append(saved["x"], saved["y"])
         self.best = saved["best"] and Entry(**saved["best"])
+        self._aux = {x.tobytes(): aux for x, aux in saved.get("recent_aux", ())}

@@ -9,21 +9,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...core import bands
 from ...core.arrays import constant
 from ...core.incumbent import BEST, TARGET
 from ...core.settings import Hybrid
 from ...core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL
+from ...problem.inputs import brief
 from ...problem.layout import Layout, Piece
 from ...problem.spec import Spec
 from .. import machine, programs, snapshot
 from ..observations import Jacobians
 from ..options import Options
-from ..search import Outcome
+from ..search import Outcome, rows
 from ..step_programs import StepPrograms
 from ..task import first_states, lifted, make_task, padded, with_corners
 from . import version1
 from .core_run import CoreRun
 from .guard import Guard
+from .jac_check import WrongJacobian
 from .ledger import Ledger, Wanted
 from .model import HostModel
 from .responses import Move
@@ -53,7 +56,7 @@ class HostLoop:
     """The core takes its steps for all runs as one batch, until each wants a call or has ended."""
 
     def __init__(self, spec: Spec, options: Options, dropped: np.ndarray | None = None, workers: int = 1) -> None:
-        self.spec, self.options, self._dropped = spec, options, dropped
+        self.spec, self.options, self.dropped = spec, options, dropped
         self.known = False  # Whether some point has shown what the constraints are. Until then they are the guard's.
         self.compile_seconds = 0.0  # Each step compiles when it is first taken.
         self.task: Any = self._task_of(Layout())
@@ -70,7 +73,7 @@ class HostLoop:
         """Start the core afresh. What the runs have paid for is answered again from their ledgers."""
         options, n, runs, task = self.options, self.spec.space.size, len(self.options.seeds), self._task_of(layout)
         machine.check_size(options.method, task, runs, runs, None)
-        self.layout, task = layout, lifted(task, self._dropped if self.known else None)
+        self.layout, task = layout, lifted(task, self.dropped if self.known else None)
         guarded = self._guard.places(layout) if self._guard else np.zeros(0, int)
         task = task._replace(c_upper=constant(np.where(np.isin(np.arange(task.m), guarded), 0, task.c_upper)))
         limits = np.stack([task.c_lower, task.c_upper]).astype(float)
@@ -148,7 +151,19 @@ class HostLoop:
         self._current &= ~wanted
         for run in moves:
             self._asked.pop(run, None)
+            self._take_bands(run)
             self.runs[run].stepped()
+
+    def _take_bands(self, run: int) -> None:
+        """Give a run's ledger the default tolerances that the core has learnt, and the point that it prefers by them."""
+        if self.state.incumbent.bands is None:
+            return
+        learnt, ledger = rows(self.state.incumbent.bands, run), self._ledgers[run]
+        tolerance = bands.tolerances(learnt, self.task, learnt.last.band, np)[: self.layout.size]
+        ledger.limits = np.where(self.task.relative[: self.layout.size] > 0, [-tolerance, tolerance], ledger.limits)
+        ledger.follows = not self.runs[run].model.rough
+        if ledger.follows and (best := self._core(run).best) is not None:
+            ledger.follow(best[0])
 
     def _keep(self, run: int, jacobian: np.ndarray, variables: int) -> None:
         """Keep a Jacobian for the multipliers, if it is the nearest to the best point."""
@@ -180,6 +195,8 @@ class HostLoop:
                     move = self.runs[i].advance(self._core(i), partial(self._generation_of, i), self._probed(i))
                 except Wanted as want:
                     wanted[i] = want
+                except WrongJacobian as wrong:
+                    raise self._explained(wrong, i) from None
                 else:
                     if move is not None:
                         due.setdefault(self._core(i).phase, {})[i] = move
@@ -189,6 +206,15 @@ class HostLoop:
                 points = {i: wanted[i].points for i in sorted(wanted) if wanted[i].probes is None}
                 self._request = self._request_for(points, {i: wanted[i] for i in sorted(wanted.keys() - points)})
         return self._request
+
+    def _explained(self, wrong: WrongJacobian, run: int) -> ValueError:
+        name = next((name for name, place in self.layout.rows.items() if place == wrong.row - 1), "the objective")
+        x = self.spec.space.to_model(self.flat(self.state.local.search.x[run]))
+        given, found = np.array([wrong.given, wrong.found]) * (1 if wrong.row else self.spec.sign)
+        return ValueError(
+            f"jac is wrong for {name}: along a line through x = {brief(x, 200)} it gives the slope {given:.6g}, but "
+            f"the function's is {found:.6g}. Mend that row, or leave it out to have differences."
+        )
 
     def _request_for(self, points: dict[int, np.ndarray], slopes: dict[int, Wanted]) -> Request:
         x = np.concatenate([np.zeros((0, self.task.n), self.task.dtype), *points.values()])
@@ -225,9 +251,13 @@ class HostLoop:
             if learning and self._guard and (best := self._ledgers[run].best):  # It may have been hard to come to.
                 self._core(run).install(best.x, best.y, self._ledgers[run].standing(best.y)[0], 1)
         for (run, want), jacobian in zip(request.slopes.items(), slopes):
-            per_unit = np.where(self.spec.space.log, self.flat(x := want.points[0]), 1.0)
-            self._ledgers[run].add_jacobian(x, signed(jacobian.T).T * per_unit, int(self.task.jacobian_cost))
+            x = want.points[0]
+            self._ledgers[run].add_jacobian(x, self.in_search_form(x, jacobian), int(self.task.jacobian_cost))
         self._request = None
+
+    def in_search_form(self, x: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """The user's Jacobian at a point of the search."""
+        return self.spec.signed(jacobian.T).T * np.where(self.spec.space.log, self.flat(x), 1.0)
 
     def outcome(self) -> Outcome:
         """Where the runs stand. Each one's best point is its verdict."""
@@ -239,6 +269,8 @@ class HostLoop:
                 ledger.failed,
                 ledger.jacobians,
             )
+            if incumbent.bands is not None and run.model.rough:  # Its ledger has judged, and by the bands alone.
+                incumbent.bands.price[i], incumbent.bands.kept.band[i] = 0.0, incumbent.bands.last.band[i]
             if (verdict := run.verdict) is not None:
                 incumbent.x[i, BEST], incumbent.y[i, BEST] = verdict.x, verdict.y
                 incumbent.rank[i, BEST] = ledger.standing(verdict.y)
@@ -277,6 +309,7 @@ class HostLoop:
         else:
             for i, run in enumerate(self.runs):
                 version1.fill_ledger(run, self._core(i), self.state.incumbent, i, saved["given"] if self.known else [])
-        for i, run in enumerate(self.runs) if larger_budget else ():
-            if (core := self._core(i)).phase != DONE or core.status != TARGET:
+        for i, run in enumerate(self.runs):
+            self._take_bands(i)
+            if larger_budget and ((core := self._core(i)).phase != DONE or core.status != TARGET):
                 run.reopen(core)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -92,6 +93,11 @@ class HostModel:
     def coarse(self) -> bool:
         """Whether they take the place of those searches."""
         return self.refines and self.spec.diff_step is None and not self.spec.jac and (self.step or 1) > COARSE
+
+    @property
+    def copied(self) -> bool:
+        """Whether several processes call it, each with a copy of any random generator that it holds."""
+        return self.workers > 1 and not isinstance(getattr(self.spec.workers, "__self__", None), ThreadPoolExecutor)
 
     @property
     def repeats(self) -> int:

@@ -48,6 +48,8 @@ class Pool:
         shares = dict.fromkeys(_THREAD_COUNTS, str(max(1, machine.cores() // count)))
         shares["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
         self._setup = function, {name: os.environ.get(name, value) for name, value in shares.items()}
+        # loky would take a model that keeps its tables for a leak, and start a worker that lacks the function.
+        self._setup[1]["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e30"
         self._workers, self._timeout = [_Worker(*self._setup) for _ in range(count)], timeout
 
     def load(self) -> None:

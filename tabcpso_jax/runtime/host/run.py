@@ -5,6 +5,7 @@ SEARCHING    every model     answers the core and examines the model. Then `coac
 CLOSING      a rough one     refines the best place, with calls that it has kept back
 SETTLING     a noisy one     takes trials alone, until the constraints without noise are met
 AVERAGING    a noisy one     makes the fresh calls
+CONFIRMING   any other       looks beyond its answer where bounds are missing, and calls it again
 """
 
 from __future__ import annotations
@@ -18,8 +19,9 @@ import numpy as np
 from ...core.incumbent import BUDGET, CONVERGED, TARGET
 from ...core.settings import Hybrid
 from ...core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL
-from . import examination, responses, verdict
+from . import confirmation, examination, jac_check, responses, verdict
 from .coaching import STUCK, Coach
+from .confirmation import Confirmation
 from .core_run import CoreRun
 from .ledger import Spent
 from .model import HostModel, Precision
@@ -27,7 +29,7 @@ from .responses import Move
 from .steering import Steering
 from .verdict import Verdict
 
-SEARCHING, CLOSING, SETTLING, AVERAGING, ENDED = range(5)
+SEARCHING, CLOSING, SETTLING, AVERAGING, ENDED, CONFIRMING = range(6)
 
 # Our own choices, for n variables.
 EXAMINED_BY = 150  # Calls, after which a model that has raised no suspicion is examined.
@@ -35,6 +37,9 @@ CLOSING_SHARE, CLOSING_CALLS = 0.2, 6  # Kept back: this share of the budget, an
 NOISY_SHARE, NOISY_CALLS = 0.4, 600  # Likewise with noise, in all.
 SUSPICIONS = 4  # At most so many lead to one.
 SETTLING_TRIALS = 6
+HOPELESS = 100  # With no budget, a run gives up if its first 100 (n + 1) calls have all failed.
+FAILED_SEARCH = 3  # Backtracks, after which the user's Jacobian is checked, if the calls have doubled since it last was.
+SECOND_WIND = 4  # Noise that only the answer shows reopens a search that can pay for so many means.
 SPINNING, STALLS = 41, 1_000  # Turns without a new point, after which a local search is ended; and the run.
 
 
@@ -52,6 +57,8 @@ class Notes:
     stalled_at: int = 0  # calls
     chosen: np.ndarray | None = None  # for the fresh calls
     earlier: int = 0  # calls there before those
+    shaken: bool = False  # a repeated call has shown noise, which is still to be measured
+    jac_checked_at: int = -1  # calls, when the user's Jacobian last was
 
 
 class HostRun:
@@ -60,6 +67,7 @@ class HostRun:
     def __init__(self, model: HostModel) -> None:
         self.model, self.ledger, self.notes = model, model.ledger, Notes()
         self.coach, self.steering = Coach(), Steering(model)
+        self.confirmation = Confirmation()
         self.mean: Verdict | None = None
 
     @property
@@ -68,17 +76,25 @@ class HostRun:
         share, most = (NOISY_SHARE, NOISY_CALLS) if noisy else (CLOSING_SHARE, CLOSING_CALLS * (task.n + 1))
         return int(min(share * task.budget, most)) if self.model.refines else 0
 
+    @property
+    def _spendable(self) -> int:
+        """The budget, less the calls that the answer will need."""
+        model = self.model
+        return int(model.task.budget) - (model.repeats if model.noisy else confirmation.kept_back(model))
+
     def advance(self, core: CoreRun, generation_fn: Callable[[], np.ndarray], wanted: np.ndarray) -> Move | None:
         """Take one turn: answer the core's step, or else do something of its own.
 
         `generation_fn` gives the points of the core's generation, and `wanted` are the variables of its Jacobian.
         """
         notes, ledger, searching = self.notes, self.ledger, self.notes.stage == SEARCHING
-        ledger.limit = int(self.model.task.budget) - self._kept_back - self.model.repeats if searching else notes.limit
+        ledger.limit = self._spendable - self._kept_back if searching else notes.limit
         notes.stalls, notes.stalled_at = (notes.stalls + 1) * (notes.stalled_at == ledger.calls), ledger.calls
         try:
             if notes.stage == AVERAGING:
                 self._average(core)
+            elif notes.stage == CONFIRMING:
+                self._confirm(core)
             elif not searching:
                 self._close()
             elif notes.obedient or not self._took_over(core):
@@ -95,12 +111,21 @@ class HostRun:
     def _took_over(self, core: CoreRun) -> bool:
         """Do the next thing of its own, if there is one."""
         notes, model, steering, best = self.notes, self.model, self.steering, self.ledger.best
-        if best and model.precision is None and self._due(core):
+        if self.confirmation.wanted:
+            found = self.confirmation.noise(model, self.confirmation.draws(model))
+            model.precision, notes.shaken = found or model.precision, found is not None
+        elif notes.shaken:
+            model.precision, notes.shaken = examination.examined(model, model.found.at, self.confirmation.y), False
+        elif best and model.precision is None and self._due(core):
             model.precision = examination.examined(model, best.x, best.y)
         elif core.phase == DONE:
             self._leave(core, core.status)
-        elif notes.stalls > STALLS or self._exhausted():
+        elif notes.stalls > STALLS or self._exhausted() or self._hopeless():
             self._leave(core, CONVERGED)
+        elif core.phase == PLAN and steering.refinement.region is None and self.confirmation.due(model):
+            self.confirmation.begin(model, 1)
+        elif self._doubts_jac(core):
+            self._check_jac(core)
         elif core.phase == TRIAL and core.line and notes.stalls % SPINNING == SPINNING - 1:
             core.give_up()
         elif not model.rough:
@@ -134,8 +159,29 @@ class HostRun:
         model, task = self.model, self.model.task
         if model.precision is None or model.noisy or task.movable.any() or not isinstance(model.settings, Hybrid):
             return False
-        distinct = self.ledger.calls - (model.spec.noisy is None)
+        distinct = self.ledger.calls - (model.spec.noisy is None) - self.confirmation.made
         return bool(np.log(max(distinct, 1) + 0.5) > np.log(task.upper.astype(float) - task.lower + 1).sum())
+
+    def _hopeless(self) -> bool:
+        ledger, task = self.ledger, self.model.task
+        return bool(task.self_stop and ledger.failed == ledger.calls >= HOPELESS * (task.n + 1))
+
+    def _doubts_jac(self, core: CoreRun) -> bool:
+        """Whether the user's Jacobian is the first, or has just led a line search astray."""
+        supplied, reached, line, checked_at = self.ledger.supplied, core.reached, core.line, self.notes.jac_checked_at
+        if supplied is None or reached is None or line is None or not np.array_equal(supplied[0], reached[0]):
+            return False
+        failed = line.backtracks >= FAILED_SEARCH and self.ledger.calls > 2 * checked_at
+        return (checked_at < 0 or failed) and self.ledger.left > 0
+
+    def _check_jac(self, core: CoreRun) -> None:
+        model, reached, supplied = self.model, core.reached, self.ledger.supplied
+        assert reached is not None and supplied is not None
+        confirmed = jac_check.confirmed(model, *reached, supplied[1], self.notes.jac_checked_at + 1)
+        if not confirmed and model.precision is None and model.by_lines:
+            model.precision = examination.examined(model, *reached)
+            return  # It is checked again, now that the model's digits are known.
+        self.notes.jac_checked_at = self.ledger.calls
 
     def _due(self, core: CoreRun) -> bool:
         """Whether it is time to examine a model that has raised no suspicion."""
@@ -183,7 +229,7 @@ class HostRun:
             lead = steering.lead(core) if refinement.region is None else None
             steering.end(core)
             refinement.resume() if lead is None else steering.refine(lead)
-            last = budget - model.repeats - SETTLING_TRIALS * model.noisy
+            last = self._spendable - SETTLING_TRIALS * model.noisy
             notes.stage, notes.limit = CLOSING, last if status == BUDGET else min(last, charged + self._kept_back)
         elif notes.stage == CLOSING and model.noisy:
             refinement.drop_points()
@@ -193,6 +239,11 @@ class HostRun:
             notes.chosen = verdict.unaveraged(model, refinement.centre).x
             notes.stage, notes.earlier = AVERAGING, len(self.ledger.draws(notes.chosen))
             notes.limit = budget if status == BUDGET else min(budget, charged + model.repeats)
+        elif notes.stage < AVERAGING and self.ledger.best is not None:
+            refinement.end()
+            self.confirmation.begin(model, 0)
+            self.confirmation.unbounded = None
+            notes.stage, notes.limit = CONFIRMING, budget
         else:
             refinement.end()
             notes.stage = ENDED
@@ -216,7 +267,8 @@ class HostRun:
         """Make the fresh calls. If it was only luck that met the target, the search goes on."""
         notes, ledger, x = self.notes, self.ledger, self.notes.chosen
         assert x is not None
-        self.mean = verdict.averaged(x, ledger.draws(x, len(ledger.draws(x)) + ledger.left)[notes.earlier :], ledger)
+        draws = ledger.draws(x, len(ledger.draws(x)) + ledger.left, self.model.copied)
+        self.mean = verdict.averaged(x, draws[notes.earlier :], ledger)
         if self.mean is not None:
             core.install(x, self.mean.y, ledger.standing(self.mean.y)[0], ledger.charged)
         if notes.status == TARGET and self.mean is not None and not self._meets_target(self.mean.y):
@@ -225,10 +277,26 @@ class HostRun:
                 return self.reopen(core)
         raise Spent
 
+    def _confirm(self, core: CoreRun) -> None:
+        """Probe, and then repeat the answer's call. If that shows noise, search on, or else make do with those calls."""
+        model, notes, own = self.model, self.notes, self.confirmation
+        if own.unbounded is None:
+            own.probe(model)
+            # What is left of a budget is spent.
+            return own.begin(model, self.ledger.left if notes.status == BUDGET else confirmation.repeats(model))
+        if (found := own.noise(model, draws := own.draws(model))) is not None:
+            model.precision = found
+            if isinstance(model.settings, Hybrid) and self.ledger.left >= SECOND_WIND * model.repeats:
+                notes.shaken = True
+                return self.reopen(core)
+            self.mean = verdict.averaged(found.at, draws, self.ledger)
+        raise Spent
+
     def reopen(self, core: CoreRun) -> None:
         """Search on, if it has ended or is closing."""
         if self.notes.stage != SEARCHING:
             self.notes.stage, self.notes.stalls, self.mean = SEARCHING, 0, None
+            self.confirmation.wanted, self.confirmation.unbounded = 0, None
             core.go(PLAN if isinstance(self.model.settings, Hybrid) else GENERATION)
 
     @property
@@ -245,6 +313,7 @@ class HostRun:
             "precision": self.model.precision and self.model.precision._asdict(),
             "notes": asdict(self.notes),
             "coach": asdict(self.coach),
+            "confirmation": asdict(self.confirmation),
             "steering": self.steering.export(),
             "mean": self.mean and self.mean._asdict(),
         }
@@ -254,5 +323,6 @@ class HostRun:
         self.ledger.restore(saved["ledger"])
         self.model.precision = saved["precision"] and Precision(**saved["precision"])
         self.notes, self.coach = Notes(**saved["notes"]), Coach(**saved["coach"])
+        self.confirmation = Confirmation(**saved.get("confirmation", {}))
         self.steering.restore(saved["steering"])
         self.mean = saved["mean"] and Verdict(**saved["mean"])

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import pickle
 import queue
+import textwrap
 import traceback
+import uuid
 from collections.abc import Iterator
 from concurrent.futures import wait
 from dataclasses import replace
@@ -29,6 +32,12 @@ class SlopesJob(NamedTuple):
     layout: Layout
     flat: np.ndarray
     probes: np.ndarray
+
+
+class Caught(NamedTuple):
+    """An exception that `catch` covers."""
+
+    text: str
 
 
 class Raised(NamedTuple):
@@ -57,9 +66,10 @@ class Call:
 
     def __init__(self, spec: Spec) -> None:
         self.spec, self._packed = replace(spec, workers=1), b""
+        self._search = uuid.uuid4().hex
 
-    def __call__(self, job: np.ndarray | SlopesJob) -> Outputs | np.ndarray | Raised | None:
-        """The answer to a job, or None for a caught failure."""
+    def __call__(self, job: np.ndarray | SlopesJob) -> Outputs | np.ndarray | Raised | Caught:
+        """The answer to a job."""
         try:
             if not isinstance(job, SlopesJob):
                 return self.spec.call(job)
@@ -69,16 +79,19 @@ class Call:
             # A model that returns the wrong kind of thing is a mistake, even if `catch` lists the type.
             last = traceback.extract_tb(error.__traceback__)[-1].filename
             ours = last in _OURS or isinstance(error, signatures.Miscalled)
-            return None if isinstance(error, self.spec.catch) and not ours else Raised(error)
+            if isinstance(error, self.spec.catch) and not ours:
+                return Caught(textwrap.shorten(f"{type(error).__name__}: {error}", 300))
+            return Raised(error)
 
     def __reduce__(self) -> Any:
         import cloudpickle
 
         self._packed = self._packed or cloudpickle.dumps(self.spec)
-        return _unpack_call, (self._packed,)
+        return _unpack_call, (self._packed, self._search)
 
 
-def _unpack_call(packed: bytes) -> Call:
+@functools.lru_cache(1)  # A random generator in the model must go on from one call of a search to the next.
+def _unpack_call(packed: bytes, search: str) -> Call:
     return Call(pickle.loads(packed))
 
 
@@ -101,7 +114,7 @@ class Workers:
 
     def start(self) -> None:
         """Start any processes, and wait until they have loaded the model."""
-        if self._map_fn or (self.count == 1 and self._timeout is None):
+        if self._pool or self._map_fn or (self.count == 1 and self._timeout is None):
             return
         try:
             pickle.dumps(self._call)

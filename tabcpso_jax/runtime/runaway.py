@@ -1,0 +1,94 @@
+"""Whether an answer is only as far as the search could go: the objective still improves as a variable runs away.
+
+Variables with a missing bound are pushed on from the answer, together and singly. The model is unbounded if that gains,
+and never loses. If it changes nothing, they may have gone far already: then it is unbounded if pulling them back loses,
+and else they have only drifted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..problem.space import Space
+
+# Our own choices.
+FAR, AT_THE_END = 1e-6, 0.5  # Shares of a missing bound's stand-in. An integer's is near, so it is far only at its end.
+FIRST_PUSH, PULL = 16.0, 1e-3  # Factors. A power of two keeps a linear equality as it is.
+TOGETHER, SINGLY = 1e-3, 2  # Those within this share of the largest move together, and so many of the largest alone.
+ROUNDINGS = 16
+OVERFLOWING = 0.75  # An objective past the largest float to this power has no limit but that.
+NEAR_POLE = 1e-9  # In lengths.
+
+Standing = tuple[float, float]  # The violation, and the objective to be minimised.
+
+
+def _ends(space: Space, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """How far from 0 the search can take each variable on the side that it is on; infinite if a bound holds it."""
+    missing, end = np.where(x < 0, *space.missing), np.where(x < 0, -space.lower, space.upper)
+    end = np.where(space.integer & (dtype == np.float32), np.minimum(end, 2.0**24), end)
+    return np.where(missing & (x != 0), end, np.inf)
+
+
+def _groups(size: np.ndarray) -> Iterator[np.ndarray]:
+    together = size > TOGETHER * size.max()
+    if together.sum() > 1:
+        yield together
+    yield from (np.arange(size.size) == i for i in np.argsort(-size)[:SINGLY] if size[i] > 0)
+
+
+def _ran_away(space: Space, x: np.ndarray, i: int) -> str:
+    return (
+        f"The objective still improves as {space.names[i]} runs away, beyond {x[i]:.3g}. Bound it, or look for a "
+        "missing constraint."
+    )
+
+
+def overflowing(f: float, dtype: np.dtype) -> str:
+    """What shows that the model is unbounded without a call of it; or nothing."""
+    if f < -(float(np.finfo(dtype).max) ** OVERFLOWING):
+        return "The objective has improved until it is about to overflow. Look for a missing bound or constraint."
+    return ""
+
+
+def at_the_end(space: Space, x: np.ndarray, dtype: np.dtype) -> str:
+    """For a search that can make no more calls: a variable that has gone as far as it can is taken to matter."""
+    share = np.abs(x) / _ends(space, x, dtype)
+    return _ran_away(space, x, int(np.argmax(share))) if share.max() >= AT_THE_END else ""
+
+
+def pole(space: Space, x: np.ndarray, standing_fn: Callable[[np.ndarray], Standing]) -> str:
+    """Whether the objective is infinitely good on the bounds, or at the zeros, that a feasible `x` all but touches."""
+    near, onto = NEAR_POLE * space.lengths(x), x
+    for place in (np.clip(0.0, space.lower, space.upper), space.lower, space.upper):
+        onto = np.where(np.abs(x - place) <= near, place, onto)
+    if (moved := onto != x).any() and standing_fn(onto) == (0, -np.inf):
+        i = int(np.argmax(moved))
+        return f"The objective improves without limit as {space.names[i]} nears {onto[i]:g}. Bound it away from there."
+    return ""
+
+
+def probed(space: Space, x: np.ndarray, f: float, dtype: np.dtype, standing_fn: Callable[[np.ndarray], Standing]) -> str:
+    """What shows that the model is unbounded, by a few calls beyond a feasible `x`; or nothing."""
+    share, blur = np.abs(x) / _ends(space, x, dtype), ROUNDINGS * float(np.finfo(dtype).eps) * abs(f)
+
+    def moved(group: np.ndarray, factor: float) -> float:
+        point = np.where(group, np.clip(x * factor, space.lower, space.upper), x)
+        violation, value = standing_fn(np.where(space.integer, np.round(point), point))
+        return value if violation == 0 and not np.isnan(value) else np.inf
+
+    for group in _groups(np.abs(x) * (share > 0)):
+        first = int(np.argmax(np.where(group, share, -1)))
+        most, reached = 1 / share[first], f
+        pushes = [] if share[first] >= AT_THE_END else sorted({min(FIRST_PUSH, most), max(most**0.5, 2), most})
+        for factor in pushes:
+            if (value := moved(group, 2 ** np.floor(np.log2(factor)))) > reached + blur:
+                break
+            if (reached := min(value, reached)) == -np.inf:
+                return _ran_away(space, x, first)
+        else:
+            far = share[first] >= (AT_THE_END if space.integer[first] else FAR)
+            if reached < f - blur or (far and moved(group, PULL) > f + blur):
+                return _ran_away(space, x, first)
+    return ""
