@@ -16,7 +16,7 @@ from ..problem.layout import Layout
 from ..problem.notices import warn
 from ..problem.spec import Spec
 from ..result.result import Result
-from ..runtime import programs, runaway
+from ..runtime import profiling, programs, runaway
 from ..runtime.batches import CompiledSearch
 from ..runtime.driver import Ending
 from ..runtime.options import Options
@@ -77,6 +77,13 @@ def _unbounded(spec: Spec, search: CompiledSearch, values: PlainCalls, points: P
     return runaway.probed(spec.space, x, f, dtype, standing) or runaway.pole(spec.space, x, standing)
 
 
+def _of_relaxation(search: CompiledSearch) -> str:
+    """Only for a model that is large enough to miss it."""
+    method = search.options.method
+    missed = search.not_relaxed and search.task.n > profiling.SMALL and not isinstance(method, Paper) and method.polish
+    return f"The integers were not relaxed, since {search.not_relaxed}." if missed else ""
+
+
 def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, case: tuple[Any, ...] = ()) -> Result:
     """The result of a compiled search, or of one `case` of a sweep."""
     spec, snapshot = search.spec.for_case(case), derivatives.Snapshot(search, case, ending.search_seconds)
@@ -121,9 +128,11 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
         change_fn=change,
         slopes_fn=slopes,
         unbounded_fn=functools.partial(_unbounded, spec, search, values, points),
-        notes=[*search.notes, points.note],
+        notes=[*search.notes, points.note, _of_relaxation(search)],
     )
-    result.diagnostics.update(diagnostics.of_structure(search.task), plain_calls=values.calls, bytes=search.call_bytes)
+    result.diagnostics.update(
+        diagnostics.of_structure(search.task, search.not_relaxed), plain_calls=values.calls, bytes=search.call_bytes
+    )
     result.diagnostics["lanes"] = 1 if search.task.lanes is None else len(search.task.lanes)
     result.diagnostics["integer_checks"] = search.integer_check.calls
     return result

@@ -13,11 +13,12 @@ from ..core.task import Task
 from ..problem.spec import Spec
 
 
-def of_structure(task: Task) -> dict[str, Any]:
-    """For a large model: its local solver, and the structure that was found."""
+def of_structure(task: Task, not_relaxed: str) -> dict[str, Any]:
+    """For a large model, its local solver and the structure that was found; and for integers, if they were relaxed."""
+    found: dict[str, Any] = {"relaxed_integers": 0, "not_relaxed": not_relaxed} if not_relaxed else {}
     if task.profile is None:
-        return {}
-    found = {"solver": solver_for(task).__name__.rpartition(".")[2], "linear_constraints": task.profile.linear}  # type: ignore[attr-defined]
+        return {"structure": found} if found else {}
+    found |= {"solver": solver_for(task).__name__.rpartition(".")[2], "linear_constraints": task.profile.linear}  # type: ignore[attr-defined]
     if (pattern := task.profile.pattern) is not None:
         found["jacobian_entries"] = pattern.rows.size + pattern.thick.size * task.n
         found |= {"hessian_entries": pattern.hessian.shape[1], "colours": int(pattern.colours.max()) + 1}

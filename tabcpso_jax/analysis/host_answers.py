@@ -15,7 +15,7 @@ from ..runtime.driver import Ending
 from ..runtime.host.calls import HostSearch
 from ..runtime.host.loop import HostLoop
 from ..runtime.host.run import ENDED, HostRun
-from . import derivatives, variation
+from . import derivatives, diagnostics, variation
 from .advice import Slopes
 from .answers import result_of
 from .points import Points
@@ -80,7 +80,9 @@ def _unbounded(loop: HostLoop, points: Points, best: int) -> str:
         return (0, -np.inf) if pole is not None and np.any((pole == flat) & (flat != x)) else (np.inf, np.nan)
 
     probed = run.confirmation.unbounded
-    return (runaway.at_the_end(space, x, loop.options.dtype) if probed is None else probed) or runaway.pole(space, x, standing)
+    return (runaway.at_the_end(space, x, loop.options.dtype) if probed is None else probed) or runaway.pole(
+        space, x, standing
+    )
 
 
 def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None) -> Result:
@@ -136,4 +138,6 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
         binding=kept and kept.binding,
     )
     result.diagnostics.update(noise=_noise(best, layout), diff_step=best.model.step)
+    if spec.space.integer.any():
+        result.diagnostics.update(diagnostics.of_structure(loop.task, "the model is not traced"))
     return result

@@ -15,7 +15,7 @@ from ..runtime import watchdog
 from ..runtime.batches import CompiledSearch
 from ..runtime.search import Outcome
 from . import variation
-from .plain import PlainCalls
+from .plain import SHARE_OF_CHANGE, PlainCalls
 from .points import Points
 
 ALWAYS_CHECKED = 100  # So many runs are each rechecked. Past them, only those that another rounding could change.
@@ -67,14 +67,16 @@ def _across_jumps(
     space, x, wanted = search.spec.space, searched.flat[run], searched.y[run]
 
     def gaps(point: np.ndarray) -> np.ndarray:
-        return np.where(values.apart(point, wanted, margin), np.nan_to_num(np.abs(values(point) - wanted), nan=np.inf), 0)
+        return np.where(
+            values.apart(point, wanted, margin), np.nan_to_num(np.abs(values(point) - wanted), nan=np.inf), 0
+        )
 
     steps = np.finfo(search.options.dtype).eps * space.lengths(x)
     moves = itertools.product(NUDGES, np.flatnonzero(~space.integer & (space.upper > space.lower)), (1, -1))
     for roundings, i, sign in itertools.islice(moves, MOST_NUDGES):
         trial = np.clip(x + sign * roundings * steps * (np.arange(x.size) == i), space.lower, space.upper)
         points.offer(np.array([run]), trial, values(trial))
-        if np.all(gaps(trial) <= gaps(x) + margin) and np.any(gaps(trial) < np.maximum(gaps(x) - margin, 0) ):
+        if np.all(gaps(trial) <= gaps(x) + margin) and np.any(gaps(trial) < np.maximum(gaps(x) - margin, 0)):
             x = trial
         if not gaps(x).any():
             return bool(points.standing(points.y[run], run)[0] <= searched.standing(wanted, run)[0])
@@ -91,11 +93,36 @@ def _disagreement(
         if not (begun[run] and np.isfinite(y[0])):
             continue
         margin = values.margin(x, y, np.asarray(incumbent.noise)[run])
-        if (apart := values.apart(x, y, margin)).any() and not _across_jumps(search, values, points, run, searched, margin):
+        if (apart := values.apart(x, y, margin)).any() and not _across_jumps(
+            search, values, points, run, searched, margin
+        ):
             row = int(np.argmax(apart))
             name = next((name for name, place in search.layout.rows.items() if place == row - 1), "the objective")
             return f"The search had {name} at {y[row]:.6g}, but a plain call gives {values(x)[row]:.6g}."
     return ""
+
+
+def _lost_to_rounding(
+    search: CompiledSearch, values: PlainCalls, points: Points, searched: Points, begun: np.ndarray
+) -> str:
+    """If plain calls reject the search's best point by a rounding, and what they accept is not nearly as good."""
+    leader, best = searched.order(begun)[0], points.order(begun)[0]
+    x, (violation, hoped), f = searched.flat[leader], searched.standing(searched.y[leader], leader), points.y[best, 0]
+    if (
+        violation > 0
+        or points.standing(points.y[best], best)[0] > 0
+        or not (broken := searched.excess(values(x), leader)).any()
+    ):
+        return ""
+    change = variation.probed(search.spec.space, x, values).most[0]
+    if search.spec.sign * f - hoped <= SHARE_OF_CHANGE[search.options.dtype.name] * change + MARGIN_COST * abs(f):
+        return ""
+    name = next(name for name, place in search.layout.rows.items() if place == np.argmax(broken))
+    return (
+        f"The search found {searched.y[leader, 0]:.10g}, but there a plain call breaks {name} by {broken.max():.2g}, "
+        "which is only rounding. Allow some slack with ineq_tol or eq_tol. If it is a share of booleans, write "
+        "jnp.sum(...) / count, since jnp.mean takes it in float32."
+    )
 
 
 def _rechecked(spec: Spec, search: CompiledSearch, values: PlainCalls, outcome: Outcome) -> Points:
@@ -138,6 +165,7 @@ def _rechecked(spec: Spec, search: CompiledSearch, values: PlainCalls, outcome: 
             points.note = _STALE * (not points.doubt)
             return points
         points.doubt = f"{seen} {values.cause(searched.flat[best])}"
+    points.doubt = points.doubt or _lost_to_rounding(search, values, points, searched, begun)
     for start in spec.x0:
         points.offer(runs[begun], start, values(start))
     return points

@@ -35,7 +35,9 @@ def _by_point(values: Any, what: str) -> Any:
     if isinstance(values, Mapping):
         return {name: _by_point(item, what) for name, item in values.items()}
     if isinstance(values, list | tuple) and (shape := max(map(np.shape, values), key=len, default=())):
-        values = [np.full(shape, np.nan) if not np.ndim(row) and np.isnan(numbers(row, what)) else row for row in values]
+        values = [
+            np.full(shape, np.nan) if not np.ndim(row) and np.isnan(numbers(row, what)) else row for row in values
+        ]
     return numbers(values, what)
 
 
@@ -117,7 +119,11 @@ class AskTell:
             parts.append((alike[0][0], np.stack([values for _, values, _ in alike]), False))
         y, layout = assemble(objective, parts, np, np.float64, (count,))
         if loop.known or failed(y).all():
-            loop.tell(loop.layout.arranged(y, layout) if loop.known else np.full((count, 1 + loop.layout.size), np.nan), None, each)
+            loop.tell(
+                loop.layout.arranged(y, layout) if loop.known else np.full((count, 1 + loop.layout.size), np.nan),
+                None,
+                each,
+            )
         else:
             loop.tell(y, layout, each)
         self._asked = False

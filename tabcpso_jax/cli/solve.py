@@ -32,8 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the search")
     parser.epilog = (
-        "The exit status is 0 if solved, 1 if there is no success, 2 for bad input, 3 for a crash "
-        "and 130 after Ctrl-C."
+        "The exit status is 0 if solved, 1 if there is no success, 2 for bad input, 3 for a crash and 130 after Ctrl-C."
     )
 
 

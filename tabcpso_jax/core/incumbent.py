@@ -151,9 +151,13 @@ def _offered(
     better = barrier(better if task.costly is not None else better | (incumbent.evals == 0))
     if learnt is not None:  # The penalty changes with the prices, so it is not stored.
         new = jnp.stack([least, jnp.where(least < jnp.inf, take(cost, pick), jnp.inf)], axis=1)
-        learnt = learnt._replace(kept=tree_where(better, jax.tree.map(lambda each: take(each.T, pick).T, own), learnt.kept))
+        learnt = learnt._replace(
+            kept=tree_where(better, jax.tree.map(lambda each: take(each.T, pick).T, own), learnt.kept)
+        )
     rank, values = jnp.where(better, new, old), jnp.where(better, take(y, pick).T, incumbent.y)
-    return incumbent._replace(x=jnp.where(better, take(x, pick).T, incumbent.x), y=values, rank=rank, bands=learnt), usable
+    return incumbent._replace(
+        x=jnp.where(better, take(x, pick).T, incumbent.x), y=values, rank=rank, bands=learnt
+    ), usable
 
 
 def measured(
@@ -205,6 +209,8 @@ def status(incumbent: Incumbent, task: Task, settled: Array | bool = True) -> Ar
     """Whether the target or the budget ends the run. A point on an edge, or off an equality, counts once `settled`."""
     reached = (incumbent.rank[:, 0] == 0) & (incumbent.y[:, 0] <= task.target)
     if incumbent.bands is not None:
-        reached &= ((penalties := incumbent.penalties) == 0) | (settled & (incumbent.y[:, 0] + penalties <= task.target))
+        reached &= ((penalties := incumbent.penalties) == 0) | (
+            settled & (incumbent.y[:, 0] + penalties <= task.target)
+        )
     ended = jnp.where(incumbent.evals >= task.budget, jnp.int32(BUDGET), jnp.int32(RUNNING))
     return jnp.where(reached[CLEAR] | (reached[BEST] & (settled | (ended == BUDGET))), TARGET, ended)

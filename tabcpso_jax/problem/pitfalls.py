@@ -81,7 +81,9 @@ class IntegerCheck:
         if not self._needed:
             return None
         traced = self._traced
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in data) or any(map(jaxprs.calls_out, traced.program.primitives)):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in data) or any(
+            map(jaxprs.calls_out, traced.program.primitives)
+        ):
             return self._followed(data, flat[:AT_ONCE])
         y, faulty = _faulty(traced, data, flat, twins.KINDS)
         self.calls += len(flat)

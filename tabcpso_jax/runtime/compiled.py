@@ -18,7 +18,7 @@ from ..problem.spec import Spec
 from . import engines, hosts, machine, programs
 from .model import Data, Model
 from .options import Options
-from .profiling import profiled
+from .profiling import not_relaxed, profiled
 from .search import Search, rows
 from .task import first_states, lifted, make_task, padded, with_lanes
 
@@ -52,6 +52,7 @@ class CompiledProblem(Search):
         first, leaves = len(self.traced.captured), self.traced.data
         self._over = {first + i: column.astype(leaves[first + i].dtype) for i, column in enumerate(over)}
         with programs.scope(options.dtype, options.devices[0]):
+            self.not_relaxed = not_relaxed(task, self.traced, options.method, self._over)
             task = profiled(task, self.traced, options.method, self._over)
         task = with_lanes(task, options.method, options.devices[0].platform)
         varying = tuple(i in self._over for i in range(len(leaves))) if over else ()

@@ -48,6 +48,7 @@ class _Reading(NamedTuple):
     profile: Profile | None
     cornered: np.ndarray  # (n,) bool: the variables that have kinks of their own
     marks: dict[int, Any]  # digests of the leaves of the data on whose numbers that depends
+    refusal: str  # why its integers are not relaxed, if that was asked
 
 
 def _twice_differentiable(program: Program, data: list[Any], x: Any) -> bool:
@@ -89,13 +90,22 @@ def _pattern(traced: Traced, task: Task, found: dependence.Dependence) -> Patter
     return pattern if pattern is not None and _twice_differentiable(traced.program, traced.data, point) else None
 
 
-def _lattice(traced: Traced, task: Task, found: dependence.Dependence) -> Lattice | None:
-    """If the relaxation is harmless, for a pure model that uses its integers only in arithmetic, and is worth using."""
+def _lattice(traced: Traced, task: Task, found: dependence.Dependence) -> Lattice | str:
+    """If the relaxation is harmless, for a pure model that uses its integers only in arithmetic, and is worth using.
+
+    Otherwise, why not. It needs the interior-point solver, which only comes near an optimum on a kink where SQP lands
+    on it. A kink in integers alone is gone once they are fixed.
+    """
     n, m, space = task.n, task.m, traced.spec.space
     relaxable = space.integer & ~_mask(found.counted, n)
-    rough = _mask(found.kinked, n) & (relaxable | ~space.integer)
-    if relaxable.sum() < RELAXED_SHARE * space.integer.sum() or (rough.any() and n <= DENSE_LIMIT):
-        return None
+    if relaxable.sum() < RELAXED_SHARE * space.integer.sum():
+        name = space.names[np.argmax(space.integer & ~relaxable)]
+        return f"most of them, such as {name}, are used in more than arithmetic, as in an index or a comparison"
+    if (rough := _mask(found.kinked, n) & ~space.integer).any() and n <= DENSE_LIMIT:
+        return (
+            f"{space.names[np.argmax(rough)]} reaches a kink, such as abs or maximum. To have them relaxed, write the "
+            "kink as a new variable with an inequality for each side"
+        )
     curved, rows = {dependence.CURVED, *np.flatnonzero(space.log).tolist()}, found.values[1:]
     linear = np.array([curved.isdisjoint(row) for row in rows], bool)
     sides = [side for side in range(2 * m) if linear[side % m] and (side < m or side - m >= traced.layout.n_ineq)]
@@ -103,15 +113,15 @@ def _lattice(traced: Traced, task: Task, found: dependence.Dependence) -> Lattic
     # Without rows to guide it, differential evolution is the better search of a small or a wavy landscape.
     tied = relaxable[column].any() if n <= SMALL else (relaxable & _mask(frozenset().union(*rows), n)).any()
     if not tied and n <= (SMALL if dependence.NOT_POLYNOMIAL.isdisjoint(traced.program.primitives) else DENSE_LIMIT):
-        return None
+        return "no constraint that could guide it holds one"
     return Lattice(relaxable, linear, row, column, n <= DENSE_TREE and n * m <= TREE_SLOPES)
 
 
-def _profile(traced: Traced, task: Task, found: dependence.Dependence, relaxing: bool) -> Profile | None:
+def _profile(traced: Traced, task: Task, found: dependence.Dependence, lattice: Lattice | str) -> Profile | None:
     program, n, m = traced.program, task.n, task.m
     found.pairs.update((own := frozenset({i}), own) for i in np.flatnonzero(traced.spec.space.log).tolist())
     linear = sum(dependence.CURVED not in row for row in found.values[1:])
-    if relaxing and (lattice := _lattice(traced, task, found)) and (pattern := _pattern(traced, task, found)):
+    if isinstance(lattice, Lattice) and (pattern := _pattern(traced, task, found)):
         return _estimate(program, n, m, linear, pattern, lattice)
     if n <= (SMALL if task.integer is None else DENSE_LIMIT):
         return None
@@ -140,9 +150,24 @@ def _reading(traced: Traced, task: Task, varying: Collection[int], relaxing: boo
     last: dict[str, _Reading] = programs.remembered(key, dict)
     if (known := last.get("found")) is None or known.marks != marks(known.marks):
         found = dependence.of(traced.program.jaxpr, data)
-        profile = _profile(traced, task, found, relaxing)
-        known = last["found"] = _Reading(profile, _mask(found.cornered, task.n), marks(found.read))
+        profile = _profile(traced, task, found, lattice := _lattice(traced, task, found) if relaxing else "")
+        if isinstance(lattice, Lattice):
+            lattice = "" if profile and profile.lattice else "its second derivatives are missing, or too many"
+        known = last["found"] = _Reading(profile, _mask(found.cornered, task.n), marks(found.read), lattice)
     return known
+
+
+def not_relaxed(task: Task, traced: Traced, method: Settings, varying: Collection[int] = ()) -> str:
+    """Why a model's integers are not relaxed; nothing if they are, or if it has none."""
+    if task.integer is None:
+        return ""
+    if not (isinstance(method, Hybrid) and method.polish):
+        return "the method takes no derivatives"
+    if task.n <= TINY:
+        return f"there are at most {TINY} variables"
+    if any(map(jaxprs.calls_out, traced.program.primitives)):
+        return "the model has a callback or jax.debug.print, which would be given fractions"
+    return _reading(traced.relaxed, task, {i - len(traced.data) for i in varying}, True).refusal
 
 
 def profiled(task: Task, traced: Traced, method: Settings, varying: Collection[int] = ()) -> Task:

@@ -15,10 +15,11 @@ from ..problem.space import Space
 
 # Our own choices.
 FAR, AT_THE_END = 1e-6, 0.5  # Shares of a missing bound's stand-in. An integer's is near, so it is far only at its end.
-FIRST_PUSH, PULL = 16.0, 1e-3  # Factors. A power of two keeps a linear equality as it is.
+SLIGHT_PUSH, FIRST_PUSH, PULL = 1 + 2**-6, 16.0, 1e-3  # Factors. A power of two keeps a linear equality as it is.
 TOGETHER, SINGLY = 1e-3, 2  # Those within this share of the largest move together, and so many of the largest alone.
 ROUNDINGS = 16
-OVERFLOWING = 0.75  # An objective past the largest float to this power has no limit but that.
+# An objective past these has no limit but that of the floats: if a bound is missing, and in any case.
+OVERFLOWING = {"float64": (1e150, 1e305), "float32": (1e36, 1e38)}
 NEAR_POLE = 1e-9  # In lengths.
 
 Standing = tuple[float, float]  # The violation, and the objective to be minimised.
@@ -45,9 +46,9 @@ def _ran_away(space: Space, x: np.ndarray, i: int) -> str:
     )
 
 
-def overflowing(f: float, dtype: np.dtype) -> str:
+def overflowing(space: Space, f: float, dtype: np.dtype) -> str:
     """What shows that the model is unbounded without a call of it; or nothing."""
-    if f < -(float(np.finfo(dtype).max) ** OVERFLOWING):
+    if f < -OVERFLOWING[dtype.name][not space.missing.any()]:
         return "The objective has improved until it is about to overflow. Look for a missing bound or constraint."
     return ""
 
@@ -69,7 +70,9 @@ def pole(space: Space, x: np.ndarray, standing_fn: Callable[[np.ndarray], Standi
     return ""
 
 
-def probed(space: Space, x: np.ndarray, f: float, dtype: np.dtype, standing_fn: Callable[[np.ndarray], Standing]) -> str:
+def probed(
+    space: Space, x: np.ndarray, f: float, dtype: np.dtype, standing_fn: Callable[[np.ndarray], Standing]
+) -> str:
     """What shows that the model is unbounded, by a few calls beyond a feasible `x`; or nothing."""
     share, blur = np.abs(x) / _ends(space, x, dtype), ROUNDINGS * float(np.finfo(dtype).eps) * abs(f)
 
@@ -82,13 +85,15 @@ def probed(space: Space, x: np.ndarray, f: float, dtype: np.dtype, standing_fn: 
         first = int(np.argmax(np.where(group, share, -1)))
         most, reached = 1 / share[first], f
         pushes = [] if share[first] >= AT_THE_END else sorted({min(FIRST_PUSH, most), max(most**0.5, 2), most})
+        far = share[first] >= (AT_THE_END if space.integer[first] else FAR)
+        if far and pushes and moved(group, SLIGHT_PUSH) < f - blur:  # A long push would leave a narrow valley.
+            return _ran_away(space, x, first)
         for factor in pushes:
             if (value := moved(group, 2 ** np.floor(np.log2(factor)))) > reached + blur:
                 break
             if (reached := min(value, reached)) == -np.inf:
                 return _ran_away(space, x, first)
         else:
-            far = share[first] >= (AT_THE_END if space.integer[first] else FAR)
             if reached < f - blur or (far and moved(group, PULL) > f + blur):
                 return _ran_away(space, x, first)
     return ""

@@ -95,7 +95,8 @@ def _length(region: Region, setting: Setting, x: np.ndarray) -> float:
 
 def reviewed(region: Region, setting: Setting, trial: np.ndarray, y: np.ndarray) -> Region:
     """The region after its trial gave `y`."""
-    if np.isnan(region.predicted):
+    # The fits may promise nothing of a trial that was rounded, and one lucky call must not outweigh them.
+    if np.isnan(region.predicted) or (region.predicted == 0 and np.any(setting.whole & (trial != region.centre))):
         return region
     length, allowance = _length(region, setting, trial), ALLOWANCE * region.resolution
     actual, predicted = region.merit(region.fitted) - region.merit(y) + allowance, region.predicted + allowance
@@ -164,9 +165,14 @@ def _step(
     luck = rng.uniform(0.5, 2) if setting.random.any() else rng.uniform(-0.5, 1.5)
     d = subproblem.solve(coefficients, setting.limits[:, rows[1:] - 1], box, np.zeros(len(reach))).d
     aim = _margins(setting, rows, fits, d, luck)
-    if whole.any():  # Rounding at random lets a constraint that lies between two values be met in some iterations.
+    limits, held = aim[:, rows[1:] - 1], np.zeros(len(rows) - 1)
+    if whole.any():
+        # A trial with room to spare has no multipliers, but what the centre's own integers break must still weigh.
+        held = subproblem.solve(coefficients, limits, np.where(whole, 0.0, box), 0 * d).multipliers
+        # Rounding at random lets a constraint that lies between two values be met in some iterations.
         box = np.where(whole, np.floor(d * reach + rng.uniform(0.1, 0.9, len(d))) / reach, box)
-    d, multipliers = subproblem.solve(coefficients, aim[:, rows[1:] - 1], box, d)
+    d, multipliers = subproblem.solve(coefficients, limits, box, d)
+    multipliers = np.maximum(multipliers, held)
 
     unit, weights, noise = subproblem.units(coefficients), np.zeros(len(region.noise)), setting.noise.copy()
     weights[rows] = np.concatenate([[1.0], MERIT_MARGIN * multipliers + LEAST_WEIGHT * unit[0] / unit[1:]])

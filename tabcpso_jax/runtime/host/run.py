@@ -19,6 +19,7 @@ import numpy as np
 from ...core.incumbent import BUDGET, CONVERGED, TARGET
 from ...core.settings import Hybrid
 from ...core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL
+from .. import runaway
 from . import confirmation, examination, jac_check, responses, verdict
 from .coaching import STUCK, Coach
 from .confirmation import Confirmation
@@ -38,7 +39,9 @@ NOISY_SHARE, NOISY_CALLS = 0.4, 600  # Likewise with noise, in all.
 SUSPICIONS = 4  # At most so many lead to one.
 SETTLING_TRIALS = 6
 HOPELESS = 100  # With no budget, a run gives up if its first 100 (n + 1) calls have all failed.
-FAILED_SEARCH = 3  # Backtracks, after which the user's Jacobian is checked, if the calls have doubled since it last was.
+FAILED_SEARCH = (
+    3  # Backtracks, after which the user's Jacobian is checked, if the calls have doubled since it last was.
+)
 SECOND_WIND = 4  # Noise that only the answer shows reopens a search that can pay for so many means.
 SPINNING, STALLS = 41, 1_000  # Turns without a new point, after which a local search is ended; and the run.
 
@@ -111,7 +114,13 @@ class HostRun:
     def _took_over(self, core: CoreRun) -> bool:
         """Do the next thing of its own, if there is one."""
         notes, model, steering, best = self.notes, self.model, self.steering, self.ledger.best
-        if self.confirmation.wanted:
+        if (
+            best
+            and self.ledger.standing(best.y)[0] == 0
+            and runaway.overflowing(model.spec.space, best.y[0], model.task.dtype)
+        ):
+            self._leave(core, CONVERGED)
+        elif self.confirmation.wanted:
             found = self.confirmation.noise(model, self.confirmation.draws(model))
             model.precision, notes.shaken = found or model.precision, found is not None
         elif notes.shaken:
