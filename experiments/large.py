@@ -94,11 +94,16 @@ def _atoms(arguments: argparse.Namespace, count: str) -> list[Any]:
     return [_listed(ours), _listed(theirs), *medians, rounded(compiling, 3)]
 
 
+def _counts(result: tabc.Result) -> bool:
+    """Every solver is scored by its feasible value, also on an instance that has no lower limit."""
+    return result.success or result.status == "unbounded"
+
+
 def _instance(arguments: argparse.Namespace, name: str) -> list[Any]:
     """Its size, best value and goal, then our value, seconds and compile."""
     model = models.instance(arguments.minlplib, name)
     result = _timed(model, runs=INSTANCE_RUNS, max_time=INSTANCE_SECONDS)[0]
-    seconds, f = result.diagnostics["seconds"], result.fun if result.success else math.inf
+    seconds, f = result.diagnostics["seconds"], result.fun if _counts(result) else math.inf
     return [model.problem.lower.size, model.best, model.goal, f, seconds["search"], seconds["compile"]]
 
 

@@ -49,7 +49,6 @@ HOLDERS = {
     "checkpoint": lambda data: jax.checkpoint(jax.jit(lambda x: x * data)),
     "forward rule": in_a_rule,
     "reverse rule": in_a_reverse_rule,
-    "reference": in_a_reference,
     "list": lambda data: jax.jit(lambda x: x * jnp.array(data.tolist())),
 }
 
@@ -71,6 +70,11 @@ def test_other_data_of_the_same_shape_gets_its_own_answer(holder):
     for entry in (0.7, 40.0):
         data = np.where(np.arange(SIZE) == SIZE // 2, entry, first)  # A printed array would not show it.
         assert fitted(HOLDERS[holder](data)).x[0] == pytest.approx(data.sum() / (data @ data))
+
+
+def test_data_in_a_mutable_array_is_refused():
+    with pytest.raises(TypeError, match="made outside"):
+        fitted(in_a_reference(np.ones(SIZE)))
 
 
 def test_data_that_was_overwritten_in_place_does_not_change_a_kept_program():

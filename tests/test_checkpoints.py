@@ -56,6 +56,27 @@ def test_a_released_ask_and_tell_goes_on(version):
     assert search.result().nfev > 0 and finished(search).fun == pytest.approx(4.5)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_released_search_with_the_default_eq_tol_goes_on_and_ends_on_its_equality(version, jit, tmp_path):
+    path = shutil.copy(SAMPLES / f"checkpoint-v{version}-equality{'' if jit else '-numpy'}.npz", tmp_path)
+    problem = tabc.Problem(lambda x: tabc.Values(x[0] + 2 * x[1], eq={"circle": x @ x - 5}), [(-3, 3)] * 2, jit=jit)
+    before, seen = tabc.load(path), []
+    after = tabc.minimize(problem, runs=1, max_evals=3000, checkpoint=path, callback=seen.append)
+    assert seen[0].success and seen[0].runs.evals[0] > before.runs.evals[0] and seen[0].fun == pytest.approx(-5)
+    assert before.eq[0] > 9e-7 and abs(after.eq[0]) < 1e-12 and after.fun == pytest.approx(-5, abs=1e-11)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_so_does_an_ask_and_tell(version):
+    search = pickle.loads((SAMPLES / f"ask-tell-v{version}-equality.pickle").read_bytes())
+    assert search.result().success and search.result().fun == pytest.approx(-5)
+    while not search.done:
+        x = search.ask()
+        search.tell(x[:, 0] + 2 * x[:, 1], eq=(x**2).sum(axis=1) - 5)
+    assert search.result().fun == pytest.approx(-5, abs=1e-11) and search.result().nfev == 400
+
+
 @pytest.mark.parametrize("waiting", ["hybrid trial", "hybrid jacobian", "hybrid generation", "paper generation"])
 def test_a_version_1_ask_and_tell_takes_the_values_that_it_was_waiting_for(waiting):
     content, x, spent = pickle.loads((SAMPLES / "ask-tell-v1-waiting.pickle").read_bytes())[waiting]

@@ -9,9 +9,10 @@ import sys
 import pytest
 from support import ROOT
 
+import tabcpso_jax as tabc
 from tabcpso_jax.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def assert_shows(printed, shown):
@@ -66,13 +67,62 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], name
 
 
-def test_the_readmes_table_has_the_summaries_figures():
-    rows = re.findall(r"^\| \[.*?\]\((experiments/.*?)\).*?\|(.*?\|.*?)\|", PAGES[0].read_text(encoding="utf-8"), re.M)
-    assert len(rows) >= 4
-    for summary, cells in rows:
-        lines = (ROOT / summary).read_text(encoding="utf-8").splitlines()
-        totals = [line for line in lines if re.match(r"\| *(ours|SCIP|IPOPT|solved, of \d+|all) *\||## \d+ inst", line)]
-        assert set(re.findall(r"\d+", cells.replace(",", ""))) <= set(re.findall(r"\d+", " ".join(totals))), summary
+def cell(summary, row, column):
+    """That of the first table in a summary that has such a row and column."""
+    for table in re.findall(r"(?:^\|.*\n)+", summary.read_text(encoding="utf-8"), re.M):
+        header, *rows = ([text.strip() for text in line.split("|")[1:-1]] for line in table.splitlines())
+        for found in rows:
+            if found[0] == row and column in header:
+                return int(found[header.index(column)])
+    raise LookupError(f"{summary.name} has no cell at {row!r} and {column!r}")
+
+
+def minlplib(summary, *peers):
+    total = re.search(r"^## (\d+) instances", summary.read_text(encoding="utf-8"), re.M)[1]
+    theirs = ", ".join(f"{peer} {cell(summary, peer, 'solved')}" for peer in peers)
+    return f"{cell(summary, 'ours', 'solved')} of {total}", theirs
+
+
+def coco(summary):
+    ours, cobyqa, pycma = (cell(summary, "solved, of 54", solver) for solver in ("ours", "COBYQA", "pycma"))
+    return f"{ours} of 54", f"COBYQA {cobyqa}, pycma {pycma}"
+
+
+def cec2006(summary):
+    columns = "successes of 30", "evaluations to success", "epsilon-DE's"
+    solved, ours, theirs = (cell(summary, "all", column) for column in columns)
+    problems = len(re.findall(r"^\| g\d\d ", summary.read_text(encoding="utf-8").partition("| all ")[0], re.M))
+    return (
+        f"{solved} of {30 * problems} runs, in {ours:,} evaluations (geometric mean)",
+        f"the competition's winner needs {theirs:,}",
+    )
+
+
+CELLS = {
+    "large-minlplib.md": lambda summary: minlplib(summary, "IPOPT", "SCIP"),
+    "large-mixed.md": lambda summary: minlplib(summary, "SCIP"),
+    "rough-coco.md": coco,
+    "reliability-suites.md": cec2006,
+}
+
+
+def test_each_cell_of_the_readmes_table_is_what_its_summary_says():
+    rows = re.findall(
+        r"^\| \[.*?\]\(experiments/results/(.*?)\).*?\| (.*?) \| (.*?) \|", PAGES[0].read_text("utf-8"), re.M
+    )
+    wanted = [(name, *cells_fn(ROOT / "experiments" / "results" / name)) for name, cells_fn in CELLS.items()]
+    assert rows == wanted
+
+
+def test_nothing_recommends_turning_the_polish_off_for_noise():
+    advice = next(line for line in tabc.Hybrid.__doc__.splitlines() if "polish:" in line)
+    assert "no fit for a noisy model" in advice and "Turn it off" not in advice
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_promise_of_the_same_bits_says_where_it_holds(page):
+    for paragraph in page.read_text(encoding="utf-8").split("\n\n"):
+        assert "same bits" not in " ".join(paragraph.split()) or re.search("CPU|GPU|^#", paragraph), paragraph
 
 
 def test_docstrings():

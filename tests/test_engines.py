@@ -136,8 +136,9 @@ def test_many_runs_are_not_each_rechecked_unless_rounding_could_matter(monkeypat
         and result.runs.feasible.all()
     )
     shift = 0.01  # Plain and compiled arithmetic now disagree, by more than many runs have to spare.
-    with pytest.warns(UserWarning, match="otherwise on NumPy"):
-        runs = tabc.minimize(model, [(-3, 3)] * 2, **options).runs
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)
+    runs = (result := tabc.minimize(model, [(-3, 3)] * 2, **options)).runs
+    assert result.status == "unconfirmed"
     assert np.array_equal(runs.feasible, runs.x.sum(axis=1) - 1 + shift <= 0) and 0 < runs.feasible.sum() < 300
 
 

@@ -72,6 +72,13 @@ def test_version_1_results_open():
     assert (entry.case.name, entry.stats["successes"]) == ("g06", 3)
 
 
+def test_version_2_results_open():
+    for loaded in (tabc.load(SAMPLES / "result-v2.npz"), pickle.loads((SAMPLES / "result-v2.pickle").read_bytes())):
+        assert loaded.success and loaded.x == pytest.approx([-1, -2]) and str(loaded).startswith("Feasible. 3 of 3")
+        assert abs(loaded.sensitivity.constraints["circle"].multiplier) == pytest.approx(0.5)
+        assert loaded.runs.aux["radius"] == pytest.approx([5**0.5] * 3) and loaded.to_json()
+
+
 def test_exports_keep_names_as_text(tmp_path):
     bounds = {
         "=1+1": (0, 1),

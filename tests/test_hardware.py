@@ -38,7 +38,7 @@ def chain():
 
 @pytest.mark.parametrize("part", ["dives", "survey", "scan"])
 def test_the_search_of_choices_lowers_for_a_tpu_in_float32(part):
-    fun = (lambda x: x @ x) if part == "dives" else lambda x: jnp.abs(x - 1).sum()
+    fun = (lambda x: x @ x) if part == "dives" else lambda x: jnp.where(x > 1, x - 1, 1 - x).sum()
     problem = tabc.Problem(fun, [(0, None)] * 20, eq=lambda x: x.sum() - 7, integrality=part != "scan")
     with programs.scope(dtype := np.dtype(np.float32), jax.devices()[0]):
         function, inputs = fused(problem, tabc.Hybrid(), dtype, "tpu")

@@ -58,6 +58,8 @@ def shown(n):
         (lambda n: jax.lax.scan(lambda total, _: (total + n.astype(int), None), 0.0, length=3)[0], False),
         (lambda n: jax.pure_callback(np.square, n, n, vmap_method="sequential"), False),
         (shown, False),
+        (lambda n: jax.debug.print("{}", n) or n, False),
+        (lambda n: jnp.abs(n - 2), True),
     ],
 )
 @pytest.mark.parametrize("named", [False, True])
@@ -90,6 +92,16 @@ def test_a_relaxed_choice_passes_through_its_options(options, x64):
     sizes = space.to_model(jnp.arange(0, len(options) - 0.9, 0.25)[:, None])["size"]
     np.testing.assert_allclose(sizes[::4], options, rtol=1e-12, atol=1e-12)
     assert min(options) <= 0 or np.all(sizes > 0)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_result_says_why_its_integers_were_not_relaxed(jit):
+    def kinked(v):
+        return plant(v, 30)._replace(fun=abs(v["output"][0] - 5))
+
+    result = tabc.minimize(kinked, SWITCHES, max_evals=5, jit=jit, method="hybrid" if jit else "paper", runs=1)
+    found = result.diagnostics["structure"]
+    assert found["relaxed_integers"] == 0 and ("output[0] reaches a kink" if jit else "traced") in found["not_relaxed"]
 
 
 def test_a_large_model_may_print():

@@ -109,7 +109,7 @@ def test_a_rough_model_is_solved_as_far_as_its_digits_go_and_the_result_says_so(
         assert result.success and true(result.x) == pytest.approx(4.5, abs=tolerance)
         assert result.fun == min(y.fun for y in model.values if y.ineq <= 0 and y.fun > 0) and result.stderr == 0
         assert "few digits" in result.message and 0 < result.diagnostics["noise"]["the objective"] < tolerance
-        assert result.nfev == len(model.points) == 250 and model.repeats <= (kind == "fixed seed")
+        assert result.nfev == len(model.points) == 250 and 2 <= model.repeats <= 6
         assert result.sensitivity.binding == ["ineq[0]"]
 
 
@@ -221,13 +221,13 @@ def test_stored_searches_of_a_noisy_model_go_on(tmp_path):
 
 
 @pytest.mark.parametrize("x0", [None, [[0, 0], [-1, 1], [-2, -2]]])
-def test_a_small_budget_has_no_population_and_no_call_twice(x0):
+def test_a_small_budget_has_no_population_and_only_its_best_points_are_called_again(x0):
     model, sizes = Logged(lambda x: bowl_model(x, 2.0)), []
     search = tabc.AskTell(BOX, max_evals=600, x0=x0)
     while not search.done:
         sizes.append(len(x := search.ask()))
         search.tell(*np.array([model(point)[:2] for point in x]).T)
-    assert max(sizes) <= 11 and not model.repeats and search.result().fun == pytest.approx(4.5, abs=1e-10)
+    assert max(sizes) <= 11 and 2 <= model.repeats <= 6 and search.result().fun == pytest.approx(4.5, abs=1e-10)
 
 
 def test_a_small_box_of_integers_ends_once_every_point_is_known():

@@ -57,7 +57,8 @@ def test_jac_takes_the_place_of_differences(jac, constraints):
     fun, jac = counted(squares), counted(jac)
     result = tabc.minimize(fun, BOX, jac=jac, **constraints, **EXACT)
     assert result.status == "target" and (result.nfev, result.njev) == (fun.calls, jac.calls)
-    assert 0 < result.njev <= result.nfev <= 2 * result.njev + 1 and result.runs.evals[0] == fun.calls + 2 * jac.calls
+    # One call checks the first Jacobian, and two repeat the answer.
+    assert 0 < result.njev <= result.nfev <= 2 * result.njev + 4 and result.runs.evals[0] == fun.calls + 2 * jac.calls
 
 
 def test_what_only_fun_gives_comes_from_differences_and_scipys_jac_is_used():
@@ -192,7 +193,7 @@ def test_aux_may_be_a_reused_buffer_or_come_by_rows_or_be_anything(tmp_path):
     with pytest.warns(UserWarning, match="range in aux is saved only as text"):
         odd.save(tmp_path / "odd")
     assert tabc.load(tmp_path / "odd").aux == {3: {"first": 1j, "second": str(tmp_path)}, "other": "range(0, 2)"}
-    assert pickle.loads(pickle.dumps(odd)).aux == odd.aux and "aux" not in str(odd.to_dataframe().columns)
+    assert pickle.loads(pickle.dumps(odd)).aux == odd.aux and odd.to_dataframe()["aux.other"][0] == "range(0, 2)"
 
 
 def test_ask_and_tell_takes_a_guard_and_aux_through_a_pickle():

@@ -23,6 +23,13 @@ def ruled(x):
 
 ruled.defjvp(lambda x, dx: (x[0], x[0] * dx[0]))
 
+
+def summed_in_a_reference(a, b):
+    total = jax.new_ref(jnp.zeros(N))
+    total[...] += a * b[::-1]
+    return total[...]
+
+
 # Each takes vectors to a vector. For those that are followed entry by entry, what is found is no more than is so.
 FOLLOWED = {
     "product": lambda a, b: a * jnp.roll(b, 1),
@@ -49,6 +56,8 @@ OTHERS = {
     "cond": lambda a, b: jax.lax.cond(a[0] > 0, lambda: a * b, lambda: b[::-1] ** 2),
     "relu": lambda a, b: jax.nn.relu(a) * jax.nn.softplus(b),
     "rule": lambda a, b: ruled(a) + b,
+    "modulus": lambda a, b: jnp.abs(a + 1j * b[::-1]),
+    "reference": summed_in_a_reference,
 }
 
 
@@ -96,6 +105,26 @@ def test_kinks_are_noticed_and_the_data_that_was_used_is_reported():
     assert read(lambda x: jnp.exp(x).sum(), 3)[0].smooth and not read(lambda x: jnp.abs(x).sum(), 3)[0].smooth
     found = read(lambda x, scale, at: tabc.Values(x[0], scale * x[at]), 3, np.zeros(2), np.array([2, 1]))[0]
     assert found.values == [{0}, {2}, {1}] and len(found.read) == 1
+
+
+@pytest.mark.parametrize("step", ["modulus", "reference"])
+def test_nothing_is_lost_in_a_complex_number_or_a_mutable_array(step):
+    for claimed, seen in zip(*claimed_and_seen([OTHERS[step]])):
+        assert seen.any() and not np.any(seen & ~claimed)
+
+
+@pytest.mark.parametrize(
+    "use_fn",
+    [
+        lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x))[-1],
+        lambda x: jnp.zeros(1).at[np.zeros(3, int)].max(x)[0],
+        lambda x: jax.lax.reduce_window(x, -np.inf, jax.lax.max, (2,), (1,), "VALID").sum(),
+        lambda x: jax.lax.reduce_precision(x, 5, 3).sum(),
+    ],
+)
+def test_an_operation_without_a_rule_may_have_kinks_in_all_that_it_reads(use_fn):
+    found = read(use_fn, 3)[0]
+    assert not found.smooth and found.kinked == found.counted == {0, 1, 2}
 
 
 def chain(x):

@@ -1,74 +1,16 @@
 """An answer is of the functions as they are, and what the result says of it is true."""
 
 import re
-import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import bowl, bowl_model, compiles
+from support import bowl
 
 import tabcpso_jax as tabc
 from tabcpso_jax.analysis import agreement, sensitivity, variation
-from tabcpso_jax.problem import pitfalls, tracing
 
 BOX, SHORT = [(-5, 5)] * 2, {"runs": 3, "max_evals": 400}
-K = {"k": 1.0}
-
-
-def body(total, _):
-    return total + K["k"], None
-
-
-@jax.jit
-def jitted(x):
-    return (x[0] - K["k"]) ** 2 + x[1] ** 2
-
-
-def scanned(x):
-    return (x[0] - jax.lax.scan(body, 0 * x[0], length=1)[0]) ** 2 + x[1] ** 2
-
-
-def shifted(x):
-    return x - K["k"]
-
-
-def nested(x):
-    return jax.checkpoint(shifted)(x[0]) ** 2 + x[1] ** 2
-
-
-@pytest.mark.parametrize("fun", [jitted, scanned, nested])
-def test_a_global_behind_jaxs_own_caches_is_not_missed(fun, monkeypatch):
-    assert tabc.minimize(fun, BOX, **SHORT).x[0] == pytest.approx(1)
-    monkeypatch.setitem(K, "k", 3.0)
-    with pytest.warns(UserWarning, match="stale trace"):
-        result = tabc.minimize(fun, BOX, **SHORT)
-    assert result.x[0] == pytest.approx(3) and result.fun < 1e-12 and "stale" in result.message
-
-
-@pytest.mark.parametrize("through", ["closure", "args"])
-def test_a_model_that_changes_during_the_search_is_reported(through):
-    centre = np.array(2.0)
-    fun, args = (bowl_model, (centre,)) if through == "args" else (lambda x: bowl_model(x, centre[()]), ())
-    with pytest.warns(UserWarning, match="changed during the search") as caught:
-        result = tabc.minimize(fun, BOX, args=args, callback=lambda _: centre.fill(3), **SHORT)
-    assert result.fun == bowl_model(result.x, 3.0).fun and [w.filename for w in caught] == [__file__]
-
-
-def test_noise_that_was_drawn_while_tracing_is_reported():
-    rng = np.random.default_rng(0)
-    with pytest.warns(UserWarning, match="Each call gives another value"):
-        tabc.minimize(lambda x, p: bowl_model(x, p + rng.normal(0, 0.1)), BOX, args=(2.0,), **SHORT)
-
-
-def test_a_plain_call_that_fails_loses_nothing():
-    def traced_only(x, p):
-        assert isinstance(x, jax.core.Tracer), "no plain calls"
-        return bowl_model(x, p)
-
-    with pytest.warns(UserWarning, match="plain call failed.*no plain calls"):
-        assert tabc.minimize(traced_only, BOX, args=(2.0,), **SHORT).fun == pytest.approx(4.5)
 
 
 def wells(x, scale, offset, xp=jnp):

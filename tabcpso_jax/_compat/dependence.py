@@ -2,8 +2,8 @@
 
 Each entry of each array is followed as the set of the variables that can change it. The answer holds at every
 point: both sides of a choice count, and any operation with no rule here is taken to mix all that it reads, and to
-have kinks unless it is known not to. A mutable array is taken to hold all that was ever put in one. The only
-numbers that are used are indices and the zeros of a constant matrix, and the data that they came from is reported.
+have kinks unless it is known not to. The only numbers that are used are indices and the zeros of a constant matrix,
+and the data that they came from is reported.
 
 This reads primitives by name, and ends when JAX can report sparsity itself. The package `asdex` does the same job, but
 needs a compiler of its own (Numba), and tells neither linear rows nor kinks.
@@ -99,7 +99,6 @@ class _Reader:
     def __init__(self) -> None:
         self.pairs: set[tuple[Variables, Variables]] = set()
         self.smooth, self.members = True, 0
-        self.stored = _NONE  # What the mutable arrays may hold.
         self.kinked, self.cornered, self.counted = set[int](), set[int](), set[int]()
 
     def note(self, equation: Any, values: list[Any], inner: list[Any]) -> None:
@@ -257,10 +256,6 @@ class _Reader:
         inner = [] if name == "scatter-add" else jaxprs.inner_jaxprs(equation)
         if name == "jit":
             return self.follow(inner[0], values)
-        if any(map(jaxprs.is_reference, (*equation.invars, *equation.outvars))):
-            self.stored, self.smooth = self.mixed(self.stored, *map(self.whole, values)), False
-            self.kinked, self.counted = self.kinked | self.stored, self.counted | self.stored
-            return [_one(self.stored)] * count
         if all(isinstance(value, _Fixed) for value in values):
 
             @functools.cache

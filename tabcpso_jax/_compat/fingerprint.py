@@ -28,12 +28,12 @@ _known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary(
 
 
 def array_digest(value: Any) -> str:
-    """A short name for an array's exact contents."""
+    """A short name for an array's exact contents. Checkpoints store it, so it must never change."""
     try:
         array = np.ascontiguousarray(value)
     except TypeError:  # An array of random keys.
         array = np.ascontiguousarray(jax.random.key_data(value))
-    return f"{array.dtype}{np.shape(value)}{hashlib.sha256(array.reshape(-1).view(np.uint8).data).hexdigest()[:32]}"
+    return f"{array.dtype.str}{np.shape(value)}{hashlib.sha256(array.reshape(-1).view(np.uint8).data).hexdigest()[:32]}"
 
 
 def held_arrays(jaxpr: Any) -> Iterator[Any]:

@@ -76,6 +76,15 @@ def is_reference(atom: Any) -> bool:
     return hasattr(atom.aval, "inner_aval")
 
 
+def without_references(closed: Any) -> Any:
+    """A closed jaxpr in which each write to a mutable array of its own gives a new array, which can be followed."""
+    if not any(is_reference(atom) for equation in equations(closed) for atom in equation.outvars):
+        return closed
+    from jax._src.state.discharge import discharge_state
+
+    return discharge_state(closed)
+
+
 def truncates(equation: Any) -> bool:
     """Whether an equation, or any inside it, converts floats to whole numbers."""
     return any(

@@ -28,7 +28,7 @@ _ENDINGS = {
     "interrupted": "The search was interrupted.",
     "error": "An error ended the search.",
     "running": "The search is still running.",
-    "unbounded": "The problem has no optimum.",
+    "unbounded": "The problem is unbounded.",
     "unconfirmed": "The answer could not be confirmed.",
     "failed": "The search gave up.",
 }

@@ -42,7 +42,7 @@ class PlainCalls:
             copies = sent[len(search.traced.captured) :]
             leaves = [copy if copy.nbytes > LARGE_BYTES else leaf for leaf, copy in zip(leaves, copies)]
         with jax.enable_x64(True), jax.default_device(self.device):
-            self._ready = replace(spec, args=concrete(with_data(spec.args, leaves), np.array))
+            self._ready = replace(spec, args=concrete(with_data(spec.args, leaves), np.array, as_given=True))
 
     def _call(self, flat: np.ndarray) -> np.ndarray:
         self.calls += 1

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.space import NEARBY, Space
+from ..core.bands import LEAST_LENGTH
+from ..problem.space import NEAR_ZERO, NEARBY, Space
 from ..runtime import observations
 from ..runtime.host.loop import HostLoop
 from . import kkt
@@ -27,13 +28,15 @@ class Variation(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def probed(space: Space, x: np.ndarray, values_fn: Callable[[np.ndarray], np.ndarray]) -> Variation:
+def probed(
+    space: Space, x: np.ndarray, values_fn: Callable[[np.ndarray], np.ndarray], least: float = NEAR_ZERO
+) -> Variation:
     """From eight calls: along two lines, on either side of `x`, and a tenth as far.
 
-    One line may happen to follow a contour. A step that would leave the box turns back.
+    One line may happen to follow a contour. A step that would leave the box turns back. `least` is for `space.lengths`.
     """
     wave = kkt.direction(x.size)
-    lines = NEARBY / 2 * np.stack([wave, np.abs(wave)]) * space.lengths(x) * ~space.integer
+    lines = NEARBY / 2 * np.stack([wave, np.abs(wave)]) * space.lengths(x, least) * ~space.integer
     steps = np.stack([lines, -lines], axis=1)
     steps = np.where((x + steps < space.lower) | (x + steps > space.upper), -steps, steps)
     points = np.clip(x + np.stack([steps, steps / 10]), space.lower, space.upper)
@@ -44,14 +47,14 @@ def probed(space: Space, x: np.ndarray, values_fn: Callable[[np.ndarray], np.nda
 
 
 def sizes(space: Space, x: np.ndarray, values_fn: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """(m,) roughly the size of each constraint's terms, from the calls of `probed`."""
-    return probed(space, x, values_fn).most[1:] / NEARBY
+    """(m,) roughly the size of each constraint's terms, from eight calls."""
+    return probed(space, x, values_fn, LEAST_LENGTH).most[1:] / NEARBY
 
 
 def observed_sizes(loop: HostLoop, run: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The same from the calls that a run has made already, within a length of `x`; 0 if there are none."""
     space, ledger = loop.spec.space, loop.runs[run].ledger
-    distance = observations.distances(space, space.from_search(ledger.x), x)
+    distance = observations.distances(space, space.from_search(ledger.x), x, LEAST_LENGTH)
     with np.errstate(all="ignore"):
         slopes = np.abs(ledger.y - y)[distance <= 1, 1:] / distance[distance <= 1, None]
     return np.where(np.isfinite(slopes), slopes, 0.0).max(axis=0, initial=0.0)

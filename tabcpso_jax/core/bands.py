@@ -65,11 +65,11 @@ def band(bands: Bands, share: Any, allowed: Any, xp: Any) -> Array:
 
 def tolerances(bands: Bands, task: Task, allowed: Any, xp: Any = jnp) -> Array:
     """(..., m) that, or the caller's tolerance for a constraint that has one."""
-    return xp.where(task.relative > 0, band(bands, task.relative, allowed, xp), task.c_upper)
+    return xp.where(task.centred, band(bands, task.relative, allowed, xp), task.c_upper)
 
 
 def widest(bands: Bands, task: Task) -> Array:
-    """(m,) the tolerances by which populations and walks are steered. Terms vanish at some points, and not at others."""
+    """(m,) the tolerances that steer populations and walks. Terms vanish at some points, and not at others."""
     return tolerances(bands._replace(least=jnp.ones_like(bands.least)), task, bands.last.band)
 
 

@@ -120,8 +120,8 @@ def _rejudged(incumbent: Incumbent, task: Task, learnt: Bands) -> Incumbent:
     over = jnp.where(task.c_upper < jnp.inf, jnp.where(task.c_lower > -jnp.inf, jnp.abs(y), y) - tolerance, 0.0)
     violation, cost = incumbent.rank.T
     # A caller's own band may be loosened, so only the default's can change a verdict.
-    own = jnp.max(jnp.where(task.relative > 0, over, 0.0), axis=1, initial=0.0)
-    others = jnp.where(violation > 0, jnp.max(jnp.where(task.relative > 0, 0.0, over), axis=1, initial=0.0), 0.0)
+    own = jnp.max(jnp.where(task.centred, over, 0.0), axis=1, initial=0.0)
+    others = jnp.where(violation > 0, jnp.max(jnp.where(task.centred, 0.0, over), axis=1, initial=0.0), 0.0)
     violation = jnp.where(violation < jnp.inf, jnp.maximum(own, others), jnp.inf)
     return incumbent._replace(rank=jnp.stack([violation, cost], axis=1), bands=learnt)
 

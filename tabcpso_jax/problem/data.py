@@ -60,11 +60,14 @@ def cast(value: Any, dtype: np.dtype | None) -> Any:
     return array.view() if isinstance(array, np.ndarray) else array
 
 
-def concrete(args: tuple[Any, ...], convert: Callable[[Any], Any]) -> tuple[Any, ...]:
-    """`args` in float64, for a call that is not traced. The caller has enabled 64 bits."""
+def concrete(args: tuple[Any, ...], convert: Callable[[Any], Any], as_given: bool) -> tuple[Any, ...]:
+    """`args` in float64, for a call that is not traced. Python floats may stay `as_given`.
+
+    The caller has enabled 64 bits.
+    """
 
     def convert_numbers(leaf: Any) -> Any:
-        own = cast(leaf, np.dtype(np.float64))
+        own = leaf if as_given and type(leaf) is float else cast(leaf, np.dtype(np.float64))
         if not isinstance(own, np.ndarray):
             return own
         return jax.device_put(own) if own.nbytes > LARGE_BYTES else convert(own)[()]

@@ -15,7 +15,7 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
 def unmasked(value: Any) -> Any:
     """`value` with NaN for each masked entry, whose hidden number NumPy would otherwise hand over."""
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-        return value.astype(np.float64).filled(np.nan) if np.ma.is_masked(value) else value.data
+        return np.ma.filled(value.astype(np.float64), np.nan) if np.ma.is_masked(value) else value.data
     nested = isinstance(value, list | tuple) and any(isinstance(v, list | tuple | np.ma.MaskedArray) for v in value)
     return list(map(unmasked, value)) if nested else value
 

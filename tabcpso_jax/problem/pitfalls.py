@@ -36,7 +36,7 @@ def _compiled_both(platform: str) -> Any:
     return jax.jit(_both, static_argnums=(0, 1), compiler_options=xla.compiler_options(platform, "once"))
 
 
-def _faulty(traced: Traced, data: list[Any], flat: np.ndarray, kinds: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _faulty(traced: Traced, data: list[Any], flat: np.ndarray, kinds: tuple[str, ...]) -> tuple[np.ndarray, Any]:
     """The values at some points, and which of them a fault of these kinds has changed."""
     dtype = traced.program.jaxpr.invars[-1].aval.dtype
     chunks = np.resize(flat.astype(dtype), (-(-len(flat) // AT_ONCE), AT_ONCE, flat.shape[1]))
@@ -87,7 +87,8 @@ class IntegerCheck:
             return self._followed(data, flat[:AT_ONCE])
         y, faulty = _faulty(traced, data, flat, twins.KINDS)
         self.calls += len(flat)
-        for at in np.flatnonzero(faulty.any(axis=1) & ~(sampled and _ruled_out(self._spec, traced, y, faulty)))[:1]:
+        ruled_out = _ruled_out(self._spec, traced, y, faulty) if sampled else np.False_
+        for at in np.flatnonzero(faulty.any(axis=1) & ~ruled_out)[:1]:
             kinds = (kind for kind in twins.KINDS if _faulty(traced, data, flat[at, None], (kind,))[1].any())
             return int(at), _SENTENCES[next(kinds, "overflow")]
         return None

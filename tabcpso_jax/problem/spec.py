@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import auxiliary, signatures
-from .data import concrete
+from .data import concrete, data_leaves
 from .layout import Layout, Tolerance, Values, assemble, leaves, stacked
 from .scipy_constraints import Limits
 from .space import Space
 
 Part = tuple[str | None, Any, bool]  # Some constraints: their name, their values, and whether they are equalities.
+FLOAT32_ROUNDING = 1e-12, 1e-7  # By how much a share can miss its limit for that reason alone.
 
 
 class Outputs(NamedTuple):
@@ -135,10 +136,19 @@ class Spec:
             return found._replace(aux=auxiliary.copied(found.aux)) if self.has_aux else found
 
     def _plainly(self, flat: np.ndarray) -> Outputs:
+        """Floats in `args` are float64, as in the search. If that just breaks a limit, they are tried as given."""
+        found = self._with(flat, as_given=False)
+        ineq, has_floats = found.y[1 : 1 + found.layout.n_ineq], float in map(type, data_leaves(self.args))
+        # A Python float takes the precision of a share in float32 that it is compared with, and float64 does not.
+        if has_floats and ineq.size and FLOAT32_ROUNDING[0] < ineq.max() < FLOAT32_ROUNDING[1]:
+            return self._with(flat, as_given=True)
+        return found
+
+    def _with(self, flat: np.ndarray, as_given: bool) -> Outputs:
         # A function written for JAX may need its arrays, as `x.at` does.
         with contextlib.suppress(Exception):
-            return self.values(flat, concrete(self.args, np.array), np)
-        return self.values(flat, concrete(self.args, jnp.asarray), np, jnp.asarray(flat))
+            return self.values(flat, concrete(self.args, np.array, as_given), np)
+        return self.values(flat, concrete(self.args, jnp.asarray, as_given), np, jnp.asarray(flat))
 
     def at(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
         """The values at one point, even if the functions are vectorised."""

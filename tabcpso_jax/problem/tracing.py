@@ -137,7 +137,7 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
             _refuse_references(first := jaxprs.traced_again(model, given, point))
             # JAX inlines a jitted function if asked to, and its trace then shows nothing of it.
             jitted = any(isinstance(function, jax.stages.Wrapped) for function in (spec.fun, spec.ineq, spec.eq))
-            cached = (suspects := _doubtful(first, dtype)) or jitted or jaxprs.may_be_stale(first)
+            cached = bool(suspects := _doubtful(first, dtype)) or jitted or jaxprs.may_be_stale(first)
             trace_fn = functools.partial(jaxprs.traced_afresh if cached else jaxprs.traced_again, model, given, point)
             steady = _alike(first, closed := trace_fn()) or _alike(closed, closed := trace_fn())
     except Exception as error:
@@ -171,6 +171,7 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
         return trace(spec, dtype, retry=False)
     _as_given.update(doubtful)
     layouts[-1].groups  # noqa: B018  It checks the names.
+    closed = jaxprs.without_references(closed)
     jaxpr = counts.as_written(runtime_errors.as_nan(jaxprs.opened(closed)))
     constants = [cast(constant, None) for constant in closed.consts]
     mark = fingerprint.of(jaxpr)

@@ -147,7 +147,7 @@ class CompiledProblem(Search):
                 return
         if need > room:
             raise MemoryError(
-                f"The functions need about {need / 2**30:.1f} GB for one point or derivative, and {room / 2**30:.1f} GB "
+                f"The functions need {need / 2**30:.1f} GB for one point or derivative, and {room / 2**30:.1f} GB "
                 "can be spared. tabc.Hybrid(polish=False) takes no derivative, and jit=False takes it by differences."
             )
 

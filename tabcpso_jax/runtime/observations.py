@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.space import NEARBY, Space
+from ..problem.space import NEAR_ZERO, NEARBY, Space
 
 SAMPLES = 4  # Points far apart, by which a checkpoint knows its model again.
 FARTHEST = 100.0  # In lengths: a point that is further from the best says nothing of its surroundings.
@@ -20,10 +20,10 @@ class Jacobians(NamedTuple):
     steepest: np.ndarray  # (runs, n) the objective's largest slopes anywhere
 
 
-def distances(space: Space, points: np.ndarray, best: np.ndarray) -> np.ndarray:
+def distances(space: Space, points: np.ndarray, best: np.ndarray, least: float = NEAR_ZERO) -> np.ndarray:
     """How far flat points are from the `best`, in its lengths; NaN for one that cannot be its neighbour."""
     apart = np.abs(points - best)
-    distance = np.max(apart / space.lengths(best), axis=-1)
+    distance = np.max(apart / space.lengths(best, least), axis=-1)
     return np.where((distance > 0) & (distance <= FARTHEST) & ~apart[..., space.integer].any(axis=-1), distance, np.nan)
 
 

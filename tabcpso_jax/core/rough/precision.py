@@ -53,6 +53,7 @@ def _left_over(places: np.ndarray, y: np.ndarray, degree: int) -> tuple[np.ndarr
     return np.sqrt(np.sum((y - terms @ coefficients) ** 2, axis=0) / (len(y) - degree - 1)), coefficients
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def read(values: np.ndarray, along: np.ndarray, dtype: np.dtype) -> Reading:
     """From the values so far `along` the line and at the twins, one a row."""
     span = along[-1]
@@ -71,7 +72,8 @@ def read(values: np.ndarray, along: np.ndarray, dtype: np.dtype) -> Reading:
     stepped = (bent <= SMOOTH * missed) & (missed * span > noise)
     rough = (wild | stepped) & (noise > np.maximum(NEGLIGIBLE * change, rounding))
     step = 2 * np.sqrt(noise / np.maximum(change, np.finfo(float).tiny + 4 * noise / LONGEST_STEP**2))
-    return Reading(noise * rough, step * rough, wild & rough, ~values.any(axis=0))
+    rough &= np.isfinite(noise + step)
+    return Reading(np.where(rough, noise, 0.0), np.where(rough, step, 0.0), wild & rough, ~values.any(axis=0))
 
 
 def common_step(reading: Reading) -> float:

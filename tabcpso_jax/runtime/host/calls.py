@@ -171,8 +171,8 @@ class HostSearch(Search):
     def called(self, job: np.ndarray | SlopesJob) -> Any:
         """The answer to one job outside the search, made as any other would be; None if it has failed."""
         self._workers.start()
-        vectorized = self.spec.vectorized and not isinstance(job, SlopesJob)
-        ((_, answer),) = (pair for ended in self._workers.answers([job[None] if vectorized else job]) for pair in ended)
+        job = job[None] if self.spec.vectorized and isinstance(job, np.ndarray) else job
+        ((_, answer),) = (pair for ended in self._workers.answers([job]) for pair in ended)
         if isinstance(answer, Raised):
             raise answer.error
         return None if isinstance(answer, Caught | Lost) else answer

@@ -20,7 +20,8 @@ ROUNDING = 1e-11  # Of an output's size: threads that sum in another order make 
 def kept_back(model: HostModel) -> int:
     """The calls that a run keeps for this."""
     budget, space = int(model.task.budget) - len(model.task.x0), model.spec.space
-    return repeats(model) + PROBES * bool(space.missing.any() and budget >= CALLS_FOR_EACH[-1])
+    calls = repeats(model) + PROBES * bool(space.missing.any() and budget >= CALLS_FOR_EACH[-1])
+    return 0 if model.ledger.best is None else calls
 
 
 def repeats(model: HostModel) -> int:
@@ -54,9 +55,9 @@ class Confirmation:
         return fresh and model.ledger.calls >= self.due_at and bool(repeats(model) and model.ledger.left)
 
     def draws(self, model: HostModel) -> np.ndarray:
-        """The calls that are wanted. They are made in turn, since two workers may draw the same random numbers."""
+        """The calls that are wanted. Processes make them in turn, since they may draw the same random numbers."""
         if (count := model.ledger.calls - self.since) < self.wanted and model.ledger.left:
-            raise model.ledger.want(self.x[None])
+            raise model.ledger.want(np.tile(self.x, (1 if model.copied else self.wanted - count, 1)))
         self.made, self.wanted = self.made + count, 0
         return model.ledger.y[len(model.ledger.y) - count :]
 

@@ -42,7 +42,8 @@ def confirmed(model: HostModel, x: np.ndarray, y: np.ndarray, jacobian: np.ndarr
     (fine,) = slopes(np.array([step]))
     if not (suspect := np.abs(fine - given) > WRONG * length + ROUNDINGS * eps * np.abs(y) / step).any():
         return True
-    found = slopes(COARSE) if model.rough else np.vstack([slopes(COARSE), fine])
+    short, long = np.split(slopes(COARSE), 2)
+    found = np.vstack([short, long.mean(axis=0), *([] if model.rough else [fine])])
     mean, spread = found.mean(axis=0), np.ptp(found, axis=0)
     wrong = suspect & (np.abs(mean - given) > CLEARLY * spread + WRONG * length) & (spread < STEADY * np.abs(mean))
     for row in np.flatnonzero(wrong)[:1]:

@@ -155,7 +155,7 @@ class HostLoop:
             self.runs[run].stepped()
 
     def _take_bands(self, run: int) -> None:
-        """Give a run's ledger the default tolerances that the core has learnt, and the point that it prefers by them."""
+        """Give a run's ledger the default tolerances that the core has learnt, and the core's best point."""
         if self.state.incumbent.bands is None:
             return
         learnt, ledger = rows(self.state.incumbent.bands, run), self._ledgers[run]

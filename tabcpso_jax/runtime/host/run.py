@@ -132,7 +132,7 @@ class HostRun:
         elif notes.stalls > STALLS or self._exhausted() or self._hopeless():
             self._leave(core, CONVERGED)
         elif core.phase == PLAN and steering.refinement.region is None and self.confirmation.due(model):
-            self.confirmation.begin(model, 1)
+            self.confirmation.begin(model, 1 if model.copied else model.workers)
         elif self._doubts_jac(core):
             self._check_jac(core)
         elif core.phase == TRIAL and core.line and notes.stalls % SPINNING == SPINNING - 1:
@@ -287,7 +287,7 @@ class HostRun:
         raise Spent
 
     def _confirm(self, core: CoreRun) -> None:
-        """Probe, and then repeat the answer's call. If that shows noise, search on, or else make do with those calls."""
+        """Probe, and then repeat the answer's call. With noise, search on, or make do with those calls."""
         model, notes, own = self.model, self.notes, self.confirmation
         if own.unbounded is None:
             own.probe(model)
