@@ -22,7 +22,7 @@ _UNTRACED_ONLY = {
     "jac": " JAX differentiates a compiled model itself; jax.custom_jvp gives it a rule of your own.",
     "guard": " A compiled model takes whole batches of points: give it as ineq, and return NaN where it is broken.",
     "timeout": " Nothing can interrupt compiled code: limit the model's own loops.",
-    "noisy": " A traced model keeps the noise that it drew while it was traced.",
+    "noisy": " A traced model must give the same values at every call.",
 }
 
 

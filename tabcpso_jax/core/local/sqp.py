@@ -44,6 +44,7 @@ TIME_OFFSET, TIME_BEHIND, TIME_LEADING = 10, 4, 20  # It gets 4 (n + 10) iterati
 LEADING = 1e-3  # which is to predict a value within this share of the incumbent's.
 STOPPED_SHORT, SHORT_STEP = 0.9, 0.35  # A sign of an edge: this share of the prediction is won at under this length.
 LANDED = 4.0  # Our own choice. A `centred` equality is met within this many times what was aimed at.
+AMPLE = 10.0  # Our own choice. Such equalities that disagree are given this many times the room that they need.
 RETRY_AGE = 3  # A stuck search drops its BFGS memory and goes on, if that is older than this.
 
 
@@ -107,12 +108,14 @@ def _remeasured(state: State, task: Task) -> State:
 
 
 def _leeway(state: State, task: Task, noise: Array) -> Array:
-    """Twice what the last step left of the equalities, if it could not meet them all but kept within their bands."""
+    """Ample room for what the last step left of the equalities, if it could not meet them all but came very near."""
     assert state.leeway is not None and task.relative is not None
-    left = jnp.where(task.centred & (noise[1:] > 0), jnp.abs(state.model.y[1:] + state.model.change) / noise[1:], 0.0)
-    within = jnp.all(left * (ROUNDINGS * epsilon(noise)) <= task.relative)
-    needed = state.model.elastic & (state.iterations > 0) & within
-    return jnp.where(needed, jnp.maximum(state.leeway, 2 * jnp.max(left)), state.leeway)
+    left = jnp.where(task.centred, jnp.abs(state.model.y[1:] + state.model.change), 0.0)
+    near = jnp.all(left <= task.relative * jnp.sum(jnp.abs(state.model.jacobian[1:]), axis=1).clip(max=1))
+    # A row whose terms vanish here has next to no noise, and what is left of it is the programme's own rounding.
+    shown = (left > 0) & (left * (ROUNDINGS * epsilon(noise)) <= task.relative * noise[1:])
+    needed = state.model.elastic & (state.iterations > 0) & near
+    return jnp.maximum(state.leeway, AMPLE * jnp.max(jnp.where(needed & shown, left / noise[1:], 0.0)))
 
 
 def _review(state: State, task: Task, model: Model, noise: Array, f_best: Array) -> tuple[Array, Array, Array]:
