@@ -145,12 +145,8 @@ def build(found: Findings) -> Result:
         said = _advice(found, best, broken[best], begun, history, status)
         flaw = "failed" * (status == "converged" and not np.isfinite(fun[best]))
     elif not flaw:
-        # A caller who gives a target has said what is good enough.
-        said = (
-            ""
-            if status == "target"
-            else runaway.overflowing(space, spec.sign * fun[best], found.dtype) or found.unbounded_fn(best)
-        )
+        if status != "target":  # A caller who gives a target has said what is good enough.
+            said = runaway.overflowing(space, spec.sign * fun[best], found.dtype) or found.unbounded_fn(best)
         flaw, said = "unbounded" * bool(said), said or _on_the_edge(found, best)
     status = status if not flaw or status in _UNFINISHED else flaw
     message = " ".join(filter(None, [_ENDINGS[status], said, *found.notes, spec.note]))

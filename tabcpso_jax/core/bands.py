@@ -22,10 +22,8 @@ from .task import Task
 
 # Our own choices.
 LEAST_LENGTH = 1e-6  # In a size, a variable counts as at least this, or this share of a range under 1.
-NEARBY, ABOUT_ZERO = (
-    1e-2,
-    1e-2,
-)  # Beside a point is within this share of each; for its rounding, with this least length.
+NEARBY = 1e-2  # Beside a point is within this share of each variable's length.
+ABOUT_ZERO = 1e-2  # The least length, where only the point's rounding is carried over.
 NOISES = {"float64": 16.0, "float32": 4.0}  # What rounding may miss by, in units of the incumbent's noise.
 UNVARYING = 1e-9  # The size of a row that has never varied, whose band is then the rounding of terms near 1.
 DEARER = 100.0  # A price is this many times the multiplier that the row would have alone.

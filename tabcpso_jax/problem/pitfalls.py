@@ -74,7 +74,12 @@ class IntegerCheck:
     def __init__(self, spec: Spec, traced: Traced) -> None:
         self._spec, self._traced = spec, traced
         self._needed = bool(at_every_point(spec, traced))
-        self.calls = 0  # Of the model, with its twin.
+        self._calls: dict[bool, int] = {}
+
+    @property
+    def calls(self) -> int:
+        """Of the model with its twin: at the samples, and at the last answer."""
+        return sum(self._calls.values())
 
     def fault_at(self, data: list[Any], flat: np.ndarray, sampled: bool = False) -> tuple[int, str] | None:
         """The first of these points at which a fault changes the values, and what it is."""
@@ -86,7 +91,7 @@ class IntegerCheck:
         ):
             return self._followed(data, flat[:AT_ONCE])
         y, faulty = _faulty(traced, data, flat, twins.KINDS)
-        self.calls += len(flat)
+        self._calls[sampled] = len(flat)
         ruled_out = _ruled_out(self._spec, traced, y, faulty) if sampled else np.False_
         for at in np.flatnonzero(faulty.any(axis=1) & ~ruled_out)[:1]:
             kinds = (kind for kind in twins.KINDS if _faulty(traced, data, flat[at, None], (kind,))[1].any())

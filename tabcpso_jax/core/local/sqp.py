@@ -44,7 +44,7 @@ TIME_OFFSET, TIME_BEHIND, TIME_LEADING = 10, 4, 20  # It gets 4 (n + 10) iterati
 LEADING = 1e-3  # which is to predict a value within this share of the incumbent's.
 STOPPED_SHORT, SHORT_STEP = 0.9, 0.35  # A sign of an edge: this share of the prediction is won at under this length.
 LANDED = 4.0  # Our own choice. A `centred` equality is met within this many times what was aimed at.
-AMPLE = 10.0  # Our own choice. Such equalities that disagree are given this many times the room that they need.
+AMPLE = 4.0  # Our own choice. Such equalities that disagree are given this many times the room that they need.
 RETRY_AGE = 3  # A stuck search drops its BFGS memory and goes on, if that is older than this.
 
 

@@ -55,9 +55,10 @@ class Confirmation:
         return fresh and model.ledger.calls >= self.due_at and bool(repeats(model) and model.ledger.left)
 
     def draws(self, model: HostModel) -> np.ndarray:
-        """The calls that are wanted. Processes make them in turn, since they may draw the same random numbers."""
+        """The calls that are wanted. Unless every process has one they go in turn: some may draw the same numbers."""
+        in_turn = model.copied and self.wanted < model.workers
         if (count := model.ledger.calls - self.since) < self.wanted and model.ledger.left:
-            raise model.ledger.want(np.tile(self.x, (1 if model.copied else self.wanted - count, 1)))
+            raise model.ledger.want(np.tile(self.x, (1 if in_turn else self.wanted - count, 1)))
         self.made, self.wanted = self.made + count, 0
         return model.ledger.y[len(model.ledger.y) - count :]
 

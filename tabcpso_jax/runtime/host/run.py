@@ -39,9 +39,7 @@ NOISY_SHARE, NOISY_CALLS = 0.4, 600  # Likewise with noise, in all.
 SUSPICIONS = 4  # At most so many lead to one.
 SETTLING_TRIALS = 6
 HOPELESS = 100  # With no budget, a run gives up if its first 100 (n + 1) calls have all failed.
-FAILED_SEARCH = (
-    3  # Backtracks, after which the user's Jacobian is checked, if the calls have doubled since it last was.
-)
+FAILED_SEARCH = 3  # Backtracks, after which `jac` is checked, if the calls have doubled since it last was.
 SECOND_WIND = 4  # Noise that only the answer shows reopens a search that can pay for so many means.
 SPINNING, STALLS = 41, 1_000  # Turns without a new point, after which a local search is ended; and the run.
 
@@ -132,7 +130,7 @@ class HostRun:
         elif notes.stalls > STALLS or self._exhausted() or self._hopeless():
             self._leave(core, CONVERGED)
         elif core.phase == PLAN and steering.refinement.region is None and self.confirmation.due(model):
-            self.confirmation.begin(model, 1 if model.copied else model.workers)
+            self.confirmation.begin(model, model.workers)
         elif self._doubts_jac(core):
             self._check_jac(core)
         elif core.phase == TRIAL and core.line and notes.stalls % SPINNING == SPINNING - 1:
