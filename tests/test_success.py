@@ -11,7 +11,7 @@ from support import bowl_model, compiles
 import tabcpso_jax as tabc
 from tabcpso_jax.cli import main
 from tabcpso_jax.problem import tracing
-from tabcpso_jax.runtime import runaway
+from tabcpso_jax.runtime import poles, runaway
 
 BOX, OPEN, SHORT = [(-5, 5)] * 2, [(0, None)] * 2, {"runs": 3, "max_evals": 400}
 K = {"k": 1.0}
@@ -190,6 +190,49 @@ def test_running_away_is_told_from_drifting_and_from_a_far_optimum(f, g, x, unbo
 @pytest.mark.parametrize("fun", [lambda x: x[0] - np.exp(x[1]), lambda x: np.log(x[0]) + x[1]], ids=["exp", "log"])
 def test_an_overflow_or_a_pole_is_unbounded_too(fun):
     assert tabc.minimize(fun, OPEN, ineq=lambda x: x[0] - 7, jit=False, max_evals=1400).status == "unbounded"
+
+
+def beside_a_pole(f, x, bounds=((-1, 2), (-1, 2)), g=lambda a, b: 0):
+    def standing(point):
+        with np.errstate(all="ignore"):
+            return max(g(*point), 0), f(*point)
+
+    space, x = tabc.Problem(sum, bounds)._spec.space, np.array(x, float)
+    return bool(poles.followed(space, x, f(*x), np.dtype(float), standing))
+
+
+@pytest.mark.parametrize("gap", [1e-8, 1e-10, 1e-13])
+@pytest.mark.parametrize(
+    ("f", "place", "pole"),
+    [
+        (lambda a, b: 1 / a + b, 0, True),
+        (lambda a, b: 1 / (a - 0.3) + b, 0.3, True),
+        (lambda a, b: 1 / (a - b), 0.7, True),
+        (lambda a, b: -((a - 0.3) ** -2.0), 0.3, True),
+        (lambda a, b: -np.tan(a), np.pi / 2, True),
+        (lambda a, b: np.log(abs(a * a - 2)) + b + 1e6, 2**0.5, True),
+        (lambda a, b: np.log(abs(a * a - 2) + 1e-10), 2**0.5, False),
+        (lambda a, b: -1 / (a * a + 1e-30), 0, False),
+        (lambda a, b: abs(a - 0.3) ** 0.1, 0.3, False),
+        (lambda a, b: 9.0 * (a > 0.3) - a, 0.3, False),
+        (lambda a, b: (a - 0.3) ** 2 + 1e8 - 1e8, 0.3, False),
+    ],
+)
+def test_a_pole_is_told_from_a_narrow_well_a_cusp_and_a_jump(f, place, pole, gap):
+    assert beside_a_pole(f, (place - gap, 0.7)) == pole
+
+
+def test_a_pole_that_a_limit_keeps_out_is_none():
+    assert not beside_a_pole(lambda a, b: 1 / a, (-1e-20, 0), bounds=((-1, -1e-20), (-1, 2)))
+    assert not beside_a_pole(lambda a, b: 1 / (a - 0.3), (0.3 - 2e-9, 0), g=lambda a, b: a - 0.3 + 1e-9)
+
+
+@pytest.mark.parametrize("options", [{"runs": 3, "max_evals": 8000}, {"jit": False, "max_evals": 1400}], ids=str)
+@pytest.mark.parametrize("place", [0.0, 0.3])
+def test_a_pole_inside_the_box_is_no_success(place, options):
+    with np.errstate(divide="ignore"):
+        result = tabc.minimize(lambda x, at: tabc.Values(1 / (x[0] - at) + x[1], x[1]), BOX, args=(place,), **options)
+    assert (result.status, result.success) == ("unbounded", False) and "without limit" in result.message
 
 
 @pytest.mark.thorough

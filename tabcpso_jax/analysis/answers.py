@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._compat import jaxprs
-from ..core.incumbent import BEST
+from ..core.incumbent import BEST, ROUNDINGS
 from ..core.settings import Paper
 from ..core.steps import DONE
 from ..problem.layout import Layout
 from ..problem.notices import warn
 from ..problem.spec import Spec
 from ..result.result import Result
-from ..runtime import profiling, programs, runaway
+from ..runtime import poles, profiling, programs, runaway
 from ..runtime.batches import CompiledSearch
 from ..runtime.driver import Ending
 from ..runtime.options import Options
@@ -29,6 +29,7 @@ from .points import Points
 from .recheck import recheck
 from .sensitivity import LARGEST_JACOBIAN
 
+STEEP = 1e4  # Our own choice. Beside a pole, the objective's slopes times the variables are this many times its value.
 _STATUS = np.array(["running", "max_evals", "target", "converged"], "U11")
 
 
@@ -61,7 +62,9 @@ def result_of(
     return build(found)
 
 
-def _unbounded(spec: Spec, search: CompiledSearch, values: PlainCalls, points: Points, run: int) -> str:
+def _unbounded(
+    spec: Spec, search: CompiledSearch, values: PlainCalls, points: Points, noise: np.ndarray, run: int
+) -> str:
     """What shows that a feasible run's point is no optimum, since there is none."""
 
     def standing(flat: np.ndarray) -> runaway.Standing:
@@ -74,7 +77,13 @@ def _unbounded(spec: Spec, search: CompiledSearch, values: PlainCalls, points: P
     x, f, dtype = points.flat[run], spec.sign * points.y[run, 0], search.options.dtype
     if not values.usable or search.stuck:
         return runaway.at_the_end(spec.space, x, dtype)
-    return runaway.probed(spec.space, x, f, dtype, standing) or runaway.pole(spec.space, x, standing)
+    if seen := runaway.probed(spec.space, x, f, dtype, standing) or poles.on_a_limit(spec.space, x, standing):
+        return seen
+    # Each plain call compiles a model's loops, so there the search's own slopes must give a reason for more.
+    gentle = noise[run, 0] <= STEEP * ROUNDINGS * np.finfo(dtype).eps * abs(f)
+    if gentle and jaxprs.LOOPS & search.traced.program.primitives:
+        return ""
+    return poles.followed(spec.space, x, f, np.dtype(float), standing)
 
 
 def _of_relaxation(search: CompiledSearch) -> str:
@@ -127,7 +136,7 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
         operations=jaxprs.operations(search.traced.program.jaxpr),
         change_fn=change,
         slopes_fn=slopes,
-        unbounded_fn=functools.partial(_unbounded, spec, search, values, points),
+        unbounded_fn=functools.partial(_unbounded, spec, search, values, points, outcome.incumbent.noise),
         notes=[*search.notes, points.note, _of_relaxation(search)],
     )
     result.diagnostics.update(

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.incumbent import BEST
 from ..problem.layout import Layout
 from ..result.result import Result
-from ..runtime import runaway
+from ..runtime import poles, runaway
 from ..runtime.driver import Ending
 from ..runtime.host.calls import HostSearch
 from ..runtime.host.loop import HostLoop
@@ -80,7 +80,7 @@ def _unbounded(loop: HostLoop, points: Points, best: int) -> str:
         return (0, -np.inf) if pole is not None and np.any((pole == flat) & (flat != x)) else (np.inf, np.nan)
 
     probed = run.confirmation.unbounded
-    return (runaway.at_the_end(space, x, loop.options.dtype) if probed is None else probed) or runaway.pole(
+    return (runaway.at_the_end(space, x, loop.options.dtype) if probed is None else probed) or poles.on_a_limit(
         space, x, standing
     )
 

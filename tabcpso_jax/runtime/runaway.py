@@ -20,7 +20,6 @@ TOGETHER, SINGLY = 1e-3, 2  # Those within this share of the largest move togeth
 ROUNDINGS = 16
 # An objective past these has no limit but that of the floats: if a bound is missing, and in any case.
 OVERFLOWING = {"float64": (1e150, 1e305), "float32": (1e36, 1e38)}
-NEAR_POLE = 1e-9  # In lengths.
 
 Standing = tuple[float, float]  # The violation, and the objective to be minimised.
 
@@ -57,17 +56,6 @@ def at_the_end(space: Space, x: np.ndarray, dtype: np.dtype) -> str:
     """For a search that can make no more calls: a variable that has gone as far as it can is taken to matter."""
     share = np.abs(x) / _ends(space, x, dtype)
     return _ran_away(space, x, int(np.argmax(share))) if share.max() >= AT_THE_END else ""
-
-
-def pole(space: Space, x: np.ndarray, standing_fn: Callable[[np.ndarray], Standing]) -> str:
-    """Whether the objective is infinitely good on the bounds, or at the zeros, that a feasible `x` all but touches."""
-    near, onto = NEAR_POLE * space.lengths(x), x
-    for place in (np.clip(0.0, space.lower, space.upper), space.lower, space.upper):
-        onto = np.where(np.abs(x - place) <= near, place, onto)
-    if (moved := onto != x).any() and standing_fn(onto) == (0, -np.inf):
-        i = int(np.argmax(moved))
-        return f"The objective improves without limit as {space.names[i]} nears {onto[i]:g}. Bound it away from there."
-    return ""
 
 
 def probed(

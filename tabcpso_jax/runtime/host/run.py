@@ -127,7 +127,7 @@ class HostRun:
             model.precision = examination.examined(model, best.x, best.y)
         elif core.phase == DONE:
             self._leave(core, core.status)
-        elif notes.stalls > STALLS or self._exhausted() or self._hopeless():
+        elif notes.stalls > STALLS or self._exhausted() or self._hopeless() or self._beside_a_pole(core):
             self._leave(core, CONVERGED)
         elif core.phase == PLAN and steering.refinement.region is None and self.confirmation.due(model):
             self.confirmation.begin(model, model.workers)
@@ -172,6 +172,9 @@ class HostRun:
     def _hopeless(self) -> bool:
         ledger, task = self.ledger, self.model.task
         return bool(task.self_stop and ledger.failed == ledger.calls >= HOPELESS * (task.n + 1))
+
+    def _beside_a_pole(self, core: CoreRun) -> bool:
+        return core.phase == PLAN and self.confirmation.look_for_pole(self.model)
 
     def _doubts_jac(self, core: CoreRun) -> bool:
         """Whether the user's Jacobian is the first, or has just led a line search astray."""
