@@ -44,6 +44,9 @@ def checked(fun, bounds, dtype):
         (lambda x: looked_up(jnp.where(x["n"] == 3, 9, 0)), N, np.float64, "past the end"),
         (lambda x: jnp.take(np.arange(5), x["n"]), N, np.float64, "past the end"),
         (lambda x: looked_up((2 * x[0]).astype(int)), BOX, np.float64, "past the end"),
+        (lambda x: jnp.zeros(8).at[x["n"]].set(1) @ TABLE[1:], N, np.float64, "write to an index past the end"),
+        (lambda x: jnp.zeros((2, 8)).at[:, x["n"]].add(1).sum(), N, np.float32, "write to an index past the end"),
+        (lambda x: jnp.zeros(2).at[2].set(x[0]).sum(), BOX, np.float64, "write to an index past the end"),
         (lambda x: x[np.array([0, 2])].sum(), BOX, np.float64, "past the end"),
         (lambda x: jax.lax.fori_loop(0, 3, lambda i, t: t + jnp.asarray(x)[i], 0.0), BOX, np.float64, "past the end"),
     ],
@@ -69,6 +72,9 @@ def library(x):
         (lambda x: x["b"] * x["h"] ** 3, SIZES, np.float64),
         (lambda x: jnp.where(x["n"] < 8, looked_up(x["n"] + 1), 0) + jnp.where(x["n"], 8 // x["n"], 0), N, np.float64),
         (lambda x: tabc.Values(looked_up(2 * x["n"]), x["n"] - 4), N, np.float64),
+        (lambda x: jnp.zeros(9).at[x["n"]].set(1).at[-1 - x["n"]].max(2) @ TABLE, N, np.float64),
+        (lambda x: jnp.zeros(8).at[x["n"]].set(1, mode="drop").sum() + looked_up(x["n"]), N, np.float64),
+        (lambda x: jnp.bincount(x["n"][None], length=3).sum() + looked_up(x["n"]), N, np.float64),
         (library, BOX, np.float64),
     ],
 )
@@ -77,7 +83,7 @@ def test_one_that_changes_nothing_is_let_be(fun, bounds, dtype):
 
 
 def test_a_model_with_only_fixed_indices_is_not_called_for_this():
-    assert checked(lambda x: x[np.array([0, 1, -1])].sum() + x[1], BOX, np.float64).calls == 0
+    assert checked(lambda x: x[np.array([0, 1, -1])].at[-3].set(x[1]).sum(), BOX, np.float64).calls == 0
 
 
 def test_every_call_refuses():

@@ -1,13 +1,15 @@
 """Find integer arithmetic and indexing that JAX gets wrong without a word.
 
-JAX wraps an integer that overflows, gives nonsense for a negative power of one, and clamps an index that is past
-the end. So the integer part of a jaxpr is worked out here in NumPy, with floats that cannot wrap. The rest of
-the model is not run, and whatever depends on it is unknown: `twins` can tell of that. This reads primitives by name,
+JAX wraps an integer that overflows, gives nonsense for a negative power of one, clamps a read that is past the end, and
+drops such a write. So the integer part of a jaxpr is worked out here in NumPy, with floats that cannot wrap. The rest
+of the model is not run, and whatever depends on it is unknown: `twins` can tell of that. This reads primitives by name,
 and ends when JAX reports such things itself.
 """
 
 from __future__ import annotations
 
+import itertools
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -23,7 +25,7 @@ LARGEST = 100_000  # Entries of an array that is worth following.
 class Fault(NamedTuple):
     """Something that JAX would pass over."""
 
-    kind: str  # "index" for a single one, "indices", "overflow", "power" or "division"; or "unknown" if it may be one
+    kind: str  # "index" for a single one, "indices", "writes", "overflow", "power" or "division"; else "unknown"
     value: float = 0  # the single index
     limit: int = 0  # the length of its axis
     of_point: bool = False  # whether the array that is indexed is the last operand
@@ -106,6 +108,21 @@ _PRODUCTS = frozenset({"mul", "square", "integer_pow", "reduce_prod", "cumprod",
 _LIBRARIES = re.compile(r"[/\\](diffrax|equinox|lineax|optimistix)[/\\]")
 
 
+def _drops_unasked(equation: Any) -> bool:
+    """Whether a scatter is an `.at[]` of the user's, in a function that does not ask for writes to be dropped.
+
+    The equation is the same with `mode="drop"` as with no mode, and JAX's own functions drop on purpose. Only the
+    code that made it tells these apart.
+    """
+    if equation.params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP or not equation.source_info.traceback:
+        return False
+    for inner, caller in itertools.pairwise(equation.source_info.traceback.raw_frames()[0]):
+        if inner.co_qualname.startswith("_IndexUpdateRef."):
+            jaxs = caller.co_filename.startswith(os.path.dirname(jax.__file__) + os.sep)
+            return not (jaxs or _LIBRARIES.search(caller.co_filename) or {"drop", "fill"} & set(caller.co_consts))
+    return False
+
+
 def risk(equation: Any) -> str | None:
     """The kind of fault that an equation could have."""
     name, params = equation.primitive.name, equation.params
@@ -116,6 +133,8 @@ def risk(equation: Any) -> str | None:
         return "indices" if unchecked or least else None
     if name == "dynamic_slice":
         return "indices"
+    if name.startswith("scatter"):
+        return "writes" if _drops_unasked(equation) else None
     kinds = {"shift_right_logical": "power", "div": "division"}  # The first is how JAX takes an exponent's bits.
     return kinds.get(name, "overflow" if name in _SUMS | _PRODUCTS else None) if signed else None
 
@@ -129,7 +148,8 @@ def is_librarys(equation: Any) -> bool:
 def _in_doubt(equation: Any, values: list[Any], looping: bool) -> bool:
     """Whether a fault could hide in what is unknown. A counter cannot overflow, nor can a few 64-bit terms."""
     kind, literal = risk(equation), [hasattr(atom, "val") for atom in equation.invars]
-    if kind is None or all(value is not None for value in values[kind in ("indices", "division") :]):
+    deciding = values[1:2] if kind == "writes" else values[kind in ("indices", "division") :]
+    if kind is None or all(value is not None for value in deciding):
         return False
     bits = 8 * equation.outvars[0].aval.dtype.itemsize
     return equation.primitive.name not in _SUMS or bits < 32 or (not any(literal) and (looping or bits == 32))
@@ -149,6 +169,11 @@ def _past_the_end(equation: Any, values: list[Any], of_point: bool) -> Iterator[
                 # JAX has added the length to a negative index.
                 written = index - shape[axis] * (index < 0)
                 yield Fault("index" if at.size == 1 else "indices", written, shape[axis], of_point)
+
+
+def _dropped(equation: Any, at: np.ndarray) -> bool:
+    axes, shape = equation.params["dimension_numbers"].scatter_dims_to_operand_dims, equation.invars[0].aval.shape
+    return bool(np.any((at < 0) | (at >= np.array([shape[axis] for axis in axes]))))
 
 
 def _overflows(atoms: Sequence[Any], values: Sequence[Any]) -> Iterator[Fault]:
@@ -188,6 +213,8 @@ def _follow(jaxpr: Any, operands: list[Any], found: list[Fault], looping: bool, 
             _follow(inner, [], found, True)
         if (kind := risk(equation)) == "indices":
             found += _past_the_end(equation, values, equation.invars[0] is point)
+        if kind == "writes" and values[1] is not None and _dropped(equation, values[1]):
+            found.append(Fault(kind))
         if kind == "power" and values[0] is not None and np.any(values[0] < 0):
             found.append(Fault(kind))
         if kind == "division" and values[1] is not None and not np.all(values[1]):

@@ -54,10 +54,15 @@ def _looked_up(equation: Any, array: Any, *given: Any) -> Any:
     return equation.primitive.bind(array, at, **equation.params)
 
 
+def _clipped(equation: Any, *operands: Any) -> Any:
+    return equation.primitive.bind(*operands, **equation.params | {"mode": jax.lax.GatherScatterMode.CLIP})
+
+
 _OTHERWISE: dict[str, Callable[..., Any]] = {
     "power": _halved,
     "division": _divided,
     "indices": _looked_up,
+    "writes": _clipped,
     "overflow": _saturated,
 }
 KINDS = tuple(_OTHERWISE)

@@ -22,6 +22,8 @@ _SENTENCES = {
     "division": "The functions divide an integer by 0, for which JAX makes up a value. Leave 0 out of the bounds.",
     "indices": "The functions read an index past the end of an array, for which JAX makes up a value. Check the "
     "bounds and the array's size, or clip the index if that is meant.",
+    "writes": "The functions write to an index past the end of an array, which JAX passes over. Check the bounds and "
+    "the array's size, or write mode='drop' in that call if it is meant.",
     "overflow": f"Integer arithmetic in the functions overflows. {_AS_FLOAT}",
 }
 
