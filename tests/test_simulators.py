@@ -190,10 +190,23 @@ def test_aux_may_be_a_reused_buffer_or_come_by_rows_or_be_anything(tmp_path):
     reused, rows = tabc.minimize(reusing, BOX, **options), tabc.minimize(by_rows, BOX, vectorized=True, **options)
     assert np.array_equal(reused.aux, reused.x) and np.array_equal(rows.aux["x"], rows.x)
     odd = tabc.minimize(lambda x: (squares(x), {3: Pair(1j, tmp_path), "other": range(2)}), BOX, **options)
-    with pytest.warns(UserWarning, match="range in aux is saved only as text"):
-        odd.save(tmp_path / "odd")
+    odd.save(tmp_path / "odd")
     assert tabc.load(tmp_path / "odd").aux == {3: {"first": 1j, "second": str(tmp_path)}, "other": "range(0, 2)"}
     assert pickle.loads(pickle.dumps(odd)).aux == odd.aux and odd.to_dataframe()["aux.other"][0] == "range(0, 2)"
+
+
+def test_a_saved_object_keeps_what_its_text_leaves_out_and_only_unpickling_runs_code(tmp_path, monkeypatch):
+    table, options = pytest.importorskip("pandas").DataFrame({"t": np.arange(900.0)}), {"jit": False, "max_evals": 30}
+    tabc.minimize(lambda x: (squares(x), table), BOX, has_aux=True, **options).save(path := tmp_path / "saved")
+    with monkeypatch.context() as guarded:
+        guarded.setattr(pickle, "loads", pytest.fail)
+        tabc.load(path).save(path)
+        loaded = tabc.load(path)
+    assert loaded.aux == str(table) and pickle.loads(pickle.dumps(loaded)).aux.unpickle().equals(table)
+    with pytest.warns(UserWarning, match="generator in aux is saved only as text"):
+        tabc.minimize(lambda x: (squares(x), (i for i in x)), BOX, has_aux=True, **options).save(path)
+    with pytest.raises(ValueError, match="could not be pickled"):
+        tabc.load(path).aux.unpickle()
 
 
 def test_ask_and_tell_takes_a_guard_and_aux_through_a_pickle():

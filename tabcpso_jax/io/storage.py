@@ -1,8 +1,9 @@
-"""The file format of results and checkpoints: a NumPy `.npz` with no pickled object in it.
+"""The file format of results and checkpoints: a NumPy `.npz` that can be read without running any code.
 
 The entry "header" is JSON text: the format's name and version, and a tree of plain values in which each
 array is `{"array": entry}`, each dict `{"dict": {...}}` and each tuple `{"tuple": [...]}`. A dict whose keys are not
-all text is `{"items": [[key, value], ...]}`. Zip's checksums show any damage.
+all text is `{"items": [[key, value], ...]}`, and any other object `{"object": [text, array]}`, where the array holds
+the bytes of its pickle. Zip's checksums show any damage.
 """
 
 from __future__ import annotations
@@ -11,8 +12,10 @@ import dataclasses
 import io
 import json
 import os
+import pickle
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +25,33 @@ from .._version import __version__
 from .files import write_atomically
 
 FORMAT, VERSION = "tabcpso-jax", 2  # Versions 1 and 2 differ only in a search's state: see `version1`.
+
+
+class Stored(str):
+    """The text of an object in `aux`, read from a file. Pickles name this module."""
+
+    pickled = b""
+
+    def unpickle(self) -> Any:
+        """The object itself. This runs code from the file, so the file must be one that you trust."""
+        if not self.pickled:
+            raise ValueError(f"{self} could not be pickled, so only this text was saved.")
+        return pickle.loads(self.pickled)
+
+
+def _stored(parts: list[Any]) -> Stored:
+    (text := Stored(parts[0])).pickled = parts[1].tobytes()
+    return text
+
+
+def _pickled(value: Any) -> np.ndarray:
+    import cloudpickle
+
+    try:
+        return np.frombuffer(value.pickled if isinstance(value, Stored) else cloudpickle.dumps(value), np.uint8)
+    except Exception as error:  # An open file or a lock means nothing to another process, and must not cost the result.
+        warnings.warn(f"A {type(value).__name__} in aux is saved only as text ({error}).", stacklevel=1)
+        return np.zeros(0, np.uint8)
 
 
 def _pack(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
@@ -46,11 +76,14 @@ def _pack(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, list | tuple):
         items = [_pack(item, below(None, i), arrays) for i, item in enumerate(value)]
         return items if isinstance(value, list) else {"tuple": items}
-    if isinstance(value, str | int | float | None):
+    if isinstance(value, str | int | float | None) and not isinstance(value, Stored):
         return value
-    if not isinstance(value, os.PathLike):
-        warnings.warn(f"A {type(value).__name__} in aux is saved only as text. A pickle would keep it.", stacklevel=1)
-    return str(value)
+    return (
+        str(value) if isinstance(value, os.PathLike) else {"object": _pack([str(value), _pickled(value)], path, arrays)}
+    )
+
+
+_KINDS: dict[str, Callable[[Any], Any]] = {"tuple": tuple, "items": dict, "object": _stored}
 
 
 def _unpack(value: Any, arrays: Any) -> Any:
@@ -61,7 +94,7 @@ def _unpack(value: Any, arrays: Any) -> Any:
     ((kind, inner),) = value.items()
     if kind == "dict":
         return {name: _unpack(item, arrays) for name, item in inner.items()}
-    return arrays[inner] if kind == "array" else {"tuple": tuple, "items": dict}[kind](_unpack(inner, arrays))
+    return arrays[inner] if kind == "array" else _KINDS[kind](_unpack(inner, arrays))
 
 
 def write(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
