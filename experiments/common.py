@@ -13,9 +13,11 @@ from typing import Any, cast
 import tabcpso_jax as tabc
 from tabcpso_jax.bench import rules, suite
 from tabcpso_jax.bench.tables import Table
+from tabcpso_jax.runtime.strategy import method_of
 
 Part = Callable[[argparse.Namespace], list[Table]]
 ROOT = Path(__file__).resolve().parents[1]
+PAPER_POINTS = method_of(tabc.Paper()).points  # Of one generation.
 THE_22 = [name for name in tabc.problems.names("cec2006") if name not in ("g20", "g22")]
 
 

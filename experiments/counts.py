@@ -26,8 +26,8 @@ from tabcpso_jax.bench.tables import Table
 from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import engines, programs
 from tabcpso_jax.runtime.model import Data, Model
-from tabcpso_jax.runtime.profiling import profiled
-from tabcpso_jax.runtime.task import first_states, make_task, with_lanes
+from tabcpso_jax.runtime.strategy import choose
+from tabcpso_jax.runtime.task import first_states, make_task
 
 # An H100 SXM's figures, under the names of XLA's GpuDeviceInfoProto.
 CHIP = {
@@ -79,9 +79,9 @@ def search_of(problem: tabc.Problem, **arguments: Any) -> Search:
     with programs.scope(options.dtype, None):
         traced = tracing.trace(spec, options.dtype)
         task = make_task(spec, traced.layout, options.dtype, options.budget, options.target, options.self_stop)
-        task = with_lanes(profiled(task, traced, options.method), options.method, "gpu")
-        model, runs = Model.of(spec, traced, task), first_states(options.method, task, options.seeds)
-        function = engines.fused_function(options.method, model, set(), "gpu")
+        strategy = choose(options.method, task, traced, "gpu", len(options.seeds))
+        task, runs = strategy.task, first_states(strategy.method, strategy.task, options.seeds)
+        function = engines.fused_function(strategy.method, Model.of(spec, traced, strategy), set(), "gpu")
         return Search(function, (task, Data.of(spec, traced, task), runs, ENDLESS), options.dtype)
 
 
@@ -162,7 +162,7 @@ def totals(found: list[Loop]) -> tuple[int, int]:
 
 def row(name: str, method: str) -> list[Any]:
     """The counts for a default call of 30 runs. Those of the paper's method are for one of its generations."""
-    budget = GENERATIONS * tabc.Paper()._points if method == "paper" else None
+    budget = GENERATIONS * common.PAPER_POINTS if method == "paper" else None
     kernels, waits = totals(loops(search_of(tabc.problems.get(name), method=method, max_evals=budget)))
     share = 1 if budget is None else GENERATIONS
     return [name, method, round(kernels / share, 1), round(waits / share, 2)]

@@ -98,7 +98,7 @@ def by_generations(names: list[str], counts: tuple[int, ...], runs: int | None) 
     for problem in map(tabc.problems.get, names):
         cells = []
         for total, generations in zip(totals, counts):
-            found = tabc.minimize(problem, method="paper", runs=runs, max_evals=generations * tabc.Paper()._points).runs
+            found = tabc.minimize(problem, method="paper", runs=runs, max_evals=generations * common.PAPER_POINTS).runs
             fun = np.where(found.feasible, found.fun, np.inf)
             total += (own := [np.sum(fun <= common.goal(problem)), found.feasible.sum()])
             cells.append("{} ({})".format(*own))

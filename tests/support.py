@@ -7,11 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import tabcpso_jax as tabc
 from tabcpso_jax.core.task import Task
-from tabcpso_jax.runtime import programs
+from tabcpso_jax.problem import tracing
+from tabcpso_jax.runtime import programs, strategy
+from tabcpso_jax.runtime.task import make_task
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -32,6 +35,16 @@ def task(lower, upper, c_lower=(), c_upper=(), integer=None, dtype=np.float64, b
     limits = [np.array(side, dtype) for side in (lower, upper, c_lower, c_upper)]
     scalars = np.int32(budget), np.array(target, dtype), np.True_, np.int32(len(lower))
     return Task(*limits[:2], integer, *limits[2:], np.int32(len(c_lower)), np.zeros((0, len(lower)), dtype), *scalars)
+
+
+def chosen(problem, method=None, dtype=np.float64, max_evals=1000, **call):
+    """A problem's strategy, and its trace."""
+    spec, dtype = problem._spec, np.dtype(dtype)
+    with programs.scope(dtype, jax.devices()[0]):
+        traced = tracing.trace(spec, dtype) if spec.jit else None
+        layout = traced.layout if traced else spec.at(problem.lower)[1]
+        plain = make_task(spec, layout, dtype, max_evals or 200_000, None, max_evals is None)
+        return strategy.choose(method or tabc.Hybrid(), plain, traced, **call), traced
 
 
 def python(code, *arguments, **options):

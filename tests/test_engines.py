@@ -3,42 +3,23 @@
 import ast
 import graphlib
 import importlib.util
-import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ROOT, assert_same, bowl, bowl_model, compiles, output, python, task
+from support import ROOT, assert_same, bowl, bowl_model, compiles, output, python
 
 import tabcpso_jax as tabc
 from tabcpso_jax._compat import xla
 from tabcpso_jax.analysis import agreement, recheck
-from tabcpso_jax.api.arguments import prepare
-from tabcpso_jax.runtime import engines, machine, programs
+from tabcpso_jax.runtime import machine, programs, strategy
 from tabcpso_jax.runtime.packing import Packing
-
-
-@pytest.mark.parametrize(
-    ("options", "fused"),
-    [
-        ({}, False),
-        ({"max_evals": 20_000}, False),
-        ({"max_evals": 40_000, "runs": 70}, True),
-        ({"max_evals": 50_000, "runs": 1}, True),
-        ({"runs": 1000}, True),
-        ({"method": "paper", "max_evals": 10}, True),
-    ],
-)
-def test_counts_choose_the_engine(options, fused):
-    _, read = prepare(bowl(), None, options | {"devices": jax.devices("cpu")})
-    cheap = types.SimpleNamespace(dear=False)
-    assert engines.wants_fusing(read, task([0, 0], [1, 1]), cheap, len(read.seeds)) == fused
 
 
 def test_a_run_that_proves_long_goes_on_fused_whatever_its_neighbours_and_its_stops(monkeypatch, tmp_path):
     stepwise = tabc.minimize(bowl(), runs=7)
-    monkeypatch.setattr(engines, "REPAYING_STEPS", 40)
+    monkeypatch.setattr(strategy, "REPAYING_STEPS", 40)
     with compiles() as seen:
         changed = tabc.minimize(bowl(), runs=7)
     assert len(seen) == 1 and (changed.nfev, changed.njev) == (stepwise.nfev, stepwise.njev)

@@ -7,25 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import bowl, output, python
+from support import bowl, chosen, output, python
 
 import tabcpso_jax as tabc
 from tabcpso_jax._compat import xla
 from tabcpso_jax.api import options
-from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import engines, programs
 from tabcpso_jax.runtime.model import Data, Model
-from tabcpso_jax.runtime.profiling import profiled
-from tabcpso_jax.runtime.task import first_states, make_task, with_lanes
+from tabcpso_jax.runtime.task import first_states
 
 
 def fused(problem, method, dtype, platform):
-    """The program of a search for this platform, and its inputs. The caller has entered the scope."""
-    traced = tracing.trace(problem._spec, dtype)
-    task = make_task(problem._spec, traced.layout, dtype, 1000, None, False)
-    task = with_lanes(profiled(task, traced, method), method, platform)
-    function = engines.fused_function(method, Model.of(problem._spec, traced, task), set(), platform)
-    inputs = task, Data.of(problem._spec, traced, task), first_states(method, task, list(range(30))), np.int32(9)
+    (strategy, traced), spec = chosen(problem, method, dtype, platform=platform), problem._spec
+    function = engines.fused_function(strategy.method, Model.of(spec, traced, strategy), set(), platform)
+    runs = first_states(strategy.method, strategy.task, list(range(30)))
+    inputs = strategy.task, Data.of(spec, traced, strategy.task), runs, np.int32(9)
     return xla.adapted(function, traced.program.primitives, platform), inputs
 
 
@@ -90,7 +86,7 @@ def test_float32_is_the_default_on_a_tpu():
 
 def test_the_work_lands_on_the_devices_that_were_asked_for():
     code = """
-from support import *
+from support import chosen, *
 import jax, jax.numpy as jnp
 devices, used, original = jax.devices(), set(), programs.executable
 
@@ -132,7 +128,7 @@ def test_two_hosts_each_get_the_whole_result(tmp_path):
 import jax
 address = sys.argv[1]
 jax.distributed.initialize(address, num_processes=2, process_id=int(sys.argv[2]), coordinator_bind_address=address)
-from support import *
+from support import chosen, *
 options = dict(runs=7, max_evals=900, method="paper", checkpoint=sys.argv[3])
 stopped = tabc.minimize(bowl(), callback=lambda so_far: jax.process_index() == 1, **options)
 lone = tabc.minimize(bowl(), runs=1, max_evals=900, method="paper")

@@ -6,15 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_same
+from support import assert_same, chosen
 
 import tabcpso_jax as tabc
 from tabcpso_jax.core import incumbent
 from tabcpso_jax.core.hybrid import diving
-from tabcpso_jax.problem import tracing
-from tabcpso_jax.runtime import programs
-from tabcpso_jax.runtime.profiling import profiled
-from tabcpso_jax.runtime.task import make_task
 
 UNITS = 20
 FIXED, BEND = np.random.default_rng(1).uniform([[20], [0.5]], [[60], [2]], (2, UNITS))
@@ -33,10 +29,7 @@ def least_cost(demand):
 
 
 def task_of(fun, bounds, dtype=float, **options):
-    spec = tabc.Problem(fun, bounds, **options)._spec
-    with programs.scope(dtype := np.dtype(dtype), jax.devices()[0]):
-        traced = tracing.trace(spec, dtype)
-        return profiled(make_task(spec, traced.layout, dtype, 1000, None, False), traced, tabc.Hybrid())
+    return chosen(tabc.Problem(fun, bounds, **options), dtype=dtype)[0].task
 
 
 def shown(n):

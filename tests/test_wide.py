@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_same, bowl, bowl_model
+from support import assert_same, bowl, bowl_model, chosen
 from test_large_models import least, rings
 
 import tabcpso_jax as tabc
 from tabcpso_jax.core import arrays
-from tabcpso_jax.runtime import batches, compiled, engines, machine, regrouping
-from tabcpso_jax.runtime.task import first_states, make_task, with_lanes
+from tabcpso_jax.runtime import batches, compiled, engines, machine, programs, regrouping
+from tabcpso_jax.runtime.strategy import choose
+from tabcpso_jax.runtime.task import first_states
 
 WIDE = tabc.Hybrid(wide=True)
 GPU = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 60 * 2**30})
@@ -27,11 +28,6 @@ def waves_model(x, centre, ripple, hole):
 
 def waves(ripple=0.0, hole=-9.0):
     return tabc.Problem(waves_model, [(-3, 3)] * 3, args=(np.array([0.7, -1.1, 1.9]), ripple, hole), eq_tol=1e-8)
-
-
-def plain_task(problem):
-    spec = problem._spec
-    return make_task(spec, spec.at(problem.lower)[1], np.dtype(float), 1000, None, False)
 
 
 @pytest.mark.parametrize("problem", [waves(), waves(1.0), waves(hole=1.0)], ids=["one basin", "many", "failing"])
@@ -72,7 +68,7 @@ def test_a_checkpoint_resumes_to_the_bit_in_the_middle_of_the_lanes_searches(tmp
 def test_a_checkpoint_goes_on_where_the_schedule_is_the_other(platforms, tmp_path, monkeypatch):
     found = []
     for platform, callback in zip(platforms, (lambda _: True, None)):
-        monkeypatch.setattr(compiled, "with_lanes", lambda task, method, _, on=platform: with_lanes(task, method, on))
+        monkeypatch.setattr(compiled, "choose", lambda *given, on=platform: choose(*given[:3], on, *given[4:]))
         found.append(tabc.minimize(waves(), runs=2, checkpoint=tmp_path / "saved", callback=callback))
         assert (found[-1].diagnostics["lanes"] > 1) == (platform == "gpu")
     assert found[0].status == "callback" and found[1].runs.fun == pytest.approx(0, abs=1e-8)
@@ -97,7 +93,7 @@ def test_solve_has_lanes_under_vmap(x64):
 
 def test_lanes_follow_the_device_unless_they_are_chosen():
     def has_lanes(method, platform, problem=None):
-        return with_lanes(plain_task(problem or bowl()), method, platform).lanes is not None
+        return chosen(problem or bowl(), method, platform=platform)[0].task.lanes is not None
 
     for wide, expected in [(None, [False, True, True]), (True, [True] * 3), (False, [False] * 3)]:
         assert [has_lanes(tabc.Hybrid(wide=wide), platform) for platform in ("cpu", "gpu", "tpu")] == expected
@@ -126,14 +122,11 @@ def test_both_forms_of_the_shared_operations(accelerator, monkeypatch):
 
 def test_the_papers_method_in_an_accelerators_forms_and_blocks_makes_the_same_run(monkeypatch):
     def run():
-        method, problem = (
-            type("Anew", (tabc.Paper,), {})(),
-            bowl(),
-        )  # A class of its own is not among the programs kept.
-        return tabc.minimize(problem, method=method, runs=3, max_evals=2_350)
+        return tabc.minimize(bowl(), method="paper", runs=3, max_evals=2_350)
 
     expected, table = run(), engines.table
     as_on_an_accelerator(monkeypatch)
+    monkeypatch.setattr(programs, "remembered", lambda _, make_fn: make_fn())
     monkeypatch.setattr(engines, "table", lambda *given: (rows.extend(made := table(*given[:3], True)), made)[1])
     rows = []
     found = run()
@@ -149,7 +142,8 @@ def test_only_a_cpu_gets_barriers():
 
 
 def test_a_few_widths_serve_all_sizes_on_an_accelerator():
-    method, task = tabc.Hybrid(), with_lanes(plain_task(bowl()), tabc.Hybrid(), "gpu")
+    strategy = chosen(bowl(), platform="gpu")[0]
+    method, task = strategy.method, strategy.task
     widths = {runs: machine.width(method, task, runs, (GPU,), True, True) for runs in range(1, 20_000, 7)}
     assert set(widths.values()) == {32, 64, 128, 256, 512, 1024, 2048}
     assert all(width >= runs or width == 2048 for runs, width in widths.items())

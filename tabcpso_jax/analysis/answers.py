@@ -10,17 +10,17 @@ import numpy as np
 
 from .._compat import jaxprs
 from ..core.incumbent import BEST, ROUNDINGS
-from ..core.settings import Paper
 from ..core.steps import DONE
 from ..problem.layout import Layout
 from ..problem.notices import warn
 from ..problem.spec import Spec
 from ..result.result import Result
-from ..runtime import poles, profiling, programs, runaway
+from ..runtime import poles, programs, runaway
 from ..runtime.batches import CompiledSearch
 from ..runtime.driver import Ending
 from ..runtime.options import Options
 from ..runtime.search import Outcome, Search
+from ..runtime.strategy import Strategy
 from . import derivatives, diagnostics, variation
 from .advice import Slopes
 from .build import Findings, build
@@ -34,23 +34,33 @@ _STATUS = np.array(["running", "max_evals", "target", "converged"], "U11")
 
 
 def result_of(
-    spec: Spec, options: Options, layout: Layout, outcome: Outcome, points: Points, ending: Ending, **rest: Any
+    spec: Spec,
+    options: Options,
+    strategy: Strategy,
+    layout: Layout,
+    outcome: Outcome,
+    points: Points,
+    ending: Ending,
+    **rest: Any,
 ) -> Result:
     """The result of these points. The `rest` are those of the `Findings` that depend on how the model is called."""
 
     def diagnose(best: int) -> dict[str, Any]:
         return {
-            "method": "paper" if isinstance(options.method, Paper) else "hybrid",
+            "method": "paper" if strategy.method.published else "hybrid",
             "settings": dict(vars(options.method)),
             "dtype": options.dtype.name,
             "seconds": {"compile": ending.compile_seconds, "search": ending.search_seconds},
             "best_run": best,
-        } | diagnostics.of_stages(spec, outcome.stages, best)
+            **diagnostics.of_stages(spec, outcome.stages, best),
+            **diagnostics.of_structure(strategy),
+        }
 
     found = Findings(
         spec=spec,
         layout=layout,
         dtype=options.dtype,
+        strategy=str(strategy),
         seeds=np.array(options.seeds),
         points=points,
         status=np.where(outcome.phase == DONE, _STATUS[outcome.status], ending.reason),
@@ -86,13 +96,6 @@ def _unbounded(
     return poles.followed(spec.space, x, f, np.dtype(float), standing)
 
 
-def _of_relaxation(search: CompiledSearch) -> str:
-    """Only for a model that is large enough to miss it."""
-    method = search.options.method
-    missed = search.not_relaxed and search.task.n > profiling.SMALL and not isinstance(method, Paper) and method.polish
-    return f"The integers were not relaxed, since {search.not_relaxed}." if missed else ""
-
-
 def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, case: tuple[Any, ...] = ()) -> Result:
     """The result of a compiled search, or of one `case` of a sweep."""
     spec, snapshot = search.spec.for_case(case), derivatives.Snapshot(search, case, ending.search_seconds)
@@ -123,6 +126,7 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
     result = result_of(
         spec,
         search.options,
+        search.strategy,
         search.layout,
         outcome,
         points,
@@ -137,11 +141,9 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
         change_fn=change,
         slopes_fn=slopes,
         unbounded_fn=functools.partial(_unbounded, spec, search, values, points, outcome.incumbent.noise),
-        notes=[*search.notes, points.note, _of_relaxation(search)],
+        notes=[*search.notes, points.note, search.strategy.note],
     )
-    result.diagnostics.update(
-        diagnostics.of_structure(search.task, search.not_relaxed), plain_calls=values.calls, bytes=search.call_bytes
-    )
+    result.diagnostics.update(plain_calls=values.calls, bytes=search.call_bytes)
     result.diagnostics["lanes"] = 1 if search.task.lanes is None else len(search.task.lanes)
     result.diagnostics["integer_checks"] = search.integer_check.calls
     return result

@@ -41,6 +41,7 @@ class Findings(NamedTuple):
     spec: Spec
     layout: Layout
     dtype: np.dtype
+    strategy: str
     seeds: np.ndarray
     points: Points
     status: np.ndarray
@@ -175,6 +176,7 @@ def build(found: Findings) -> Result:
         success=bool(good[best] and not flaw),
         status=status,
         message=message,
+        strategy=found.strategy,
         nfev=found.nfev,
         njev=found.njev,
         nfailed=int(incumbent.failed.sum(dtype=np.int64)),

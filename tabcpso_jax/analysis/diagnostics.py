@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..core.local.solvers import solver_for
 from ..core.tabc.archives import CAPACITY
 from ..core.tabc.stages import Stages
-from ..core.task import Task
 from ..problem.spec import Spec
+from ..runtime.strategy import Strategy
 
 
-def of_structure(task: Task, not_relaxed: str) -> dict[str, Any]:
+def of_structure(strategy: Strategy) -> dict[str, Any]:
     """For a large model, its local solver and the structure that was found; and for integers, if they were relaxed."""
+    task, not_relaxed = strategy.task, strategy.not_relaxed
     found: dict[str, Any] = {"relaxed_integers": 0, "not_relaxed": not_relaxed} if not_relaxed else {}
     if task.profile is None:
         return {"structure": found} if found else {}
-    found |= {"solver": solver_for(task).__name__.rpartition(".")[2], "linear_constraints": task.profile.linear}  # type: ignore[attr-defined]
+    found |= {"solver": strategy.method.local, "linear_constraints": task.profile.linear}
     if (pattern := task.profile.pattern) is not None:
         found["jacobian_entries"] = pattern.rows.size + pattern.thick.size * task.n
         found |= {"hessian_entries": pattern.hessian.shape[1], "colours": int(pattern.colours.max()) + 1}

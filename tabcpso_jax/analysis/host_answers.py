@@ -15,7 +15,7 @@ from ..runtime.driver import Ending
 from ..runtime.host.calls import HostSearch
 from ..runtime.host.loop import HostLoop
 from ..runtime.host.run import ENDED, HostRun
-from . import derivatives, diagnostics, variation
+from . import derivatives, variation
 from .advice import Slopes
 from .answers import result_of
 from .points import Points
@@ -118,6 +118,7 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
     result = result_of(
         spec,
         loop.options,
+        loop.strategy,
         layout,
         outcome,
         points,
@@ -138,6 +139,4 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
         binding=kept and kept.binding,
     )
     result.diagnostics.update(noise=_noise(best, layout), diff_step=best.model.step)
-    if spec.space.integer.any():
-        result.diagnostics.update(diagnostics.of_structure(loop.task, "the model is not traced"))
     return result

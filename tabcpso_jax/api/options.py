@@ -21,11 +21,10 @@ from ..problem import signatures
 from ..problem.spec import Spec
 from ..runtime import checkpoint, hosts
 from ..runtime.options import MAX_EVALS, Options
+from ..runtime.strategy import default_budget
 
 MAX_RUNS = 1_000_000
 RUNS = 30  # As in the paper and the competitions.
-EVALS_PER_PARTICLE = 1_000
-EVALS_PER_VARIABLE, LEAST_CAP, USUAL_CAP = 20_000, 200_000, 2_000_000  # CEC 2017's budget, at 10 to 100 variables.
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int:
@@ -53,13 +52,6 @@ def read_method(method: Any) -> Settings:
     if isinstance(method, str) and method.lower() in ("paper", "hybrid"):
         return Paper() if method.lower() == "paper" else Hybrid()
     raise ValueError(f"method is {method!r}. Choose 'hybrid', 'paper', tabc.Hybrid(...) or tabc.Paper(...).")
-
-
-def default_budget(method: Settings, n: int) -> int:
-    """The cap when the caller sets none. The default method nearly always stops long before it."""
-    if isinstance(method, Paper):
-        return EVALS_PER_PARTICLE * method.particles
-    return min(max(EVALS_PER_VARIABLE * n, LEAST_CAP, EVALS_PER_PARTICLE * method.particles), max(USUAL_CAP, 1_000 * n))
 
 
 def check_x0(spec: Spec, method: Settings, budget: int) -> None:

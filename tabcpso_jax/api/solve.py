@@ -13,18 +13,18 @@ import numpy as np
 
 from .._compat import jaxprs, lapack, xla
 from ..analysis import implicit
-from ..core import bands, loop
+from ..core import bands, loop, tables
 from ..core.incumbent import BEST
-from ..core.methods import method_of
-from ..core.settings import Hybrid, Paper, Settings
+from ..core.method import Method
+from ..core.settings import Hybrid, Paper
 from ..core.task import Task
 from ..core.violation import overshoot
 from ..problem import pitfalls, tracing
 from ..problem.problem import Problem
 from ..runtime import engines, programs
 from ..runtime.model import Data, Model
-from ..runtime.profiling import profiled
-from ..runtime.task import make_task, with_lanes
+from ..runtime.strategy import choose, default_budget
+from ..runtime.task import make_task
 from . import options
 
 
@@ -39,13 +39,12 @@ class Solution(NamedTuple):
 
 
 def _search(
-    settings: Settings, model: Model, primitives: frozenset[str], effort: xla.Effort, platform: str, outermost: bool
+    method: Method, model: Model, primitives: frozenset[str], effort: xla.Effort, platform: str, outermost: bool
 ) -> Callable[..., Any]:
     def search(task: Task, data: Data, key: jax.Array) -> tuple[jax.Array, ...]:
-        method = method_of(settings)
-        run = jax.tree.map(jnp.asarray, method.start(settings, task, jax.random.bits(key, (2,), jnp.uint32)))
+        run = jax.tree.map(jnp.asarray, tables.start(method, task, jax.random.bits(key, (2,), jnp.uint32)))
         best = loop.advance(
-            engines.table(settings, task, model, True), model.oracle(set()), task, data, run, None
+            engines.table(method, task, model, True), model.oracle(set()), task, data, run, None
         ).incumbent
         own = task.c_upper if best.bands is None else bands.tolerances(best.bands, task, best.bands.kept.band[BEST])
         return best.x[BEST], best.y[BEST], best.evals, own
@@ -90,7 +89,7 @@ def solve(
     chosen, budget = options.read_method(method), max_evals
     if not isinstance(max_evals, jax.core.Tracer):
         budget = (
-            options.default_budget(chosen, problem.lower.size)
+            default_budget(chosen, problem.lower.size)
             if max_evals is None
             else options.whole("max_evals", max_evals, 1, options.MAX_EVALS)
         )
@@ -105,14 +104,14 @@ def solve(
         if dtype == np.float64:
             pitfalls.rounded_data(spec, traced)
         task = make_task(spec, traced.layout, dtype, budget, target, max_evals is None)
-        task = with_lanes(profiled(task, traced, chosen), chosen, platform)
-        model, data = Model.of(spec, traced, task), Data.of(spec, traced, task)
+        strategy = choose(chosen, task, traced, platform)
+        task, model, data = strategy.task, Model.of(spec, traced, strategy), Data.of(spec, traced, strategy.task)
         inputs = jax.tree.map(
             lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key)
         )
         effort: xla.Effort = "long" if task.newton else "short"  # The older emitters scatter slowly.
         outermost = not jaxprs.under_transformation(*jax.tree.leaves(inputs))
-        kind = chosen, model, engines.primitives(model, task), effort, platform, outermost
+        kind = strategy.method, model, engines.primitives(model, task), effort, platform, outermost
         z, y, evals, tolerance = programs.remembered(kind, lambda: _search(*kind))(*inputs)
         over = overshoot(task := bands.with_tolerances(inputs[0], tolerance), y)
         violation = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), initial=0.0)

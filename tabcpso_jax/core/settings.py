@@ -1,4 +1,4 @@
-"""The two methods and their tuning. They are frozen, and static in the compiled program.
+"""The two methods as a user tunes them. `runtime.strategy` makes a `Method` of these and the model.
 
 Pickles of `AskTell` name this module, so the two classes must stay importable from it.
 """
@@ -6,29 +6,12 @@ Pickles of `AskTell` name this module, so the two classes must stay importable f
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-from jax import Array
-
-from .random import words
+from .method import Ablation
 
 MAX_PARTICLES = 20_000
-
-
-class Ablation(NamedTuple):
-    """What the methods are made of. `experiments/ablation.py` takes each part away in turn."""
-
-    second_archive: bool = True
-    angles: bool = True
-    second_stage: bool = True
-    # The rest are the default's alone.
-    swarm_share: float = 0.2
-    exchanges: bool = True
-    epsilon: bool = True
-    restarts: bool = True
-    corners: bool = True
 
 
 def _check_count(name: str, value: object, least: int, most: int) -> None:
@@ -55,11 +38,6 @@ class Paper:
         _check_count("particles", self.particles, 2, MAX_PARTICLES)
         _check_count("regions", self.regions, 1, 100)
 
-    @property
-    def _points(self) -> int:
-        """Of one generation."""
-        return 2 * self.particles
-
 
 @dataclass(frozen=True, kw_only=True)
 class Hybrid:
@@ -77,7 +55,6 @@ class Hybrid:
     polish: bool = True
     wide: bool | None = None
     _ablation: ClassVar[Ablation] = Ablation()
-    _words_fn: ClassVar[Callable[..., Array]] = staticmethod(words)
 
     def __post_init__(self) -> None:
         _check_count("particles", self.particles, 5, MAX_PARTICLES)
@@ -86,18 +63,6 @@ class Hybrid:
             raise TypeError(f"polish is {self.polish!r}; give True or False.")
         if not isinstance(self.wide, bool | None):
             raise TypeError(f"wide is {self.wide!r}; give True, False or None.")
-
-    @property
-    def _points(self) -> int:
-        """Of one generation."""
-        return self.particles
-
-
-@dataclass(frozen=True, kw_only=True)
-class Finish(Hybrid):
-    """One local search from a point that float32 found, and generations for what is left of a given budget."""
-
-    wide: bool | None = False
 
 
 Settings = Paper | Hybrid

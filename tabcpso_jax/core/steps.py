@@ -116,13 +116,3 @@ class Step(NamedTuple):
         """The run after this step. A driver keeps it only if the run was in this phase."""
         with numpy_rules(), inlined():
             return self.tell_fn(resolvable(run.incumbent, task), run, query, answer)
-
-
-class Method(Protocol):
-    """An optimiser of one run. `settings` is its frozen tuning, which is static in a compiled program."""
-
-    def start(self, settings: Any, task: Task, stream: Array) -> Run:
-        """The run before its first evaluation. It computes nothing on a device."""
-
-    def steps(self, settings: Any, task: Task) -> list[Step]:
-        """Its table, lowest phase first."""

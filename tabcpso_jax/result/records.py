@@ -152,6 +152,7 @@ class Answer:
     success: bool
     status: str
     message: str
+    strategy: str
     nfev: int
     njev: int
     nfailed: int

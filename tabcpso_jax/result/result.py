@@ -40,6 +40,7 @@ class Result(Answer):
             "interrupted" or "error"; "running" in a result so far. Or why it is no success, whatever its values:
             "unbounded", "unconfirmed", or "failed" if no call gave a value.
         message: The same in words, with advice if there is no success.
+        strategy: What ran and why, in a few sentences whose wording may change.
         nfev: Points evaluated, over all runs.
         njev: Jacobians taken by automatic differentiation, or by calls of `jac`.
         nfailed: Points that gave no finite value.

@@ -64,17 +64,17 @@ class CompiledSearch(CompiledProblem):
 
     def prepare(self) -> None:
         """Compile, and deal the runs out in batches."""
-        options, devices, runs = self.options, self._compile_to_fit(), len(self._numbers)
+        devices, runs = self._compile_to_fit(), len(self._numbers)
         places = itertools.cycle(enumerate(self._engines))
         batches = [Batch(own, *next(places)) for own in regrouping.cut(np.arange(runs), self.width)]
         self._waiting = deque(batch for batch in batches if np.any(self._rows.phase[batch.filled] != DONE))
-        each = self.width * machine.working_bytes(options.method, self._task)
+        each = self.width * machine.working_bytes(self.strategy.method, self.task)
         on_cpu, fit = devices[0].platform == "cpu", machine.memory(devices[0]) * 3 // 4 // (each + self.scratch_bytes)
         self._threads = max(1, min(min(machine.cores(), fit) if on_cpu else len(devices), runs))
         self._window = max(self._threads, machine.live_bytes(devices[0]) // each * (1 if on_cpu else len(devices)))
         self._stretch = min(max(1, self.call_bytes / CALL_BYTES), LONGEST_STRETCH)
         factorises = lapack.called_by(self.traced.program.primitives)
-        if on_cpu and (self._task.newton or (factorises and self._threads > 1)):
+        if on_cpu and (self.task.newton or (factorises and self._threads > 1)):
             blas.hold(self)
         for cause in set().union(*(program.notes for program in self._engines[0].with_model)):
             self.notes.append(f"Slopes came from differences, since JAX could not differentiate the model ({cause}).")

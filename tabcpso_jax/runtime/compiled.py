@@ -11,16 +11,15 @@ import jax
 import numpy as np
 
 from .._compat import jaxprs, xla
-from ..core.task import Task
 from ..problem import pitfalls, tracing
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 from . import engines, hosts, machine, programs
 from .model import Data, Model
 from .options import Options
-from .profiling import not_relaxed, profiled
 from .search import Search, rows
-from .task import first_states, lifted, make_task, padded, with_lanes
+from .strategy import Strategy, choose
+from .task import first_states, lifted, make_task
 
 CPU_SCRATCH = 2**30  # On a CPU a call gains nothing from using more memory than this.
 OVERSIZE = 4  # A program that was refused for its size is taken to need so many times the room.
@@ -28,6 +27,8 @@ OVERSIZE = 4  # A program that was refused for its size is taken to need so many
 
 class CompiledProblem(Search):
     """What does not change as the runs advance. With `over`, there is a run for each seed and each of its rows."""
+
+    _finishes = False  # Whether its runs only finish what float32 has found.
 
     def __init__(
         self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
@@ -51,22 +52,18 @@ class CompiledProblem(Search):
         )
         first, leaves = len(self.traced.captured), self.traced.data
         self._over = {first + i: column.astype(leaves[first + i].dtype) for i, column in enumerate(over)}
+        platform = options.devices[0].platform
         with programs.scope(options.dtype, options.devices[0]):
-            self.not_relaxed = not_relaxed(task, self.traced, options.method, self._over)
-            task = profiled(task, self.traced, options.method, self._over)
-        task = with_lanes(task, options.method, options.devices[0].platform)
+            chosen = choose(options.method, task, self.traced, platform, self._total, self._over, self._finishes)
         varying = tuple(i in self._over for i in range(len(leaves))) if over else ()
-        in_turn = options.devices[0].platform == "cpu" and "while" in self.traced.program.primitives
-        model = replace(Model.of(spec, self.traced, task), varying=varying, in_turn=in_turn)
-        self._fused = engines.wants_fusing(options, task, model, self._total)
-        self._task = task if self._fused else padded(task)
-        self._model, self.case_leaves = replace(model, padding=self._task.m - task.m), len(over)
+        self._strategy, self._model = chosen, replace(Model.of(spec, self.traced, chosen), varying=varying)
 
-        self._numbers, size = hosts.share(self._total), (options.method, self._task)
-        self.width = machine.width(*size, max(len(self._numbers), 1), options.devices, model.cheap, self._fused)
-        self.width = 1 if in_turn and self._fused else self.width
+        self._numbers, self.case_leaves = hosts.share(self._total), len(over)
+        size, fused = (chosen.method, chosen.task), chosen.engine == "fused"
+        self.width = machine.width(*size, max(len(self._numbers), 1), options.devices, self._model.cheap, fused)
+        self.width = 1 if chosen.in_turn and fused else self.width
         machine.check_size(*size, self._total, self.width, options.devices[0])
-        self._blank = rows(first_states(options.method, self._task, [0]), 0)
+        self._blank = rows(first_states(*size, [0]), 0)
 
     def _placed(self, options: Options) -> Options:
         """The options with the CPU for a device, if the user chose none and the model's loop would suit that better."""
@@ -85,9 +82,9 @@ class CompiledProblem(Search):
         return self.traced.layout
 
     @property
-    def task(self) -> Task:
-        """What the core is told."""
-        return self._task
+    def strategy(self) -> Strategy:
+        """What runs."""
+        return self._strategy
 
     @property
     def by_differences(self) -> bool:
@@ -111,9 +108,9 @@ class CompiledProblem(Search):
 
     def _engine(self, device: int, kind: type[engines.Engine] | None = None, width: int = 0) -> engines.Engine:
         options, place, width = self.options, self.options.devices[device], width or self.width
-        kind = kind or (engines.Fused if self._fused else engines.Stepwise)
+        kind = kind or (engines.Fused if self.strategy.engine == "fused" else engines.Stepwise)
         with programs.scope(options.dtype, place):
-            return kind(options, self._model, self._task, self._data_for(np.zeros(width, int), device), width, place)
+            return kind(self.strategy, self._model, self._data_for(np.zeros(width, int), device), width, place)
 
     def _compile(self) -> None:
         if len(self.data) == 1:
@@ -134,7 +131,7 @@ class CompiledProblem(Search):
 
     def _fit_in_memory(self) -> None:
         """Compile for all devices at once, with fewer points and then fewer runs at once until the model fits."""
-        device, points = self.options.devices[0], self.options.method._points
+        device, points = self.options.devices[0], self.strategy.method.points
         room = machine.memory(device) * 3 // 4
         wanted = min(room, CPU_SCRATCH) if device.platform == "cpu" else room
         need = self._compiled_bytes(room)
@@ -155,7 +152,7 @@ class CompiledProblem(Search):
         """Put the data on as many devices as are needed, once, and compile for those, which it gives."""
         options, devices, runs = self.options, self.options.devices, len(self._numbers)
         devices = devices[: max(1, -(-runs // self.width))]
-        data = Data.of(self.spec, self.traced, self._task)
+        data = Data.of(self.spec, self.traced, self.task)
         with programs.scope(options.dtype, devices[0]):
             # The explanation of a result reads this copy later, whatever has happened to the user's arrays.
             self.data = [xla.placed(data, device) for device in devices]

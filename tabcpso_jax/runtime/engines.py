@@ -2,7 +2,7 @@
 
 Fused: the whole stage machine and the model are one program. It runs fastest, and each new model pays seconds
 to compile it. Stepwise: the host calls the steps, which are on disk, and between them the model, which alone
-is new. Which one runs depends only on the counts of the call, so the same call gives the same bits.
+is new. `strategy` chooses by the counts of the call alone, so the same call gives the same bits.
 A run that proves long changes to the fused engine at a step that its own counters fix.
 """
 
@@ -17,38 +17,19 @@ import jax
 import numpy as np
 
 from .._compat import lapack, xla
-from ..core import loop
-from ..core.hybrid.schedule import least_evals
-from ..core.methods import method_of
-from ..core.settings import Hybrid, Settings
+from ..core import loop, tables
+from ..core.method import Method
 from ..core.steps import BLOCK, DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Step
 from ..core.task import Task
 from . import programs
 from .model import Data, Model
 from .model_programs import ModelPrograms
-from .options import Options
 from .programs import Executable
 from .step_programs import StepPrograms
+from .strategy import LONG_BUDGET, Strategy
 from .task import first_states
 
-# Measured on two cores, from what the host adds to a step and what a fused program takes to compile.
-LONG_BUDGET = 50_000  # From this budget even a single run is fused.
-REPAYING_EVALS = 2_500_000  # And so are shorter runs, from this many evaluations in all.
-REPAYING_STEPS = 4_000  # A run with no budget goes on fused once it has taken so many steps,
-GENERATION_STEPS = 6  # of which a generation counts as this many.
-
-
-def wants_fusing(options: Options, task: Task, model: Model, runs: int) -> bool:
-    """Whether a search is fused from its start. One that stops by itself is expected to do so soon."""
-    if not isinstance(options.method, Hybrid) or options.devices[0].platform != "cpu":
-        return True
-    if task.profile is not None or task.lanes is not None:
-        return True
-    if model.dear:
-        return False
-    if options.self_stop:
-        return runs * least_evals(task.n) >= REPAYING_EVALS
-    return options.budget >= LONG_BUDGET or runs * options.budget >= REPAYING_EVALS
+GENERATION_STEPS = 6  # Measured on two cores: a generation takes the host as long as so many other steps.
 
 
 class Engine(Protocol):
@@ -56,7 +37,7 @@ class Engine(Protocol):
 
     with_model: list[Executable]
 
-    def __init__(self, options: Options, model: Model, task: Task, data: Data, width: int, device: Any) -> None: ...
+    def __init__(self, strategy: Strategy, model: Model, data: Data, width: int, device: Any) -> None: ...
 
     def advance(self, data: Data, runs: Any, chunk: int) -> Any:
         """Do about as much work as `chunk` evaluations a run."""
@@ -70,21 +51,21 @@ def primitives(model: Model, task: Task) -> frozenset[str]:
     return model.program.primitives | (lapack.FACTORISES if task.newton else frozenset())
 
 
-def table(settings: Settings, task: Task, model: Model, in_blocks: bool) -> list[Step]:
+def table(method: Method, task: Task, model: Model, in_blocks: bool) -> list[Step]:
     """The steps of a fused search. `in_blocks`, a cheap model's generations come several to one test of their loop.
 
     That is only where they come in such numbers anyway, since the rest of a block is computed and thrown away.
     """
-    steps = method_of(settings).steps(settings, task)
-    whole = not isinstance(settings, Hybrid) or (task.lanes is not None and task.profile is None)
+    steps = tables.steps(method, task)
+    whole = method.published or (task.lanes is not None and task.profile is None)
     return steps + steps[-1:] * (BLOCK - 1) * (in_blocks and whole and model.cheap)
 
 
-def fused_function(settings: Settings, model: Model, notes: set[str], platform: str) -> Callable[..., Any]:
+def fused_function(method: Method, model: Model, notes: set[str], platform: str) -> Callable[..., Any]:
     """The `(task, data, runs, chunk) -> runs` that a fused engine compiles."""
 
     def advance(task: Task, data: Data, runs: Any, chunk: Any) -> Any:
-        steps = table(settings, task, model, platform != "cpu")
+        steps = table(method, task, model, platform != "cpu")
         # Under `vmap`, each step of a tree would copy all of its nodes, and a model's loop would mask all of its state.
         if (task.relaxes or model.in_turn) and runs.phase.shape == (1,):
             one = jax.tree.map(lambda leaf: leaf[0], runs)
@@ -98,15 +79,16 @@ def fused_function(settings: Settings, model: Model, notes: set[str], platform: 
 class Fused:
     """One `while_loop`."""
 
-    def __init__(self, options: Options, model: Model, task: Task, data: Data, width: int, device: Any) -> None:
+    def __init__(self, strategy: Strategy, model: Model, data: Data, width: int, device: Any) -> None:
+        method, task = strategy.method, strategy.task
+
         def recipe(notes: set[str]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-            inputs = task, data, first_states(options.method, task, [0] * width), np.int32(0)
-            return fused_function(options.method, model, notes, device.platform), inputs
+            inputs = task, data, first_states(method, task, [0] * width), np.int32(0)
+            return fused_function(method, model, notes, device.platform), inputs
 
         self._task = jax.device_put(task, device)
-        brief = options.budget < LONG_BUDGET and not isinstance(options.method, Hybrid)
-        effort: xla.Effort = "short" if brief else "long"
-        key = options.method, model, programs.signature((task, data)), width
+        effort: xla.Effort = "short" if method.published and task.budget < LONG_BUDGET else "long"
+        key = method, model, programs.signature((task, data)), width
         self.with_model = [programs.executable(key, recipe, device, primitives(model, task), effort)]
 
     def advance(self, data: Data, runs: Any, chunk: int) -> Any:
@@ -121,11 +103,11 @@ class Fused:
 class Stepwise:
     """The host's loop over the steps."""
 
-    def __init__(self, options: Options, model: Model, task: Task, data: Data, width: int, device: Any) -> None:
-        steps = self._steps = StepPrograms(options.method, task, width, device)
+    def __init__(self, strategy: Strategy, model: Model, data: Data, width: int, device: Any) -> None:
+        method, task, self._limit = strategy.method, strategy.task, strategy.fused_from
+        steps = self._steps = StepPrograms(method, task, width, device)
         answers = self._answers = ModelPrograms(steps, model, data, device)
-        self._limit = REPAYING_STEPS if options.self_stop and not model.dear else np.inf
-        self._weights = 1, 1 - int(task.jacobian_cost), GENERATION_STEPS - options.method.particles
+        self._weights = 1, 1 - int(task.jacobian_cost), GENERATION_STEPS - method.particles
         self._device, self._task = device, jax.device_put(steps.tasks.pack(task), device)
 
         def scoped(job: Callable[[], Any]) -> Any:

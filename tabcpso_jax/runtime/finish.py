@@ -15,12 +15,12 @@ import numpy as np
 from ..core.arrays import constant
 from ..core.bands import Bands
 from ..core.incumbent import BEST, BUDGET, CONVERGED, FAR_CLEAR, TARGET, Incumbent
-from ..core.settings import Finish, Hybrid
 from ..core.steps import DONE, TRIAL
 from ..problem.spec import Spec
 from .batches import CompiledSearch
 from .options import Options
 from .search import Outcome
+from .strategy import finishes
 
 # Our own choices. The finish takes up to so many iterations and this share of the budget, or is left out.
 ITERATIONS, BUDGET_SHARE, FEWEST_ITERATIONS = 60, 0.2, 2
@@ -31,6 +31,7 @@ OVERTIME = 0.5  # Seconds that it may add, if `max_time` ends the search.
 class _Finisher(CompiledSearch):
     """Its runs begin with a local search from the `starts`, having `spent` some of its budget already."""
 
+    _finishes = True
     starts: np.ndarray
     spent: np.ndarray
     bands: Bands | None
@@ -52,15 +53,15 @@ class FinishedSearch(CompiledSearch):
         self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
     ) -> None:
         super().__init__(spec, options, over, dropped)
-        task, self._finishing = self._task, False
+        task, self._finishing = self.task, False
         iteration = int(task.iteration_cost) + TRIALS
         self._kept = min(ITERATIONS * iteration, int(BUDGET_SHARE * task.budget))
         self._finisher: _Finisher | None = None
         if self._kept >= FEWEST_ITERATIONS * iteration:
             # The user has had the warnings that hold for float32.
             with self._or_no_finish(), warnings.catch_warnings(action="ignore"):
-                method, cpu = Finish(particles=options.method.particles), tuple(jax.local_devices(backend="cpu")[:1])
-                own = replace(self.options, method=method, budget=self._kept, dtype=np.dtype(np.float64), devices=cpu)
+                cpu = tuple(jax.local_devices(backend="cpu")[:1])
+                own = replace(self.options, budget=self._kept, dtype=np.dtype(np.float64), devices=cpu)
                 self._finisher = _Finisher(spec, replace(own, checkpoint=None), over, dropped)
 
     @contextlib.contextmanager
@@ -77,15 +78,19 @@ class FinishedSearch(CompiledSearch):
         if self._finisher is not None:
             with self._or_no_finish():
                 self._finisher.prepare()
-                budget = constant(self._task.budget - self._kept, np.int32)
-                self._task = self._task._replace(budget=budget, loose=constant(True))
+                budget = constant(self.task.budget - self._kept, np.int32)
+                self._strategy = replace(
+                    self.strategy,
+                    task=self.task._replace(budget=budget, loose=constant(True)),
+                    reasons=(*self.strategy.reasons, "Each run is finished in float64, on the CPU."),
+                )
         super().prepare()
 
     def _finish(self, finisher: _Finisher, seconds: float | None, limit: float) -> None:
         if not self._finishing:
             found = super().outcome(False).incumbent
             # Only a run from an older checkpoint has spent any of what is kept back. One that never began gets none.
-            spent = np.where(found.evals > 0, np.maximum(found.evals - self._task.budget, 0), finisher.task.budget)
+            spent = np.where(found.evals > 0, np.maximum(found.evals - self.task.budget, 0), finisher.task.budget)
             finisher.bands = found.bands
             finisher.starts, finisher.spent, self._finishing = found.x[:, BEST].astype(np.float64), spent, True
         finisher.tick(seconds, limit)
@@ -155,6 +160,5 @@ def _joined(first: Outcome, last: Outcome, added: np.ndarray) -> Outcome:
 def search_of(
     spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
 ) -> CompiledSearch:
-    """The search of a traced problem. Only a method that takes derivatives has a finish."""
-    wanted = options.dtype == np.float32 and isinstance(options.method, Hybrid) and options.method.polish
-    return (FinishedSearch if wanted else CompiledSearch)(spec, options, over, dropped)
+    """The search of a traced problem."""
+    return (FinishedSearch if finishes(options.method, options.dtype) else CompiledSearch)(spec, options, over, dropped)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import jax
 
 from ..core.discrete.tree import pool_size
 from ..core.local.solvers import DENSE_LIMIT
-from ..core.settings import Hybrid, Settings
+from ..core.method import Method
 from ..core.task import Task
 from . import cgroups
 
@@ -50,15 +51,15 @@ def memory(device: Any = None) -> int:
     return total
 
 
-def working_bytes(method: Settings, task: Task) -> int:
+def working_bytes(method: Method, task: Task) -> int:
     """A generous estimate of what one run needs while it is going, apart from the user's model."""
     n, m = task.n, task.m
-    numbers = method._points * (24 * n + 12 * m + 100) + 800 * (n + m)
+    numbers = method.points * (24 * n + 12 * m + 100) + 800 * (n + m)
     lanes = 1 if task.lanes is None else len(task.lanes)
     if task.newton:
         passes = task.pattern.colours.max() + task.pattern.thick.size
         numbers += lanes * (6 * task.pattern.band.entries + 4 * passes * (n + m))
-    elif isinstance(method, Hybrid):
+    elif not method.published:
         numbers += lanes * (12 * (m + 1) * n + (10 * n * n if n <= DENSE_LIMIT else 60 * n))
     if task.relaxes and task.lattice.dense:  # Under `vmap` a tree's pool is copied.
         numbers += (2 * pool_size(n) + 8) * n * n + 4 * m * n
@@ -70,11 +71,11 @@ def kept_bytes(n: int, m: int) -> int:
     return 8 * 3 * (105 * (n + m) + 1_000)
 
 
-def check_size(method: Settings, task: Task, runs: int, at_once: int, device: Any) -> None:
+def check_size(method: Method, task: Task, runs: int, at_once: int, device: Any) -> None:
     """Refuse a search that cannot fit, and say what would."""
     n, m, room, need = task.n, task.m, memory(device) // 2, at_once * working_bytes(method, task)
     if need > room:
-        fixed = at_once * working_bytes(type(method)(particles=5), task)
+        fixed = at_once * working_bytes(replace(method, particles=5), task)
         particles = int(method.particles * (room - fixed) / max(need - fixed, 1))
         advice = f"{particles:,} particles" if particles >= 5 else f"{int(n * room / need):,} variables"
         raise MemoryError(
@@ -90,9 +91,9 @@ def check_size(method: Settings, task: Task, runs: int, at_once: int, device: An
         )
 
 
-def width(method: Settings, task: Task, runs: int, devices: tuple[Any, ...], cheap: bool, fused: bool) -> int:
+def width(method: Method, task: Task, runs: int, devices: tuple[Any, ...], cheap: bool, fused: bool) -> int:
     """How many runs one device advances together. A `cheap` model costs less than the solver."""
-    numbers = method._points * (task.n + task.m)
+    numbers = method.points * (task.n + task.m)
     if cheap and not fused and numbers <= _SMALL:
         return STEPWISE_WIDTH
     if devices[0].platform == "cpu":

@@ -20,12 +20,12 @@ from ..core.steps import Oracle, numpy_rules
 from ..core.task import Task
 from ..problem.spec import Spec
 from ..problem.tracing import Program, Traced
+from .strategy import Strategy
 from .task import inward
 
 FORWARD_UP_TO = 32  # Forward mode is the less prone to NaN, so it is preferred while it is cheap.
 FORWARD_THROUGH_LOOPS = 16  # Variables up to which it beats reverse mode with checkpoints. Estimated from one ODE.
 CHEAP = 2_000  # Operations for one point, under which the solver costs more than the model.
-DEAR_LOOP = 100  # Equations in a loop's body, from which it is taken to cost more than the solver, as an ODE's does.
 
 
 class NotDifferentiable(Exception):
@@ -100,12 +100,13 @@ class Model:
     varying: tuple[bool, ...] = ()  # in a sweep: which leaves of the data differ by run
     relaxed: Program | None = None  # the same for fractions, if named variables are whole in the first
     whole: tuple[bool, ...] = ()  # with that: which variables are integers
-    in_turn: bool = False  # one point at a time, so that a loop of unknown length runs only as long as each needs
+    in_turn: bool = False  # as in `Strategy`
 
     @staticmethod
-    def of(spec: Spec, traced: Traced, task: Task) -> Model:
+    def of(spec: Spec, traced: Traced, strategy: Strategy) -> Model:
         """The model of a traced problem."""
-        model = Model(traced.program, spec.sign, tuple(spec.space.log.tolist()), task.m - traced.layout.size)
+        task, log = strategy.task, tuple(spec.space.log.tolist())
+        model = Model(traced.program, spec.sign, log, task.m - traced.layout.size, in_turn=strategy.in_turn)
         if not task.relaxes or traced.relaxed is traced:
             return model
         return replace(model, relaxed=traced.relaxed.program, whole=tuple(spec.space.integer.tolist()))
@@ -114,11 +115,6 @@ class Model:
     def cheap(self) -> bool:
         """Whether a point costs less than the solver spends on it."""
         return jaxprs.operations(self.program.jaxpr) <= CHEAP
-
-    @property
-    def dear(self) -> bool:
-        """Whether it goes `in_turn`, and costs so much that how the solver's steps are called does not matter."""
-        return self.in_turn and jaxprs.longest_loop(self.program.jaxpr) >= DEAR_LOOP
 
     def data_of(self, data: Data, run: Any) -> Data:
         """The data of one run of a batch."""

@@ -12,6 +12,7 @@ from ..core.task import Task
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 from .options import Options
+from .strategy import Strategy
 
 
 class Outcome(NamedTuple):
@@ -60,8 +61,13 @@ class Search(ABC):
 
     @property
     @abstractmethod
+    def strategy(self) -> Strategy:
+        """What runs."""
+
+    @property
     def task(self) -> Task:
         """What the core is told."""
+        return self.strategy.task
 
     @property
     @abstractmethod

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.methods import method_of
-from ..core.settings import Hybrid, Settings
+from ..core import tables
+from ..core.method import Method
 from ..core.steps import GENERATION, JACOBIAN, Query
 from ..core.task import Task
 from . import programs
@@ -28,13 +28,12 @@ _BULK = ("stages", "swarm", "population")  # Large, and changed only by a genera
 class StepPrograms:
     """The steps for `width` runs of tasks like this one. Each is compiled, or loaded, when it is first wanted."""
 
-    def __init__(self, settings: Settings, task: Task, width: int, device: Any) -> None:
-        self.table = {step.phase: step for step in method_of(settings).steps(settings, task)}
-        words = settings._words_fn.__module__ if isinstance(settings, Hybrid) else None
-        self.key = settings, settings._ablation, words, programs.signature(task), width
-        self._task, self._one, self._device = task, rows(first_states(settings, task, [0]), 0), device
+    def __init__(self, method: Method, task: Task, width: int, device: Any) -> None:
+        self.table = {step.phase: step for step in tables.steps(method, task)}
+        self.key = method, programs.signature(task), width
+        self._task, self._one, self._device = task, rows(first_states(method, task, [0]), 0), device
         self.tasks, self.runs = Packing(task, task.dtype), Packing(self._one, task.dtype, _BULK)
-        self.points = jax.ShapeDtypeStruct((width, task.n, settings._points), task.dtype)
+        self.points = jax.ShapeDtypeStruct((width, task.n, method.points), task.dtype)
         self._phase = self.runs.places.phase
         self._calls: dict[tuple[int, bool], Callable[..., Any]] = {}
 

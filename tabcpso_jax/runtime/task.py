@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..core import tables
 from ..core.arrays import constant
-from ..core.discrete import corners, survey
 from ..core.local.solvers import DENSE_LIMIT
-from ..core.methods import method_of
-from ..core.settings import Hybrid, Settings
+from ..core.method import Method
 from ..core.task import WIDE, Task, Wide
 from ..problem.layout import Layout
 from ..problem.spec import Spec
@@ -21,7 +20,6 @@ WIDEST_FLOAT32 = 1e18  # A bound whose square float32 still holds.
 FAR_TOO_WIDE = 1e15  # Tuned by trial. In units of its least size, a range is as good as open from this.
 # Samples spread over so many decades of an open range; and this many times those of a wide one, so some fill it.
 OPEN_DECADES, WHOLE_BOX = 6.0, 1.6
-MOST_LANES, LANE_VARIABLES = 32, 1280  # Our own choice. There are fewer lanes where they would hold more variables.
 
 
 def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
@@ -92,29 +90,6 @@ def lifted(task: Task, dropped: np.ndarray | None) -> Task:
     return task._replace(c_lower=constant(low, task.dtype), c_upper=constant(high, task.dtype), relative=relative)
 
 
-def with_corners(task: Task, settings: Settings, kinked: np.ndarray) -> Task:
-    """The task in which those of the `kinked` variables that are real are scanned for corners, if there are enough."""
-    kinked = kinked & (task.upper > task.lower) & (True if task.integer is None else ~task.integer)
-    able = isinstance(settings, Hybrid) and settings.polish and task.profile is None and task.n <= DENSE_LIMIT
-    able &= settings._ablation.corners
-    return task._replace(kinked=constant(kinked)) if able and kinked.sum() >= corners.FEWEST_VARIABLES else task
-
-
-def with_lanes(task: Task, settings: Settings, platform: str) -> Task:
-    """The task in which local searches go side by side, if that is wanted on this platform and the model allows it.
-
-    Dives, surveys and scans for corners are chains in which each step needs the last, so they stay in turn.
-    """
-    if not (isinstance(settings, Hybrid) and settings.polish):
-        return task
-    wanted = platform != "cpu" if settings.wide is None else settings.wide
-    if not wanted or task.relaxes or survey.applies(task) or task.kinked is not None:
-        return task
-    most = MOST_LANES if task.profile is None else MOST_LANES // 2
-    count = next((lanes for lanes in (most, most // 2) if lanes * task.n <= LANE_VARIABLES), most // 4)
-    return task._replace(lanes=constant(np.arange(count), np.int32))
-
-
 def padded(task: Task) -> Task:
     """The task with lifted constraints added, so that models of nearly the same size share their compiled steps."""
     if task.n > DENSE_LIMIT or task.m >= MOST_ROWS:  # The extra rows would cost more than a compile saves.
@@ -137,7 +112,7 @@ def repeated(run: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), run)
 
 
-def first_states(settings: Settings, task: Task, seeds: list[int]) -> Any:
+def first_states(method: Method, task: Task, seeds: list[int]) -> Any:
     """The first state of one run for each seed, stacked."""
-    one = method_of(settings).start(settings, task, constant([0, 0], np.uint32))
+    one = tables.start(method, task, constant([0, 0], np.uint32))
     return repeated(one, len(seeds))._replace(stream=streams(seeds))

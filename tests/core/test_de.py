@@ -7,7 +7,7 @@ from support import task
 
 from tabcpso_jax.core import random
 from tabcpso_jax.core.de import mutation, population, repair, selection
-from tabcpso_jax.core.settings import Ablation
+from tabcpso_jax.core.method import Ablation
 from tabcpso_jax.core.violation import score
 
 BOX = task([-5] * 3, [5] * 3, [-1e-3], [1e-3])

@@ -8,15 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from support import task
+from support import chosen, task
 
 import tabcpso_jax as tabc
 from tabcpso_jax.core.discrete import active_set, linear, marks, presolve, propagation, quadratic, survey, tabu, tree
 from tabcpso_jax.core.local import sparse
 from tabcpso_jax.core.random import Draw
-from tabcpso_jax.problem import tracing
-from tabcpso_jax.runtime.profiling import profiled
-from tabcpso_jax.runtime.task import make_task
 
 pytestmark = pytest.mark.usefixtures("x64")
 propagate, rounded = jax.jit(propagation.propagate), jax.jit(propagation.rounded)
@@ -107,9 +104,7 @@ def selection_case(seed, convex):
 
 @functools.cache
 def selection_task():
-    spec = tabc.Problem(selection, [(0, 1)] * N, integrality=True, args=selection_case(0, True)[0])._spec
-    traced = tracing.trace(spec, dtype := np.dtype(float))
-    return profiled(make_task(spec, traced.layout, dtype, 1000, None, False), traced, tabc.Hybrid())
+    return chosen(tabc.Problem(selection, [(0, 1)] * N, integrality=True, args=selection_case(0, True)[0]))[0].task
 
 
 def expansion(own, data, x):

@@ -12,6 +12,7 @@ import tabcpso_jax as tabc
 from tabcpso_jax.core.random import Draw
 from tabcpso_jax.core.tabc import stages, swarm
 from tabcpso_jax.core.violation import score
+from tabcpso_jax.runtime.strategy import method_of
 
 SIZE, DELTA = 300, 0.25
 TASK = task([-1, -1], [1, 1], [-np.inf, -np.inf, -DELTA], [0, 0, DELTA])
@@ -57,7 +58,7 @@ def test_regions_archives_leaders_and_switch_match_the_transcription(kind_of, co
             x, y = population(kind, generation, rng)
             plain.step([transcription.evaluated(p, v[0], v[1:3], v[3:], DELTA) for p, v in zip(x, y)])
             with jax.enable_x64(True):
-                state = jax.device_get(compiled(kind_of(regions=regions))(state, x, y))
+                state = jax.device_get(compiled(method_of(kind_of(regions=regions)))(state, x, y))
             members, live, where = (
                 state.archives.members.x.T,
                 state.archives.live,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import barrier, counter, epsilon, full, matvec, vecmat
-from ..settings import Ablation
+from ..method import Ablation
 from ..task import Task
 from ..violation import Scored
 from . import mutation, repair

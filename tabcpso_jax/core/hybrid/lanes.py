@@ -16,9 +16,9 @@ from jax import Array
 from .. import incumbent
 from ..arrays import argmin, barrier, constant, counter, full, indices, running_count, tree_where
 from ..incumbent import BEST
-from ..local import sqp
 from ..local.protocol import UNFINISHED
-from ..local.solvers import solver_for
+from ..local.solvers import solver_of
+from ..method import Method
 from ..steps import JACOBIAN, PLAN, TRIAL, Query
 from ..task import Task
 from . import hopping, searches, starts
@@ -29,14 +29,14 @@ TRIALS = 3  # In a round.
 LANE_ITERATIONS = 500  # A budget opens one lane for each so many iterations that it would pay for.
 
 
-def start(task: Task) -> Lanes:
+def start(method: Method, task: Task) -> Lanes:
     """Lanes that are all free."""
     assert task.lanes is not None
     zero = full((), 0, task.dtype)
-    slopes = full((1 + task.m, task.n), 0, task.dtype) if solver_for(task) is sqp else None
+    slopes = full((1 + task.m, task.n), 0, task.dtype) if method.local == "sqp" else None
     kind = counter(starts.NONE if task.profile is None else hopping.GENERATIONS)
     record = counter(), zero, zero, full((), np.nan, task.dtype), constant(False)
-    one = Lanes(solver_for(task).start(task), counter(PLAN), kind, *record, slopes)
+    one = Lanes(solver_of(method).start(task), counter(PLAN), kind, *record, slopes)
     count = len(task.lanes)
     return jax.tree.map(lambda leaf: leaf[None].repeat(count, axis=0), one)
 
@@ -69,7 +69,7 @@ def ask_trials(task: Task, run: State) -> Query:
     return Query(_or_incumbent(run, run.lanes.wants == TRIAL, run.lanes.local.search.trial))
 
 
-def tell_trials(task: Task, run: State, query: Query, y: Array) -> State:
+def tell_trials(method: Method, task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values at the trials, one row a lane."""
     lanes = run.lanes
     assert lanes is not None
@@ -77,7 +77,7 @@ def tell_trials(task: Task, run: State, query: Query, y: Array) -> State:
     best = incumbent.record(run.incumbent, task, query.x.T, y.T, live)
 
     def tell(lane: Lanes, y: Array, live: Array) -> Lanes:
-        local, wants = solver_for(task).tell_trial(lane.local, searches.own_task(task, lane.number), y)
+        local, wants = solver_of(method).tell_trial(lane.local, searches.own_task(task, lane.number), y)
         found = jnp.where((y[0] == best.y[BEST, 0]) & (y[0] != run.incumbent.y[BEST, 0]), y[0], lane.found)
         wants = jnp.where(jnp.any(task.movable), wants, PLAN)
         return tree_where(live, lane._replace(local=local, wants=wants, found=found, time=lane.time + 1), lane)
@@ -93,7 +93,7 @@ def ask_jacobians(task: Task, run: State) -> Query:
     return Query(x, local.search.y, multipliers=local.duals.multipliers if task.newton else None)
 
 
-def tell_jacobians(task: Task, run: State, query: Query, jacobians: Any) -> State:
+def tell_jacobians(method: Method, task: Task, run: State, query: Query, jacobians: Any) -> State:
     """Take in the derivatives. A lane whose quadratic programme is unfinished goes on with those that it had."""
     lanes = run.lanes
     assert lanes is not None
@@ -104,7 +104,7 @@ def tell_jacobians(task: Task, run: State, query: Query, jacobians: Any) -> Stat
         jacobian = jacobian if lane.slopes is None else jnp.where(fresh, jacobian, lane.slopes)
         jacobian, noise = searches.with_noise(task, x, y, jacobian)
         own = searches.own_task(task, lane.number)
-        local, wants = solver_for(task).tell_jacobian(lane.local, own, jacobian, noise, best.f_best, live)
+        local, wants = solver_of(method).tell_jacobian(lane.local, own, jacobian, noise, best.f_best, live)
         kind = lane.kind if task.profile is None else hopping.booked_as(lane.kind)
         told = lane._replace(
             local=local,

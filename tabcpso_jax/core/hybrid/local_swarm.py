@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 
 from ..arrays import barrier, epsilon, full, indices, take
+from ..method import Method
 from ..random import Draw, index
-from ..settings import Hybrid
 from ..tabc.stages import Stages
 from ..task import Task, project, sample
 from ..violation import Scored
@@ -62,7 +62,7 @@ def exchange(task: Task, x: Array, numbers: Array) -> Array:
 
 
 def move(
-    settings: Hybrid, particles: Swarm, stages: Stages, task: Task, numbers: Draw, reinitialise: Array
+    method: Method, particles: Swarm, stages: Stages, task: Task, numbers: Draw, reinitialise: Array
 ) -> tuple[Array, Swarm]:
     """The points to evaluate, and the moved swarm. It is drawn anew if told to, and when it has gathered."""
     (n, size), box = particles.best_x.shape, task.columns
@@ -79,15 +79,15 @@ def move(
     inertia = LEAST_INERTIA + INERTIA_RANGE * inertia_lot
     step = barrier(numbers.second[0] * (leader - particles.best_x) + inertia * velocity)
     x = jnp.clip(particles.best_x + step, box.lower, box.upper)
-    if settings._ablation.exchanges:
+    if method.parts.exchanges:
         x = jnp.where(role == EXCHANGE, exchange(task, leaders[:, 0], exchange_lots), x)
     f, v = (jnp.where(reinitialise, jnp.inf, kept) for kept in (particles.best_f, particles.best_v))
     return project(box, jnp.where(reinitialise, sample(box, numbers.fine[:n]), x)), Swarm(particles.best_x, f, v)
 
 
-def update_pbest(settings: Hybrid, particles: Swarm, stages: Stages, points: Scored) -> Swarm:
+def update_pbest(method: Method, particles: Swarm, stages: Stages, points: Scored) -> Swarm:
     """Less violation wins, and then a lower objective. An exchange feeds only the archives, or it would scatter."""
-    skipped = (_roles(points.f.size, stages) == EXCHANGE) & (particles.best_f < jnp.inf) & settings._ablation.exchanges
+    skipped = (_roles(points.f.size, stages) == EXCHANGE) & (particles.best_f < jnp.inf) & method.parts.exchanges
     v = jnp.where(skipped, jnp.inf, points.v)
     better = barrier((v < particles.best_v) | ((v == particles.best_v) & (points.f <= particles.best_f)))
     return Swarm(*(jnp.where(better, new, old) for new, old in zip((points.x, points.f, v), particles)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,9 +15,9 @@ from ..de import mutation, selection
 from ..discrete import corners, presolve, survey
 from ..discrete.quadratic import Expansion
 from ..incumbent import BEST, RUNNING
-from ..local.solvers import solver_for
-from ..random import draw
-from ..settings import Finish, Hybrid
+from ..local.solvers import solver_of
+from ..method import Method
+from ..random import draw, words
 from ..steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL, Query, Step
 from ..tabc import stages
 from ..task import Task
@@ -27,18 +28,17 @@ from .state import Discrete, State
 WITNESSES = 2  # Points of each generation against which a survey's rows are checked.
 
 
-def _members(settings: Hybrid) -> int:
-    return settings.particles - round(settings.particles * settings._ablation.swarm_share)
+def _members(method: Method) -> int:
+    return method.particles - round(method.particles * method.parts.swarm_share)
 
 
-def start(settings: Hybrid, task: Task, stream: Array) -> State:
+def start(method: Method, task: Task, stream: Array) -> State:
     """The run before its first evaluation. It opens with a local search, unless it has several `x0` to compare."""
-    local_first = settings.polish and len(task.x0) <= 1
-    surveyed = settings.polish and survey.applies(task)
+    local_first = method.local is not None and len(task.x0) <= 1
     discrete = Discrete(
         diving.start(task) if task.relaxes else None,
-        survey.start(task) if surveyed else None,
-        presolve.start(task) if surveyed or task.relaxes else None,
+        survey.start(task) if method.surveys else None,
+        presolve.start(task) if method.surveys or task.relaxes else None,
         None if task.kinked is None else corners.start(task),
     )
     return State(
@@ -47,13 +47,13 @@ def start(settings: Hybrid, task: Task, stream: Array) -> State:
         counter(RUNNING),
         incumbent.start(task),
         stages.start(task),
-        local_swarm.start(settings.particles - _members(settings), task),
-        selection.start(max(_members(settings), 1), task),
-        solver_for(task).start(task) if settings.polish and task.lanes is None else None,
+        local_swarm.start(method.particles - _members(method), task),
+        selection.start(max(_members(method), 1), task),
+        solver_of(method).start(task) if method.local and task.lanes is None else None,
         schedule.start(task.dtype, local_first),
         None if task.profile is None or task.relaxes else hopping.start(task),
-        Discrete(None, None, None, None) if isinstance(settings, Finish) else discrete,
-        None if task.lanes is None else lanes.start(task),
+        Discrete(None, None, None, None) if method.plan == "finish" else discrete,
+        None if task.lanes is None else lanes.start(method, task),
     )
 
 
@@ -72,38 +72,38 @@ def _ask_jacobian(task: Task, run: State) -> Query:
     )
 
 
-def _planning(phase: int, plan_fn: plans.Plan, settings: Hybrid, work: int = 0) -> Step:
-    return Step(phase, None, lambda task, run, *_: plan_fn(settings, task, run), work)
+def _planning(phase: int, plan_fn: plans.Plan, method: Method, work: int = 0) -> Step:
+    return Step(phase, None, lambda task, run, *_: plan_fn(method, task, run), work)
 
 
-def _wide_steps(settings: Hybrid, task: Task, work: int) -> list[Step]:
+def _wide_steps(method: Method, task: Task, work: int) -> list[Step]:
     """A round of the lanes, and the plan after a global phase."""
     assert task.lanes is not None
-    trials = Step(TRIAL, lanes.ask_trials, lanes.tell_trials, 2 * len(task.lanes))
+    trials = Step(TRIAL, lanes.ask_trials, partial(lanes.tell_trials, method), 2 * len(task.lanes))
     searching = [
         *[trials] * lanes.TRIALS,
-        Step(TRIAL, lanes.ask_jacobians, lanes.tell_jacobians, work * len(task.lanes)),
+        Step(TRIAL, lanes.ask_jacobians, partial(lanes.tell_jacobians, method), work * len(task.lanes)),
     ]
     if task.profile is not None:
-        return [*searching, _planning(TRIAL, refills.hop, settings), _planning(PLAN, refills.resume, settings)]
-    reviews = [_planning(phase, refills.review, settings) for phase in (TRIAL, PLAN)]
-    return [_planning(TRIAL, refills.refill, settings), *searching, *reviews]
+        return [*searching, _planning(TRIAL, refills.hop, method), _planning(PLAN, refills.resume, method)]
+    reviews = [_planning(phase, refills.review, method) for phase in (TRIAL, PLAN)]
+    return [_planning(TRIAL, refills.refill, method), *searching, *reviews]
 
 
-def steps(settings: Hybrid, task: Task) -> list[Step]:
+def steps(method: Method, task: Task) -> list[Step]:
     """The method's table."""
     work = 4 * task.n if task.profile is None else task.profile.work
-    generation = Step(GENERATION, partial(ask, settings), partial(tell, settings), settings.particles)
+    generation = Step(GENERATION, partial(ask, method), partial(tell, method), method.particles)
     if task.lanes is not None:
-        return [*_wide_steps(settings, task, work), generation]
-    planning = work if task.relaxes or survey.applies(task) else 0  # These plans can follow each other.
+        return [*_wide_steps(method, task, work), generation]
+    planning = work if task.relaxes or method.surveys else 0  # These plans can follow each other.
     local = [
-        Step(TRIAL, lambda _, run: Query(run.local.search.trial), tell_trial, 2),
-        Step(JACOBIAN, _ask_jacobian, tell_jacobian, work),
+        Step(TRIAL, lambda _, run: Query(run.local.search.trial), partial(tell_trial, method), 2),
+        Step(JACOBIAN, _ask_jacobian, partial(tell_jacobian, method), work),
     ]
     return [
-        *(local if settings.polish else []),
-        _planning(PLAN, plans.plan_for(settings, task), settings, planning),
+        *(local if method.local else []),
+        _planning(PLAN, plans.PLANS[method.plan], method, planning),
         generation,
     ]
 
@@ -117,36 +117,39 @@ def _proceed(run: State, task: Task, wants: Array) -> State:
     return run._replace(status=status, phase=jnp.where(status == RUNNING, jnp.where(too_dear, GENERATION, wants), DONE))
 
 
-def ask(settings: Hybrid, task: Task, run: State) -> Query:
-    """The next generation's points: the population's trial vectors, then the swarm's."""
-    size, generation, task = _members(settings), run.stages.generation, task.around(run.incumbent.x[BEST])
-    numbers = draw(
-        settings._words_fn(run.stream, generation, (task.n + mutation.SPARE_DRAWS, settings.particles)), task.dtype
-    )
+def ask(method: Method, task: Task, run: State) -> Query:
+    """The next generation's points."""
+    return propose(method, task, run, partial(words, run.stream, run.stages.generation))
+
+
+def propose(method: Method, task: Task, run: State, words_fn: Callable[[tuple[int, ...]], Array]) -> Query:
+    """The population's trial vectors, then the swarm's points. `words_fn` gives random words of a shape."""
+    size, generation, task = _members(method), run.stages.generation, task.around(run.incumbent.x[BEST])
+    numbers = draw(words_fn((task.n + mutation.SPARE_DRAWS, method.particles)), task.dtype)
     trials, recipe = mutation.propose(run.population, task, numbers.part(..., slice(max(size, 1))))
     reinitialise = (run.population.age if size else generation) == 0
     own, moved = local_swarm.move(
-        settings, run.swarm, run.stages, task, numbers.part(..., slice(size, None)), reinitialise
+        method, run.swarm, run.stages, task, numbers.part(..., slice(size, None)), reinitialise
     )
     x = jnp.concatenate(barrier([trials[:, :size], own]), axis=1)
     # A single x0 has been evaluated already, as the start of the first local search.
-    if (given := len(task.x0)) > settings.polish:
+    if (given := len(task.x0)) > bool(method.local):
         x = x.at[:, :given].set(jnp.where(generation == 0, task.x0.T, x[:, :given]))
     return barrier(Query(x, memo=(recipe, moved.best_f, moved.best_v)))
 
 
-def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> State:
+def tell(method: Method, task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values `y` at the points that `ask` gave."""
-    size, x, best, (recipe, pbest_f, pbest_v) = _members(settings), query.x, run.incumbent, query.memo
+    size, x, best, (recipe, pbest_f, pbest_v) = _members(method), query.x, run.incumbent, query.memo
     task = task.around(best.x[BEST])
-    live = incumbent.affordable(best, task, settings.particles)
+    live = incumbent.affordable(best, task, method.particles)
     # The incumbent joins the archives, so that the swarm searches around what local search has found.
     joined = (
         jnp.concatenate(pair, -1) for pair in ((x, best.x[:1].T), (y, best.y[:1].T), (live, best.evals[None] > 0))
     )
     points, best = barrier(score(task, *joined)), incumbent.record(best, task, x, y, live)
-    if not settings.polish or task.integer is not None:  # There may be no Jacobian to tell the noise from.
-        witness = run.stages.generation % settings.particles
+    if not method.local or task.integer is not None:  # There may be no Jacobian to tell the noise from.
+        witness = run.stages.generation % method.particles
         noise = incumbent.noise_from_secant(best, task, take(x, witness), take(y, witness))
         best = best._replace(noise=jnp.where(best.jacobians == 0, noise, best.noise))
     if run.discrete.survey is not None:
@@ -154,10 +157,10 @@ def tell(settings: Hybrid, task: Task, run: State, query: Query, y: Array) -> St
     members, moved = slice(max(size, 1)), run.swarm._replace(best_f=pbest_f, best_v=pbest_v)
     run = run._replace(
         incumbent=best,
-        stages=stages.step(run.stages, task, points, settings),
-        swarm=local_swarm.update_pbest(settings, moved, run.stages, points.part(slice(size, -1))),
+        stages=stages.step(run.stages, task, points, method),
+        swarm=local_swarm.update_pbest(method, moved, run.stages, points.part(slice(size, -1))),
         population=selection.select(
-            run.population, task, recipe, points.part(members), y[1:, members], best.f_best, settings._ablation
+            run.population, task, recipe, points.part(members), y[1:, members], best.f_best, method.parts
         ),
     )
     return _proceed(run, task, jnp.where(run.stages.generation < run.schedule.until, jnp.int32(GENERATION), PLAN))
@@ -196,11 +199,11 @@ def _whole(task: Task, x: Array) -> Array | bool:
     return jnp.all((x == jnp.round(x)) | ~task.integers) if task.relaxes else True
 
 
-def tell_trial(task: Task, run: State, query: Query, y: Array) -> State:
+def tell_trial(method: Method, task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values at the local search's point. One with a fraction for an integer is charged, but not kept."""
     x = query.x
     best = incumbent.record(run.incumbent, task, x[:, None], y[:, None], jnp.ones(1, bool), _whole(task, x))
-    local, wants = solver_for(task).tell_trial(run.local, own := _local_task(task, run), y)
+    local, wants = solver_of(method).tell_trial(run.local, own := _local_task(task, run), y)
     told = run._replace(incumbent=best, local=local)
     wants = wants if task.relaxes else jnp.where(jnp.any(own.movable), wants, PLAN)
     if run.discrete.survey is not None:
@@ -210,7 +213,7 @@ def tell_trial(task: Task, run: State, query: Query, y: Array) -> State:
     return _proceed(told, task, wants)
 
 
-def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
+def tell_jacobian(method: Method, task: Task, run: State, query: Query, jacobian: Any) -> State:
     """Take in the (1 + m, n) Jacobian, or the sparse derivatives, that the local search asked for."""
     best, f_best, x, y, dives = run.incumbent, run.incumbent.f_best, query.x, run.local.search.y, run.discrete.dives
     if dives is not None:
@@ -221,7 +224,7 @@ def tell_jacobian(task: Task, run: State, query: Query, jacobian: Any) -> State:
         best = incumbent.measured(best, task, x, y, searches.sizes(task, x, jacobian), noise, rival, _whole(task, x))
         task, f_best = incumbent.resolvable(best, task), best.f_best
     own, goal = _local_task(task, run), f_best if dives is None else diving.goal(dives)
-    local, wants = solver_for(task).tell_jacobian(run.local, own, jacobian, noise, goal, run.phase == JACOBIAN)
+    local, wants = solver_of(method).tell_jacobian(run.local, own, jacobian, noise, goal, run.phase == JACOBIAN)
     if dives is not None:
         enough = diving.enough(dives, own, local)
     else:

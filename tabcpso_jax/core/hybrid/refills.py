@@ -16,9 +16,9 @@ from .. import incumbent
 from ..arrays import barrier, first_true, indices, tree_where
 from ..incumbent import BEST, CONVERGED, RUNNING
 from ..local.protocol import Start
-from ..local.solvers import solver_for
+from ..local.solvers import solver_of
+from ..method import Method
 from ..random import Draw, draw, words
-from ..settings import Hybrid
 from ..steps import BLOCK, DONE, GENERATION, PLAN, TRIAL
 from ..task import Task
 from . import hopping, lanes, plans, schedule, searches, starts
@@ -53,7 +53,7 @@ def _advance(task: Task) -> Array:
     return jnp.maximum(each, jnp.minimum(each * jnp.sum(lanes.opened(task), dtype=task.dtype), most))
 
 
-def review(settings: Hybrid, task: Task, run: State) -> State:
+def review(method: Method, task: Task, run: State) -> State:
     """After a round or a global phase of a small model: book what has ended, and choose which of the two is next."""
     own = run.lanes
     assert own is not None
@@ -67,7 +67,7 @@ def review(settings: Hybrid, task: Task, run: State) -> State:
     waiting = jnp.where(gained, jnp.where(jnp.any(leading), starts.NONE, jnp.int32(starts.INCUMBENT)), booked.kind)
     booked = barrier(booked._replace(kind=waiting, operators=starts.rewarded(booked.operators, earned)))
 
-    hard, globally = _hard(booked), generation.astype(task.dtype) * settings.particles
+    hard, globally = _hard(booked), generation.astype(task.dtype) * method.particles
     locally, owed = best.evals.astype(task.dtype) - globally, _advance(task) + schedule.LOCAL_SHARE * globally
     polishing = (waiting != starts.NONE) | jnp.any(leading & worth & (own.wants != PLAN))
     crowded = STRAGGLERS * jnp.sum(lanes.opened(task), dtype=task.dtype) < jnp.sum(own.wants != PLAN, dtype=task.dtype)
@@ -79,13 +79,13 @@ def review(settings: Hybrid, task: Task, run: State) -> State:
         schedule=tree_where(searching, booked, following),
         lanes=own._replace(kind=jnp.where(own.wants == PLAN, starts.NONE, own.kind), gained=worth),
     )
-    quiet = best.evals - booked.gained_at >= QUIET_PHASES * BLOCK * settings.particles
+    quiet = best.evals - booked.gained_at >= QUIET_PHASES * BLOCK * method.particles
     converged = schedule.converged(booked, task, best.evals, run.population.restarts) | (task.self_stop & ~hard & quiet)
     converged &= booked.phases >= QUIET_PHASES
     return _proceed(run, task, jnp.where(searching, TRIAL, jnp.int32(GENERATION)), converged & ~polishing)
 
 
-def refill(settings: Hybrid, task: Task, run: State) -> State:
+def refill(method: Method, task: Task, run: State) -> State:
     """Before a round of a small model: begin a search in each free lane, unless multistart suffices already."""
     own = run.lanes
     assert own is not None
@@ -105,7 +105,7 @@ def refill(settings: Hybrid, task: Task, run: State) -> State:
         x, relaxed = starts.point(kind, task, best, run.population, run.stages.archives, numbers)
         if len(task.x0):
             x = jnp.where(number == 1, task.x0[0], x)
-        local = solver_for(task).begin(lane.local, Start(x, relaxed, kind > starts.RELAXED, numbers.fine[-2:]))
+        local = solver_of(method).begin(lane.local, Start(x, relaxed, kind > starts.RELAXED, numbers.fine[-2:]))
         new = _filled(lane, local, kind, number, searches.distance(task, x, run))
         return tree_where(begins, new, lane)
 
@@ -122,12 +122,12 @@ def _filled(lane: Lanes, local: object, kind: Array, number: Array, distance: Ar
     )
 
 
-def resume(settings: Hybrid, task: Task, run: State) -> State:
+def resume(method: Method, task: Task, run: State) -> State:
     """After a global phase of a large model, its lanes go on."""
     return _proceed(run, task, jnp.int32(TRIAL), jnp.zeros((), bool))
 
 
-def hop(settings: Hybrid, task: Task, run: State) -> State:
+def hop(method: Method, task: Task, run: State) -> State:
     """After a round of a large model: plan for the first free lane, as if its search had been the only one."""
     own = run.lanes
     assert own is not None and task.lanes is not None and run.walk is not None
@@ -149,13 +149,13 @@ def hop(settings: Hybrid, task: Task, run: State) -> State:
         schedule=shown._replace(kind=hopping.booked_as(lane.kind), distance=lane.distance),
         walk=run.walk._replace(kind=lane.kind, time=time, barren=barren),
     )
-    planned = plans.plan_for(settings, task)(settings, task, alone)
+    planned = plans.PLANS[method.plan](method, task, alone)
     assert planned.walk is not None
     mark = jnp.where(pending, run.schedule.mark, planned.schedule.mark)
     booked = planned.schedule._replace(mark=mark, misses=planned.schedule.misses - doubts)
     generating = planned.phase == GENERATION
     lane = _filled(lane, planned.local, planned.walk.kind, booked.searches, booked.distance)
-    generated = (booked.until - run.stages.generation).astype(task.dtype) * settings.particles
+    generated = (booked.until - run.stages.generation).astype(task.dtype) * method.particles
     lane = tree_where(generating, lane._replace(wants=jnp.int32(PLAN), time=generated), lane)
     own = jax.vmap(tree_where, (0, None, 0))(free & (task.lanes == first), lane, own)
     run = tree_where(jnp.any(free), planned._replace(local=None, schedule=booked, lanes=own), run)

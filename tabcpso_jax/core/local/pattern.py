@@ -1,6 +1,6 @@
 """What is known of a large model before the search: where its derivatives can be other than 0, and what they cost.
 
-All of it is static in a compiled program. `runtime.profiling` makes it.
+All of it is static in a compiled program. `runtime.structure` makes it.
 """
 
 from __future__ import annotations

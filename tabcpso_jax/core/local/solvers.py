@@ -1,20 +1,16 @@
-"""Which local solver a problem gets. `runtime.profiling` has decided that for a large, traced model."""
+"""The local solvers by name."""
 
 from __future__ import annotations
 
-from ..task import Task
-from . import interior_point, sqp
+import importlib
+from typing import cast
+
+from ..method import Method
 from .protocol import LocalSolver
 
 DENSE_LIMIT = 160  # Beyond this many variables SQP's n-by-n matrices cost more time than they save.
 
 
-def solver_for(task: Task) -> LocalSolver:
-    """The solver for this task."""
-    if task.profile is None and task.n <= DENSE_LIMIT:
-        return sqp
-    if task.newton:
-        return interior_point
-    from . import lagrangian  # It imports optax, which the others need not wait for.
-
-    return lagrangian
+def solver_of(method: Method) -> LocalSolver:
+    """The module of the method's solver. It is imported when it is wanted, since one of them waits for optax."""
+    return cast(LocalSolver, importlib.import_module(f".{method.local}", __package__))

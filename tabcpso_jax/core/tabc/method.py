@@ -12,8 +12,8 @@ from jax import Array
 from .. import incumbent
 from ..arrays import barrier, counter
 from ..incumbent import BEST, RUNNING, Incumbent
+from ..method import Method
 from ..random import draw, words
-from ..settings import Paper
 from ..steps import DONE, GENERATION, Query, Step
 from ..task import Task, project
 from ..violation import score
@@ -33,23 +33,23 @@ class State(NamedTuple):
     swarm: Swarm
 
 
-def start(settings: Paper, task: Task, stream: Array) -> State:
+def start(method: Method, task: Task, stream: Array) -> State:
     """The run before its first evaluation."""
-    parts = incumbent.start(task), stages.start(task), swarm.start(settings.particles, task)
+    parts = incumbent.start(task), stages.start(task), swarm.start(method.particles, task)
     return State(stream, counter(GENERATION), counter(RUNNING), *parts)
 
 
-def steps(settings: Paper, task: Task) -> list[Step]:
+def steps(method: Method, task: Task) -> list[Step]:
     """The method's table."""
-    return [Step(GENERATION, partial(ask, settings), partial(tell, settings), settings._points)]
+    return [Step(GENERATION, partial(ask, method), partial(tell, method), method.points)]
 
 
-def ask(settings: Paper, task: Task, run: State) -> Query:
+def ask(method: Method, task: Task, run: State) -> Query:
     """The next generation's points, with the flight that led to them."""
     generation = run.stages.generation
-    numbers = draw(words(run.stream, generation, (task.n + swarm.SPARE_DRAWS, settings._points)), task.dtype)
+    numbers = draw(words(run.stream, generation, (task.n + swarm.SPARE_DRAWS, method.points)), task.dtype)
     progress = run.incumbent.evals.astype(task.dtype) / task.budget.astype(task.dtype)
-    flight = swarm.fly(run.swarm, run.stages.leaders_of(settings.particles), task, numbers, progress)
+    flight = swarm.fly(run.swarm, run.stages.leaders_of(method.particles), task, numbers, progress)
     if given := len(task.x0):
         flight = flight._replace(
             x=flight.x.at[:, :given].set(jnp.where(generation == 0, task.x0.T, flight.x[:, :given]))
@@ -60,12 +60,12 @@ def ask(settings: Paper, task: Task, run: State) -> Query:
     return Query(flight.x if task.integer is None else barrier(project(task.columns, flight.x)), memo=flight)
 
 
-def tell(settings: Paper, task: Task, run: State, query: Query, y: Array) -> State:
+def tell(method: Method, task: Task, run: State, query: Query, y: Array) -> State:
     """Take in the values `y` at the points that `ask` gave."""
-    x, live = query.x, incumbent.affordable(run.incumbent, task, settings._points)
+    x, live = query.x, incumbent.affordable(run.incumbent, task, method.points)
     points = barrier(score(task, x, y, live))._replace(x=x)
     best = incumbent.record(run.incumbent, task, x, y, live)
-    witness, before = settings.particles - 1, run.incumbent
+    witness, before = method.particles - 1, run.incumbent
     noise = incumbent.noise_from_secant(before, task, x[:, witness], y[:, witness])
     # A swarm gathers to the last bit, and a secant that shows no change would then wear the margins away.
     # The default restarts its population before that.
@@ -75,6 +75,6 @@ def tell(settings: Paper, task: Task, run: State, query: Query, y: Array) -> Sta
         phase=jnp.where(status == RUNNING, run.phase, DONE),
         status=status,
         incumbent=best,
-        stages=stages.step(run.stages, task, points, settings),
+        stages=stages.step(run.stages, task, points, method),
         swarm=swarm.exchange(run.swarm, query.memo, points),
     )

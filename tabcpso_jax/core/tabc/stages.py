@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import barrier, by_platform, counter, full, take, tree_where
-from ..settings import Paper, Settings
+from ..method import Method
 from ..task import Task
 from ..violation import Scored
 from . import archives, leaders, regions
@@ -59,13 +59,13 @@ def start(task: Task) -> Stages:
     return Stages(archives.empty(task), view, view, counter(), counter(), counter(), counter())
 
 
-def step(state: Stages, task: Task, points: Scored, settings: Settings) -> Stages:
+def step(state: Stages, task: Task, points: Scored, method: Method) -> Stages:
     """Take in a generation's points. The two stages differ only in data, so they share one program.
 
     The default's population is scattered by restarts, so it scales by the archives too, ranks violations by Eq. 3,
     and looks for sparse regions before they are pruned.
     """
-    pool, published, parts = archives.pooled(state.archives, points), isinstance(settings, Paper), settings._ablation
+    pool, published, parts = archives.pooled(state.archives, points), method.published, method.parts
     known, population = pool.f < jnp.inf, points if published else pool
     feasible = known & (pool.v == 0)
     f, v = barrier((scaled_objective(pool.f, population), scaled_violation(pool.excess, population, task.constraints)))
@@ -73,7 +73,7 @@ def step(state: Stages, task: Task, points: Scored, settings: Settings) -> Stage
 
     second_stage = state.switched_at > 0
     archived = jnp.sum(state.archives.live, dtype=jnp.int32)
-    first_count = regions.region_count(archived, settings.regions)
+    first_count = regions.region_count(archived, method.regions)
     cut = barrier(regions.region(angles, barrier(jnp.where(second_stage, MOST_REGIONS, first_count))))
     offset = regions.offset_from_leader(cut, feasible)
     near = (offset >= 0) & (offset <= 2)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...core.task import Task
 from ...problem import auxiliary
 from ...problem.layout import Layout, failed
 from ...problem.spec import Outputs, Spec
 from .. import observations, watchdog
 from ..options import Options
 from ..search import Outcome, Search
+from ..strategy import Strategy
 from .loop import HostLoop, Request, pieces, stored_layout
 from .pool import Lost
 from .workers import Answers, Caught, Raised, SlopesJob, Workers
@@ -65,9 +65,9 @@ class HostSearch(Search):
         return self.loop.layout
 
     @property
-    def task(self) -> Task:
-        """What the core is told."""
-        return self.loop.task
+    def strategy(self) -> Strategy:
+        """What runs."""
+        return self.loop.strategy
 
     @property
     def finished(self) -> bool:

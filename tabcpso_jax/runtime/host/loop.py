@@ -12,7 +12,6 @@ import numpy as np
 from ...core import bands
 from ...core.arrays import constant
 from ...core.incumbent import BEST, TARGET
-from ...core.settings import Hybrid
 from ...core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL
 from ...problem.inputs import brief
 from ...problem.layout import Layout, Piece
@@ -22,7 +21,8 @@ from ..observations import Jacobians
 from ..options import Options
 from ..search import Outcome, rows
 from ..step_programs import StepPrograms
-from ..task import first_states, lifted, make_task, padded, with_corners
+from ..strategy import choose
+from ..task import first_states, lifted, make_task
 from . import version1
 from .core_run import CoreRun
 from .guard import Guard
@@ -72,23 +72,23 @@ class HostLoop:
     def _begin(self, layout: Layout) -> None:
         """Start the core afresh. What the runs have paid for is answered again from their ledgers."""
         options, n, runs, task = self.options, self.spec.space.size, len(self.options.seeds), self._task_of(layout)
-        machine.check_size(options.method, task, runs, runs, None)
         self.layout, task = layout, lifted(task, self.dropped if self.known else None)
         guarded = self._guard.places(layout) if self._guard else np.zeros(0, int)
         task = task._replace(c_upper=constant(np.where(np.isin(np.arange(task.m), guarded), 0, task.c_upper)))
         limits = np.stack([task.c_lower, task.c_upper]).astype(float)
-        task = with_corners(task, options.method, np.ones(n, bool))  # Only calls can tell which have any.
-        self.task = padded(task) if isinstance(options.method, Hybrid) else task
-        self._steps = StepPrograms(options.method, self.task, runs, options.devices[0])
+        self.strategy = choose(options.method, task, None)
+        method, self.task = self.strategy.method, self.strategy.task
+        machine.check_size(method, task, runs, runs, None)
+        self._steps = StepPrograms(method, self.task, runs, options.devices[0])
         self._packed_task = self._steps.tasks.pack(self.task)
-        self.state = first_states(options.method, self.task, options.seeds)
+        self.state = first_states(method, self.task, options.seeds)
         self.jacobians = Jacobians(
             np.full((runs, n), np.inf), np.zeros((runs, 1 + layout.size, n)), np.zeros((runs, n))
         )
         self.runs = []
         for seed, ledger in zip(options.seeds, self._ledgers):
             ledger.reshape(limits)
-            model = HostModel(self.spec, options.method, self.task, ledger, self._guard, guarded, seed, self._workers)
+            model = HostModel(self.spec, method, self.task, ledger, self._guard, guarded, seed, self._workers)
             self.runs.append(HostRun(model))
         self._request: Request | None = None
         self._generation: Any = None  # The last that was made. It holds for each run until that takes a step,
@@ -127,7 +127,7 @@ class HostLoop:
     def _step(self, phase: int, moves: dict[int, Move]) -> None:
         """Take the step of the runs that have these moves."""
         steps, state, task = self._steps, self.state, self.task
-        shape = {TRIAL: (), JACOBIAN: (task.n,), GENERATION: (self.options.method._points,), PLAN: (0,)}[phase]
+        shape = {TRIAL: (), JACOBIAN: (task.n,), GENERATION: (self.strategy.method.points,), PLAN: (0,)}[phase]
         answer, wanted = (
             np.full((len(self.runs), 1 + task.m, *shape), np.nan, task.dtype),
             np.zeros(len(self.runs), bool),
@@ -229,9 +229,9 @@ class HostLoop:
         """Want the generation that is due, if one is, as version 1 made it. The paper's had half as many points."""
         if not (due := np.flatnonzero(self.state.phase == GENERATION).tolist()):
             return
-        made = version1.generations(self.options.method, self.task, self.state, self.options.devices[0])
+        made = version1.generations(self.strategy.method, self.task, self.state, self.options.devices[0])
         self._asked = {run: made[run] for run in due}
-        if not isinstance(self.options.method, Hybrid):
+        if self.strategy.method.published:
             points = {run: made[run].T[: self.options.budget - self._ledgers[run].charged] for run in due}
             self._request = self._request_for(points, {})
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.settings import Hybrid, Settings
+from ...core.method import Method
 from ...problem.spec import Spec
 from .guard import Guard
 from .ledger import Ledger
@@ -38,7 +38,7 @@ class HostModel:
     """Points are in the search form, and values have no padding."""
 
     spec: Spec
-    settings: Settings
+    method: Method
     task: Any
     ledger: Ledger
     guard: Guard | None
@@ -66,7 +66,7 @@ class HostModel:
     @property
     def searches_locally(self) -> bool:
         """Whether the method does."""
-        return isinstance(self.settings, Hybrid) and self.settings.polish
+        return self.method.local is not None
 
     @property
     def by_lines(self) -> bool:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.hybrid.schedule import sparing
-from ...core.settings import Hybrid
 from . import jacobians
 from .core_run import CoreRun
 from .ledger import Spent
@@ -23,9 +22,9 @@ class Move(NamedTuple):
 
 def generation(model: HostModel, core: CoreRun, x: np.ndarray, whole: bool) -> Move:
     """The paper's method calls the `whole` of it, as published, whatever is known already."""
-    given, whole = len(model.task.x0), whole or not isinstance(model.settings, Hybrid)
+    given, whole = len(model.task.x0), whole or model.method.published
     comparing = model.searches_locally and given > 1 and core.generations == 0 and not whole
-    if comparing and sparing(model.task, model.settings.particles):  # It is only there for the several x0.
+    if comparing and sparing(model.task, model.method.particles):  # It is only there for the several x0.
         y = model.ranked(x[:given], False)
         return Move(y, len(x) if model.ledger.left else len(y))
     if not len(y := model.ranked(x, whole)):

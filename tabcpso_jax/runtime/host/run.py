@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 from ...core.incumbent import BUDGET, CONVERGED, TARGET
-from ...core.settings import Hybrid
 from ...core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL
 from .. import runaway
 from . import confirmation, examination, jac_check, responses, verdict
@@ -141,7 +140,7 @@ class HostRun:
             self._leave(core, TARGET)
         elif steering.refinement.region is not None:
             steering.iterate(core)
-        elif model.task.self_stop and isinstance(model.settings, Hybrid) and steering.stale:
+        elif model.task.self_stop and not model.method.published and steering.stale:
             self._leave(core, CONVERGED)
         elif core.phase == PLAN and not notes.reviewed:
             steering.review(core)
@@ -164,7 +163,7 @@ class HostRun:
     def _exhausted(self) -> bool:
         """Whether every point of a box of integers has been called."""
         model, task = self.model, self.model.task
-        if model.precision is None or model.noisy or task.movable.any() or not isinstance(model.settings, Hybrid):
+        if model.precision is None or model.noisy or task.movable.any() or model.method.published:
             return False
         distinct = self.ledger.calls - (model.spec.noisy is None) - self.confirmation.made
         return bool(np.log(max(distinct, 1) + 0.5) > np.log(task.upper.astype(float) - task.lower + 1).sum())
@@ -197,7 +196,7 @@ class HostRun:
         """Whether it is time to examine a model that has raised no suspicion."""
         if not self.ledger.left or (core.phase == GENERATION and core.generations == 0):
             return False
-        if not isinstance(self.model.settings, Hybrid):  # The paper's method is as published, unless it is told.
+        if self.model.method.published:  # The paper's method is as published, unless it is told.
             return bool(self.model.spec.noisy)
         if self.model.spec.noisy or not self.model.by_lines:
             return True
@@ -296,7 +295,7 @@ class HostRun:
             return own.begin(model, self.ledger.left if notes.status == BUDGET else confirmation.repeats(model))
         if (found := own.noise(model, draws := own.draws(model))) is not None:
             model.precision = found
-            if isinstance(model.settings, Hybrid) and self.ledger.left >= SECOND_WIND * model.repeats:
+            if not model.method.published and self.ledger.left >= SECOND_WIND * model.repeats:
                 notes.shaken = True
                 return self.reopen(core)
             self.mean = verdict.averaged(found.at, draws, self.ledger)
@@ -307,7 +306,7 @@ class HostRun:
         if self.notes.stage != SEARCHING:
             self.notes.stage, self.notes.stalls, self.mean = SEARCHING, 0, None
             self.confirmation.wanted, self.confirmation.unbounded = 0, None
-            core.go(PLAN if isinstance(self.model.settings, Hybrid) else GENERATION)
+            core.go(GENERATION if self.model.method.published else PLAN)
 
     @property
     def verdict(self) -> Verdict | None:

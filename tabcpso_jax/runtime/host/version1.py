@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...core.arrays import inlined
+from ...core.hybrid.method import propose
+from ...core.method import Method
 from ...core.random import draw
-from ...core.settings import Hybrid, Settings
-from ...core.steps import DONE
+from ...core.steps import DONE, numpy_rules
 from ...core.task import Task, project, sample
 from .. import programs
 from ..search import rows
-from ..step_programs import StepPrograms
 from .core_run import CoreRun
 from .ledger import Entry
 from .run import ENDED, HostRun
@@ -53,11 +55,14 @@ def _flown(task: Task, run: Any) -> np.ndarray:
     return np.asarray(project(box, jnp.asarray(x)))
 
 
-def generations(method: Settings, task: Task, runs: Any, device: Any) -> np.ndarray:
+def _proposed(method: Method, task: Task, run: Any) -> jax.Array:
+    return propose(method, task, run, functools.partial(_words, run.stream, run.stages.generation)).x
+
+
+def generations(method: Method, task: Task, runs: Any, device: Any) -> np.ndarray:
     """(runs, n, particles) the generation that each run would have asked for. An `AskTell` may be waiting for it."""
     with programs.scope(task.dtype, device):
-        if not isinstance(method, Hybrid):
+        if method.published:
             return np.stack([_flown(task, rows(runs, i)) for i in range(len(runs.phase))])
-        settings = type("Settings", (type(method),), {"_words_fn": staticmethod(_words)})(**vars(method))
-        steps = StepPrograms(settings, task, len(runs.phase), device)
-        return np.asarray(steps.ask(steps.tasks.pack(task), steps.runs.pack(runs)).x)
+        with numpy_rules(), inlined():
+            return np.asarray(jax.jit(jax.vmap(functools.partial(_proposed, method), (None, 0)))(task, runs))

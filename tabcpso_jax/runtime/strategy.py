@@ -1,0 +1,312 @@
+"""Every choice of algorithm, each with its reason. `choose` makes them for all calls, from counts and structure alone.
+
+    variables    the model                                                  local solver
+    up to 30     any                                                        SQP
+    up to 160    kinks, jumps, whole integers, or a few constraints         SQP
+                 no constraint                                              L-BFGS
+                 else                                                       interior point
+    more         many constraints; or smooth, and banded or not too large   interior point
+                 else                                                       augmented Lagrangian on L-BFGS
+
+A model whose second derivatives JAX cannot take, or whose Newton matrix would not fit, gets what is left in its row.
+So does one that is not traced. One whose integers are relaxed gets the interior-point solver from a smaller size.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from .._compat import dependence, jaxprs
+from .._compat.dependence import Dependence
+from ..core.arrays import constant
+from ..core.discrete import corners, survey
+from ..core.hybrid.schedule import least_evals
+from ..core.local.pattern import Lattice, Profile
+from ..core.local.solvers import DENSE_LIMIT
+from ..core.method import LocalName, Method, PlanName
+from ..core.settings import Hybrid, Settings
+from ..core.task import Task
+from ..problem.tracing import Traced
+from . import structure
+from .options import MAX_EVALS
+from .task import padded
+
+EVALS_PER_PARTICLE = 1_000
+EVALS_PER_VARIABLE, LEAST_CAP, USUAL_CAP = 20_000, 200_000, 2_000_000  # CEC 2017's budget, at 10 to 100 variables.
+# Tuned by trial.
+SMALL, CROWDED = 30, 0.15  # Variables; and constraints for each of them, from which there are many.
+DENSE_NEWTON = 400  # Variables up to which a dense Newton matrix pays for a few constraints.
+TINY, RELAXED_SHARE = 16, 0.5  # No relaxation is used up to so many variables, or for a smaller share of the integers.
+QUICK_READING = 10_000  # Entries of an array, beyond which a small model is not read just for its kinks.
+ITERATIONS = 100_000  # A large model's default budget, in Jacobians.
+# Our own choices.
+MOST_LANES, LANE_VARIABLES = 32, 1280  # There are fewer lanes where they would hold more variables.
+DEAR_LOOP = 100  # Equations in a loop's body, from which it is taken to cost more than the solver, as an ODE's does.
+# Measured on two cores, from what the host adds to a step and what a fused program takes to compile.
+LONG_BUDGET = 50_000  # From this budget even a single run is fused.
+REPAYING_EVALS = 2_500_000  # And so are shorter runs, from this many evaluations in all.
+REPAYING_STEPS = 4_000  # A run with no budget goes on fused once it has taken so many steps.
+
+Engine = Literal["fused", "stepwise", "host"]
+
+_SOLVERS = {
+    "sqp": "SQP",
+    "interior_point": "the interior-point method",
+    "lagrangian": "an augmented Lagrangian on L-BFGS",
+}
+_PLANS = {
+    "multistart": "from random points, the population and the best point",
+    "hopping": "by basin hopping",
+    "diving": "by diving and branching on the relaxation of the integers",
+    "finish": "once, from the answer in float32",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """What will run."""
+
+    method: Method
+    task: Task  # with the structure that the method uses, and any padding
+    engine: Engine
+    reasons: tuple[str, ...]  # whole sentences
+    in_turn: bool = False  # one point at a time, so that a loop of unknown length runs only as long as each needs
+    fused_from: float = np.inf  # the steps after which a stepwise run goes on fused
+    not_relaxed: str = ""  # why, if there are integers
+
+    @property
+    def note(self) -> str:
+        """What a result's message should say: only what a model of this size is likely to miss."""
+        missed = self.not_relaxed and self.method.local and self.task.n > SMALL and self.engine != "host"
+        return f"The integers were not relaxed, since {self.not_relaxed}." if missed else ""
+
+    def __str__(self) -> str:
+        return " ".join(self.reasons)
+
+
+class _Reading(NamedTuple):
+    """What a model's structure allows."""
+
+    why: str  # it gets its local solver
+    profile: Profile | None = None
+    cornered: np.ndarray | bool = False  # (n,) the variables that have kinks of their own
+    not_relaxed: str = ""
+
+
+def method_of(settings: Settings) -> Method:
+    """What a user's settings ask for, before the model is known. It is right for a small, continuous one."""
+    sizes: dict[str, Any] = {"particles": settings.particles, "regions": settings.regions, "parts": settings._ablation}
+    if isinstance(settings, Hybrid):
+        return Method(published=False, local="sqp" if settings.polish else None, **sizes)
+    return Method(published=True, **sizes)
+
+
+def default_budget(settings: Settings, n: int) -> int:
+    """The cap when the caller sets none. The default method nearly always stops long before it."""
+    swarms = EVALS_PER_PARTICLE * settings.particles
+    if method_of(settings).published:
+        return swarms
+    return min(max(EVALS_PER_VARIABLE * n, LEAST_CAP, swarms), max(USUAL_CAP, 1_000 * n))
+
+
+def finishes(settings: Settings, dtype: np.dtype) -> bool:
+    """Whether a batch of compiled runs is finished in float64. That takes derivatives."""
+    return dtype == np.float32 and method_of(settings).local is not None
+
+
+def _against_relaxing(traced: Traced, task: Task, found: Dependence, lattice: Lattice) -> str:
+    """Why the relaxation could do harm, or is not worth using; or nothing.
+
+    It needs the interior-point solver, which only comes near an optimum on a kink where SQP lands on it. A kink in
+    integers alone is gone once they are fixed.
+    """
+    n, space, relaxable = task.n, traced.spec.space, lattice.relaxable
+    if relaxable.sum() < RELAXED_SHARE * space.integer.sum():
+        name = space.names[np.argmax(space.integer & ~relaxable)]
+        return f"most of them, such as {name}, are used in more than arithmetic, as in an index or a comparison"
+    if (rough := structure.mask(found.kinked, n) & ~space.integer).any() and n <= DENSE_LIMIT:
+        return (
+            f"{space.names[np.argmax(rough)]} reaches a kink, such as abs or maximum. To have them relaxed, write the "
+            "kink as a new variable with an inequality for each side"
+        )
+    # Without rows to guide it, differential evolution is the better search of a small or a wavy landscape.
+    held = lattice.column if n <= SMALL else structure.mask(frozenset().union(*found.values[1:]), n)
+    wavy = not dependence.NOT_POLYNOMIAL.isdisjoint(traced.program.primitives)
+    if not relaxable[held].any() and n <= (DENSE_LIMIT if wavy else SMALL):
+        return "no constraint that could guide it holds one"
+    return ""
+
+
+def _most_for_sqp(task: Task) -> int:
+    """Up to so many variables, no structure would change the local solver."""
+    return SMALL if task.integer is None else DENSE_LIMIT
+
+
+def _unrelaxed(traced: Traced, task: Task, found: Dependence) -> _Reading:
+    """The table at the top of this file."""
+    n, m, cornered = task.n, task.m, structure.mask(found.cornered, task.n)
+    if n <= _most_for_sqp(task):
+        return _Reading(f"there are at most {_most_for_sqp(task)} variables", None, cornered)
+    crowded, large, pattern = m >= CROWDED * n, n > DENSE_LIMIT, None
+    why = "the model has few constraints" if found.smooth else "the model has kinks or jumps"
+    if (crowded and large) or (found.smooth and (crowded or large)):
+        pattern = structure.pattern(traced, task, found)
+        why = "second derivatives are missing, or too many" if pattern is None else why
+    if pattern is not None and (crowded or pattern.band.blocks > 1 or (m > 0 and n <= DENSE_NEWTON)):
+        why = "the model has many constraints" if crowded else "the model is smooth, and its Newton matrix is cheap"
+        return _Reading(why, structure.profile(traced, task, found, pattern))
+    # Generations search whole integers better than hops do, and only Newton's method is worth the loss.
+    hops = task.integer is None and (large or (found.smooth and m == 0))
+    return _Reading(why, structure.profile(traced, task, found, None) if hops else None, cornered)
+
+
+def _relaxed(traced: Traced, task: Task, found: Dependence) -> _Reading:
+    """The same, for a model whose integers are relaxed if they may be."""
+    lattice = structure.lattice(traced, task, found)
+    if not (against := _against_relaxing(traced, task, found, lattice)):
+        if pattern := structure.pattern(traced, task, found):
+            return _Reading("the integers are relaxed", structure.profile(traced, task, found, pattern, lattice))
+        against = "its second derivatives are missing, or too many"
+    return _unrelaxed(traced, task, found)._replace(not_relaxed=against)
+
+
+def _reading(traced: Traced | None, task: Task, varying: Collection[int]) -> _Reading:
+    """For a method that takes derivatives. A program is read only where that could change something."""
+    if traced is None:  # Only calls can tell which variables have corners.
+        why = (
+            f"the model is not traced, and has {'over' if task.n > DENSE_LIMIT else 'at most'} {DENSE_LIMIT} variables"
+        )
+        return _Reading(why, None, True, "the model is not traced")
+    primitives, varying = traced.program.primitives, {i - len(traced.data) for i in varying}
+    if task.integer is None:
+        against = ""
+    elif task.n <= TINY:
+        against = f"there are at most {TINY} variables"
+    elif any(map(jaxprs.calls_out, primitives)):
+        against = "the model has a callback or jax.debug.print, which would be given fractions"
+    else:
+        relaxed = traced.relaxed
+        reading = structure.judged(relaxed, varying, "relaxed", lambda found: _relaxed(relaxed, task, found))
+        if relaxed is traced or not (against := reading.not_relaxed):
+            return reading
+    kinks = task.m > 0 and not dependence.NOT_SMOOTH.isdisjoint(primitives)
+    if task.n > _most_for_sqp(task) or (kinks and jaxprs.largest_array(traced.program.jaxpr) <= QUICK_READING):
+        reading = structure.judged(traced, varying, "whole", lambda found: _unrelaxed(traced, task, found))
+        return reading._replace(not_relaxed=against)
+    return _Reading(f"there are at most {_most_for_sqp(task)} variables", not_relaxed=against)
+
+
+def _with_corners(task: Task, cornered: np.ndarray | bool) -> Task:
+    """The task in which those of the `cornered` variables that are real are scanned, if there are enough."""
+    kinked = cornered & (task.upper > task.lower) & (True if task.integer is None else ~task.integer)
+    able = task.profile is None and task.n <= DENSE_LIMIT and kinked.sum() >= corners.FEWEST_VARIABLES
+    return task._replace(kinked=constant(kinked)) if able else task
+
+
+def _with_lanes(task: Task) -> Task:
+    """The task in which local searches go side by side, if the model allows it.
+
+    Dives, surveys and scans for corners are chains in which each step needs the last, so they stay in turn.
+    """
+    if task.relaxes or survey.applies(task) or task.kinked is not None:
+        return task
+    most = MOST_LANES if task.profile is None else MOST_LANES // 2
+    count = next((lanes for lanes in (most, most // 2) if lanes * task.n <= LANE_VARIABLES), most // 4)
+    return task._replace(lanes=constant(np.arange(count), np.int32))
+
+
+def _engine(method: Method, task: Task, platform: str, runs: int | None, dear: bool) -> tuple[Engine, str]:
+    """For a traced model. A search that stops by itself is expected to do so soon."""
+    if runs is None:
+        return "fused", "the call is a pure function"
+    if platform != "cpu":
+        return "fused", "an accelerator should not wait for the host"
+    if method.published:
+        return "fused", "the paper's method is quick to compile"
+    if task.profile is not None:
+        return "fused", "the solver's steps depend on the model's structure"
+    if task.lanes is not None:
+        return "fused", "local searches go side by side"
+    if dear:
+        return "stepwise", "the model's loop costs more than the solver"
+    each = least_evals(task.n) if task.self_stop else int(task.budget)
+    if runs * each >= REPAYING_EVALS or (not task.self_stop and each >= LONG_BUDGET):
+        return "fused", "the search is long enough to repay the compile"
+    return "stepwise", "that compiles sooner, and the search may be short"
+
+
+def _sentences(method: Method, task: Task, reading: _Reading) -> list[str]:
+    """What the search consists of."""
+    if method.published:
+        return [f"The method is TABC-PSO as published, with {method.particles} particles."]
+    said = [f"The method is differential evolution beside the swarm of TABC-PSO, on {method.particles} points."]
+    if method.local is None:
+        return [*said, "There is no local search, since polish is off."]
+    side_by_side = "" if task.lanes is None else f", up to {len(task.lanes)} side by side"
+    said += [
+        f"Local searches start {_PLANS[method.plan]}{side_by_side}.",
+        f"The local solver is {_SOLVERS[method.local]}, since {reading.why}.",
+    ]
+    said += [f"The integers are not relaxed, since {reading.not_relaxed}."] * bool(reading.not_relaxed)
+    said += ["Calls first look for linear constraints among the integers."] * method.surveys
+    return said + ["Variables that may have kinks are scanned for them."] * (task.kinked is not None)
+
+
+def choose(
+    settings: Settings,
+    task: Task,
+    traced: Traced | None,
+    platform: str = "cpu",
+    runs: int | None = None,
+    varying: Collection[int] = (),
+    finishing: bool = False,
+) -> Strategy:
+    """The strategy for a task from `make_task`. For a traced model the caller has entered the precision's scope.
+
+    Args:
+        settings: The user's.
+        task: It has no structure yet.
+        traced: The model, or None if it is called from Python.
+        platform: Where the runs go.
+        runs: How many are advanced in batches; None for one run as a pure function.
+        varying: The leaves of the model's data that differ from run to run.
+        finishing: Whether the runs only finish in float64 what float32 has found.
+    """
+    method, reading = method_of(settings), _Reading("", not_relaxed="the method takes no derivatives")
+    if method.local is not None:
+        assert isinstance(settings, Hybrid)
+        reading = _reading(traced, task, varying)
+        task = task._replace(profile=reading.profile)
+        if task.profile is not None and task.self_stop and not finishing:
+            task = task._replace(budget=constant(max(int(task.budget), min(ITERATIONS * task.n, MAX_EVALS)), np.int32))
+        if method.parts.corners and (task.m or traced is None):
+            task = _with_corners(task, reading.cornered)
+        if traced is not None and not finishing and (platform != "cpu" if settings.wide is None else settings.wide):
+            task = _with_lanes(task)
+    reading = reading._replace(not_relaxed=reading.not_relaxed * (task.integer is not None))
+
+    engine: Engine = "host"
+    how, in_turn, dear = "The model is called from Python, since it is not traced.", False, False
+    if traced is not None:
+        in_turn = runs is not None and platform == "cpu" and "while" in traced.program.primitives
+        dear = in_turn and jaxprs.longest_loop(traced.program.jaxpr) >= DEAR_LOOP
+        engine, why = _engine(method, task, platform, runs, dear)
+        how = f"The solver and the model are compiled {'as one' if engine == 'fused' else 'apart'}, since {why}."
+    task = task if engine == "fused" or method.published else padded(task)
+
+    if method.local is not None:
+        dense = task.profile is None and task.n <= DENSE_LIMIT
+        local: LocalName = "sqp" if dense else "interior_point" if task.newton else "lagrangian"
+        plan: PlanName = "multistart" if task.profile is None else "diving" if task.relaxes else "hopping"
+        method = replace(method, local=local, plan="finish" if finishing else plan, surveys=survey.applies(task))
+    fused_from = REPAYING_STEPS if engine == "stepwise" and task.self_stop and not dear else np.inf
+    reasons = (
+        *_sentences(method, task, reading),
+        how,
+        *["A run that proves long goes on as one."] * (fused_from < np.inf),
+    )
+    return Strategy(method, task, engine, reasons, in_turn, fused_from, reading.not_relaxed)
