@@ -10,6 +10,7 @@ from .api.conflict import find_conflict
 from .api.minimize import minimize, sweep
 from .api.solve import solve
 from .core.settings import Hybrid, Paper
+from .legacy import aliases as _aliases
 from .problem.layout import Values
 from .problem.problem import Problem
 from .problem.variables import Choice, Integer, Real
@@ -23,6 +24,8 @@ if not _os.path.isdir(_os.path.join(__path__[0], "problems")):
         _spec.loader.exec_module(_sys.modules[_spec.name])
 
 from . import problems
+
+_aliases.install(__name__)
 
 __all__ = [
     "AskTell",

@@ -5,11 +5,12 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same, bowl
+from support import ROOT, assert_same, bowl, output, python
 
 import tabcpso_jax as tabc
 from tabcpso_jax.api.arguments import prepare
-from tabcpso_jax.io import storage, version1
+from tabcpso_jax.io import storage
+from tabcpso_jax.legacy import searches
 from tabcpso_jax.runtime import snapshot
 from tabcpso_jax.runtime.host.loop import HostLoop
 
@@ -34,10 +35,10 @@ def finished(search):
 def test_released_checkpoints_resume_with_all_that_they_held(name, options, version, tmp_path):
     path = shutil.copy(SAMPLES / f"checkpoint-v{version}-{name}.npz", tmp_path)
     before, seen = tabc.load(path), []
-    saved = version1.upgraded(storage.read(path)["checkpoint"]["search"])
+    saved = searches.upgraded(storage.read(path)[0]["checkpoint"]["search"], version, bowl()._spec, np.zeros((0, 2)))
     stored = (saved["parts"][-1] if "parts" in saved else saved)["runs"]["lasting"]
     known = snapshot.by_name(HostLoop(*prepare(bowl(), None, options)).state)
-    unread = {"swarm.x", "swarm.velocity"} if name != "paper" else set()
+    unread = {"incumbent.bands.most"} | ({"swarm.x", "swarm.velocity"} if name != "paper" else set())
     assert {name for name in stored if not name.startswith("local.")} - unread <= known.keys()
 
     after = tabc.minimize(bowl(), runs=1, max_evals=5000, checkpoint=path, callback=seen.append, **options)
@@ -75,6 +76,11 @@ def test_so_does_an_ask_and_tell(version):
         x = search.ask()
         search.tell(x[:, 0] + 2 * x[:, 1], eq=(x**2).sum(axis=1) - 5)
     assert search.result().fun == pytest.approx(-5, abs=1e-11) and search.result().nfev == 400
+
+
+def test_a_pickle_that_names_a_moved_module_opens_before_the_package_is_imported():
+    code = "import pickle; print(pickle.loads(open(sys.argv[1], 'rb').read()).result().nfev > 0)"
+    assert output(python(code, SAMPLES / "ask-tell-v1.pickle")).strip() == "True"
 
 
 @pytest.mark.parametrize("waiting", ["hybrid trial", "hybrid jacobian", "hybrid generation", "paper generation"])

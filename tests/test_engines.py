@@ -175,11 +175,11 @@ ROOMS = {
     "core": "_compat",
     "problem": "_compat",
     "io": "_version",
-    "result": "io problem",
-    "runtime": "_compat _version core io problem result",
+    "legacy": "core problem",
+    "result": "io legacy problem",
+    "runtime": "_compat _version core io legacy problem result",
     "analysis": "_compat core problem result runtime",
-    "api": "_compat analysis core io problem result runtime",
-    "run": "api",
+    "api": "_compat analysis core io legacy problem result runtime",
 }
 
 

@@ -27,7 +27,7 @@ def test_a_file_keeps_everything_and_numpy_alone_reads_it(result, tmp_path):
     np.testing.assert_equal(tree(loaded.sensitivity), tree(result.sensitivity))
     assert str(loaded) == str(result)
     with np.load(path, allow_pickle=False) as arrays:
-        assert json.loads(str(arrays["header"]))["version"] == 2 and np.array_equal(
+        assert json.loads(str(arrays["header"]))["version"] == 3 and np.array_equal(
             arrays["result/runs/fun"], result.runs.fun
         )
 
@@ -77,6 +77,7 @@ def test_version_2_results_open():
         assert loaded.success and loaded.x == pytest.approx([-1, -2]) and str(loaded).startswith("Feasible. 3 of 3")
         assert abs(loaded.sensitivity.constraints["circle"].multiplier) == pytest.approx(0.5)
         assert loaded.runs.aux["radius"] == pytest.approx([5**0.5] * 3) and loaded.to_json()
+        assert "did not record" in loaded.strategy
 
 
 def test_exports_keep_names_as_text(tmp_path):

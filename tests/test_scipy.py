@@ -43,9 +43,8 @@ def test_a_drawn_seed_can_be_repeated_and_resumed(tmp_path):
     assert_same(search(first.runs.seed), first)
     assert_same(search(None, checkpoint=tmp_path / "saved"), first)
     assert search(None).runs.seed[0] != first.runs.seed[0]
-    for make in (np.random.default_rng, np.random.RandomState):
-        generator = make(5)
-        assert search(make(5)).runs.seed[0] == search(generator).runs.seed[0] != search(generator).runs.seed[0]
+    first_seeds = [search(seed).runs.seed[0] for seed in (np.random.default_rng(5), *[np.random.default_rng(5)] * 2)]
+    assert first_seeds[0] == first_seeds[1] != first_seeds[2]
 
 
 @pytest.mark.parametrize(

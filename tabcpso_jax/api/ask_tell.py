@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..analysis import host_answers
-from ..io import storage, version1
+from ..io import storage
+from ..legacy import searches, waiting
 from ..problem import auxiliary
 from ..problem.inputs import numbers
 from ..problem.layout import assemble, failed, leaves
 from ..result.result import Result
+from ..runtime import programs
 from ..runtime.driver import Ending
 from ..runtime.host.loop import HostLoop
 from .arguments import prepare
@@ -59,8 +61,6 @@ class AskTell:
     """
 
     def __init__(self, bounds: Any, **options: Any) -> None:
-        if options.pop("jit", False):
-            raise TypeError("AskTell takes no jit=True: it never sees your functions.")
         for name in options.keys() - set(_OPTIONS):
             raise TypeError(
                 f"AskTell has no option {name!r}, since the loop and the functions are yours. "
@@ -147,9 +147,12 @@ class AskTell:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_version(state["version"], "The pickle")
-        guard = pickle.loads(state["guard"]) if "guard" in state else None
-        AskTell.__init__(self, state["bounds"], guard=guard, **state["options"])
-        self._loop.restore(version1.upgraded(state["search"]))
-        self._asked = state["asked"]
-        if state["version"] == 1:
-            self._loop.ask_as_version1()
+        state, version = searches.upgraded_ask_tell(state), state["version"]
+        AskTell.__init__(
+            self, state["bounds"], guard=state["guard"] and pickle.loads(state["guard"]), **state["options"]
+        )
+        loop, self._asked = self._loop, state["asked"]
+        loop.restore(search := searches.upgraded(state["search"], version, loop.spec, loop.task.x0))
+        if version == 1:
+            with programs.scope(loop.options.dtype, loop.options.devices[0]):
+                loop.restore(search | waiting.handed_out(loop.strategy.method, loop.task, loop.state))

@@ -70,12 +70,11 @@ def _drawn(seed: Any, path: str | None) -> int:
     """A first seed from NumPy's generator, or from the system. A checkpoint keeps the one that it began with."""
     if path is not None and (kept := checkpoint.first_seed(path)) is not None:
         return kept
-    source = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
-    return hosts.largest(int(source.choice(2**31)))[0]  # Every host must have the same.
+    return hosts.largest(int(np.random.default_rng(seed).choice(2**31)))[0]  # Every host must have the same.
 
 
 def _seeds(seed: Any, runs: Any, default_runs: int, path: str | None) -> list[int]:
-    if seed is None or isinstance(seed, np.random.Generator | np.random.RandomState):
+    if seed is None or isinstance(seed, np.random.Generator):
         seed = _drawn(seed, path)
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         raise TypeError("seed is a JAX key. Give a whole number; tabc.solve is the function that takes a key.")

@@ -24,7 +24,7 @@ import numpy as np
 from .._version import __version__
 from .files import write_atomically
 
-FORMAT, VERSION = "tabcpso-jax", 2  # Versions 1 and 2 differ only in a search's state: see `version1`.
+FORMAT, VERSION = "tabcpso-jax", 3  # `legacy` upgrades the older ones.
 
 
 class Stored(str):
@@ -114,8 +114,8 @@ def check_version(version: int, what: str) -> None:
         )
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The tree in a file, or an error that says what is wrong with the file."""
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], int]:
+    """The tree in a file and its version, or an error that says what is wrong with the file."""
     content = Path(path).read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -132,4 +132,4 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         cause = "it is empty" if not content else f"{type(error).__name__}: {error}"
         raise ValueError(f"{os.fspath(path)} is damaged, cut short, or not a tabcpso-jax file ({cause}).") from None
     check_version(version, os.fspath(path))
-    return tree
+    return tree, version

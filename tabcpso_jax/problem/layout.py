@@ -107,6 +107,15 @@ class Layout:
         now, before = (brief(list(layout.rows), 200) for layout in (own, self))
         raise ValueError(f"The constraints changed from {before} to {now}. Return the same ones at every point.")
 
+    def plain(self) -> list[Any]:
+        """As plain values, for a file."""
+        return [[piece.name, list(piece.shape), piece.equality] for piece in self.pieces]
+
+    @staticmethod
+    def of_plain(stored: list[Any]) -> Layout:
+        """The inverse of `plain`."""
+        return Layout(tuple(Piece(name, tuple(shape), equality) for name, shape, equality in stored))
+
     def tolerances(self, given: Tolerance, equality: bool = True, default: float = DEFAULT_EQ_TOL) -> np.ndarray:
         """One tolerance for each equality, or for each inequality."""
         if not self.size:  # A NumPy model has not shown its constraints yet, or there are none.

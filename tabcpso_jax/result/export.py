@@ -42,7 +42,7 @@ def _table(result: Answer) -> dict[str, np.ndarray]:
     table |= _columns("x", runs.x)
     table |= {f"constraint.{name}": values[:, place] for name, place in result._about["rows"].items()}
     table |= {"stderr": runs.stderr} if runs.stderr.any() else {}
-    if result._about.get("aux_stacked"):
+    if result._about["aux_stacked"]:
         table |= _columns("aux", runs.aux)
     elif runs.aux is not None:  # Each entry that any run has gets a column, which is empty for the others.
         cells = [dict(_cells("aux", aux)) for aux in runs.aux]

@@ -73,7 +73,7 @@ def convergence(axes: Any, result: Answer) -> None:
             )
             lines[0].set_label(label)
     drawn = f" (the first {CURVES} drawn)" * (len(result.runs) > CURVES)
-    verb = "from x0 end at" if result._about.get("x0") else "agree on"
+    verb = "from x0 end at" if result._about["x0"] else "agree on"
     axes.set(xlabel="evaluations", title=f"{len(result.runs)} runs{drawn}; {result.agreement} {verb} {result.fun:.8g}")
     if axes.lines:
         axes.set(xscale="log", yscale="log")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..io import storage
+from ..legacy.results import upgraded
 from . import export, plots, summary, tree
 from .records import Answer, History, Limit, Optimum, Runs, Sensitivity
 
@@ -102,7 +103,7 @@ class Result(Answer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         storage.check_version(state["version"], "The pickle")
-        vars(self).update(tree.fields_of(state["result"]))
+        vars(self).update(tree.fields_of(upgraded(state["result"], state["version"])))
 
     def __str__(self) -> str:
         return summary.describe(self)
@@ -119,12 +120,12 @@ class Result(Answer):
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a result that `Result.save` wrote, or the result so far in a checkpoint. It runs no code."""
-    saved = storage.read(path).get("result")
-    if saved is None:
+    stored, version = storage.read(path)
+    if (saved := stored.get("result")) is None:
         raise ValueError(
             f"{os.fspath(path)} holds one host's share of a search, not a result. Resume it with checkpoint=."
         )
     try:
-        return Result(**tree.fields_of(saved))
+        return Result(**tree.fields_of(upgraded(saved, version)))
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{os.fspath(path)} is damaged: its result is incomplete ({error!r}).") from None

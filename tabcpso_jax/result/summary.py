@@ -60,7 +60,7 @@ def evidence(result: Answer) -> str:
     rest = f"; {feasible} are feasible." if feasible < runs else "."
     if runs < total:
         rest += f" The other {total - runs} only repeat a seed."
-    if result._about.get("x0") and result.agreement > 1:
+    if result._about["x0"] and result.agreement > 1:
         return f"{result.agreement} of {runs} runs end at this value{rest} They share x0, so they are not independent."
     return f"{result.agreement} of {runs} runs agree on this value{rest}"
 
@@ -69,7 +69,7 @@ def describe(result: Answer) -> str:
     """What `print(result)` shows."""
     if result.success:
         head = textwrap.fill(f"Feasible. {evidence(result)}", 100)
-    elif result._about.get("flaw") in _FLAWS:
+    elif result._about["flaw"] in _FLAWS:
         head = _FLAWS[result._about["flaw"]]
     else:
         head = "NOT FEASIBLE. This is the least violating point." if np.isfinite(result.fun) else "NO ANSWER."

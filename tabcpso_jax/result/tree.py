@@ -31,8 +31,7 @@ def contents(result: Answer, explained: bool = True) -> dict[str, Any]:
 
 def fields_of(tree: dict[str, Any]) -> dict[str, Any]:
     """The inverse of `contents`: a result's fields by name."""
-    tree = dict[str, Any](strategy="", stderr=0.0, aux=None) | tree  # Older files have neither.
-    tree["runs"] = {"stderr": np.zeros(len(tree["runs"]["seed"])), "aux": None} | tree["runs"]
+    tree = dict(tree)
     if (found := tree.pop("sensitivity")) is None:
         sizes = (tree["ineq"], tree["eq"], tree["about"]["log"], tree["about"]["log"])
         ineq, eq, lower, upper = (np.full(len(like), np.nan) for like in sizes)

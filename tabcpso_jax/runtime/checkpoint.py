@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from ..io import storage, version1
+from ..io import storage
+from ..legacy import searches
 from ..problem.inputs import brief
 from ..problem.notices import warn
 from ..result import tree
@@ -21,7 +23,6 @@ from . import identity, lock
 from .search import Search
 
 INTERVAL = 1.0  # Seconds between saves, unless saving would then take over a twentieth of the time.
-_BEFORE_THEY_CAME = {"ineq_tol": 0.0, "jac": False, "guard": False, "has_aux": False, "noisy": None}
 
 
 def _own(path: str) -> Path:
@@ -31,9 +32,10 @@ def _own(path: str) -> Path:
 def _read(path: Path) -> dict[str, Any] | None:
     if not path.exists() or path.stat().st_size == 0:
         return None
-    if (saved := storage.read(path).get("checkpoint")) is None:
+    stored, version = storage.read(path)
+    if "checkpoint" not in stored:
         raise ValueError(f"{path} holds a result, not a checkpoint. Give checkpoint= another path.")
-    return saved
+    return searches.upgraded_checkpoint(stored["checkpoint"], version) | {"version": version}
 
 
 def first_seed(path: str) -> int | None:
@@ -60,7 +62,6 @@ class Checkpoint:
                 draft.unlink()
         if (saved := _read(self.path)) is None:
             return
-        saved["identity"] = _BEFORE_THEY_CAME | saved["identity"]
         before, budget = saved["identity"].get("max_evals"), self._identity["max_evals"]
         larger_budget = budget is not None and budget > (before or 0)
         differences = [
@@ -73,8 +74,11 @@ class Checkpoint:
         if not differences and any(saved["code"].get(version, own) != own for version, own in self._code.items()):
             differences = [identity.FUNCTIONS]
         if not differences:
-            self._search.restore(version1.upgraded(saved["search"]), larger_budget)
-            self._samples = saved.get("samples", [])
+            state = searches.upgraded(
+                saved["search"], saved["version"], self._search.spec, np.asarray(self._search.task.x0)
+            )
+            self._search.restore(state, larger_budget)
+            self._samples = saved["samples"]
             if budget is not None and (spent := self._search.outcome().incumbent.evals.max(initial=0)) > budget:
                 differences = [f"a run has spent {spent} evaluations already, and max_evals is now {budget}"]
             elif self._search.opaque or not self._code.keys() & saved["code"].keys():

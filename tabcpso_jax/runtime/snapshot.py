@@ -5,7 +5,7 @@ incumbent and its history, the archives, the populations, the schedule, and the 
 reached. The exact layer has the rest, nameless, and is tagged with the layout of the whole state. If the tag
 matches, the runs go on to the bit. If not, each is rebuilt on a first state, and loses only what a local search
 and the search of choices had learnt.
-A lasting name never changes its meaning; one that leaves the state needs a migration in `io`.
+A lasting name never changes its meaning; one that leaves the state needs a migration in `legacy`.
 """
 
 from __future__ import annotations
@@ -20,7 +20,6 @@ from ..core.incumbent import RUNNING, TARGET
 from ..core.steps import DONE, GENERATION, PLAN
 
 _LASTING_OF_LOCAL = {"local.search.trial", "local.search.x", "local.search.y"}
-_SIZES = "incumbent.bands.most"
 
 
 def by_name(tree: Any) -> dict[str, np.ndarray]:
@@ -62,8 +61,6 @@ def restore(runs: Any, rows: np.ndarray, saved: dict[str, Any]) -> None:
         # Either side may have padded constraints, which come last.
         shared: Any = tuple(slice(min(sizes)) for sizes in zip(into.shape[1:], stored[name].shape[1:]))
         into[(rows, *shared)] = stored[name][(slice(None), *shared)]
-    if _SIZES in arrays.keys() - stored.keys():  # Its equalities were judged as if their terms were of size 1.
-        arrays[_SIZES][rows] = 1.0
     if not stored.keys() & arrays.keys() & _LASTING_OF_LOCAL and saved["layout"] != _layout(arrays):
         runs.phase[rows] = np.maximum(runs.phase[rows], PLAN)  # One side had lanes, so no local search goes on.
         if "local.search.y" in arrays:

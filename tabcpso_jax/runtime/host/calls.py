@@ -16,7 +16,7 @@ from .. import observations, watchdog
 from ..options import Options
 from ..search import Outcome, Search
 from ..strategy import Strategy
-from .loop import HostLoop, Request, pieces, stored_layout
+from .loop import HostLoop, Request
 from .pool import Lost
 from .workers import Answers, Caught, Raised, SlopesJob, Workers
 
@@ -190,19 +190,19 @@ class HostSearch(Search):
     def export(self) -> dict[str, Any]:
         """All that is needed to go on. A call that raised is to be made again."""
         calls = [[i, self.loop.ask().flat[i], *reply] for i, reply in self._replies.items() if i not in self._raised_at]
-        layout = self.partial_layout and pieces(self.partial_layout)
+        layout = self.partial_layout and self.partial_layout.plain()
         lost = {"lost": [self.timed_out, self.died], "caught": self.caught}
         return self.loop.export() | {"calls": calls, "calls_layout": layout} | lost
 
     def restore(self, saved: dict[str, Any], larger_budget: bool) -> None:
         """Go on from what `export` gave."""
         self.loop.restore(saved, larger_budget)
-        self.timed_out, self.died = saved.get("lost", (0, 0))
-        self.caught = saved.get("caught", "")
-        if calls := saved.get("calls"):
+        self.timed_out, self.died = saved["lost"]
+        self.caught = saved["caught"]
+        if calls := saved["calls"]:
             points = self.loop.ask().flat
             self._replies = {i: Reply(*own) for i, x, *own in calls if i < len(points) and np.array_equal(points[i], x)}
-            self.partial_layout = None if saved["calls_layout"] is None else stored_layout(saved["calls_layout"])
+            self.partial_layout = None if saved["calls_layout"] is None else Layout.of_plain(saved["calls_layout"])
 
     def close(self) -> None:
         """End the worker processes."""

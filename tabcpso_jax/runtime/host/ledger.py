@@ -188,4 +188,4 @@ class Ledger:
         vars(self).update(saved["fields"])
         self._append(saved["x"], saved["y"])
         self.best = saved["best"] and Entry(**saved["best"])
-        self._aux = {x.tobytes(): aux for x, aux in saved.get("recent_aux", ())}
+        self._aux = {x.tobytes(): aux for x, aux in saved["recent_aux"]}

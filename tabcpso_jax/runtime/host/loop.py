@@ -14,7 +14,7 @@ from ...core.arrays import constant
 from ...core.incumbent import BEST, TARGET
 from ...core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL
 from ...problem.inputs import brief
-from ...problem.layout import Layout, Piece
+from ...problem.layout import Layout
 from ...problem.spec import Spec
 from .. import machine, programs, snapshot
 from ..observations import Jacobians
@@ -23,7 +23,6 @@ from ..search import Outcome, rows
 from ..step_programs import StepPrograms
 from ..strategy import choose
 from ..task import first_states, lifted, make_task
-from . import version1
 from .core_run import CoreRun
 from .guard import Guard
 from .jac_check import WrongJacobian
@@ -40,16 +39,6 @@ class Request(NamedTuple):
     flat: np.ndarray  # the same
     run: np.ndarray  # (points,) whose each is
     slopes: dict[int, Wanted]  # by run: where the user's Jacobian is wanted
-
-
-def pieces(layout: Layout) -> list[Any]:
-    """A layout as plain values."""
-    return [[piece.name, list(piece.shape), piece.equality] for piece in layout.pieces]
-
-
-def stored_layout(stored: list[Any]) -> Layout:
-    """The inverse of `pieces`."""
-    return Layout(tuple(Piece(name, tuple(shape), equality) for name, shape, equality in stored))
 
 
 class HostLoop:
@@ -225,16 +214,6 @@ class HostLoop:
         """Whether this, from `ask`, is still what is wanted."""
         return self._request is request
 
-    def ask_as_version1(self) -> None:
-        """Want the generation that is due, if one is, as version 1 made it. The paper's had half as many points."""
-        if not (due := np.flatnonzero(self.state.phase == GENERATION).tolist()):
-            return
-        made = version1.generations(self.strategy.method, self.task, self.state, self.options.devices[0])
-        self._asked = {run: made[run] for run in due}
-        if self.strategy.method.published:
-            points = {run: made[run].T[: self.options.budget - self._ledgers[run].charged] for run in due}
-            self._request = self._request_for(points, {})
-
     def tell(self, y: np.ndarray, layout: Layout | None, aux: list[Any] | None = None, slopes: Any = ()) -> None:
         """Take in one row of values a point, and the user's Jacobians, all flat and in the user's sign.
 
@@ -284,7 +263,7 @@ class HostLoop:
         """All that is needed to go on, as arrays and plain values. A later release will ask for the same points."""
         request = self._request
         return {
-            "layout": pieces(self.layout),
+            "layout": self.layout.plain(),
             "known": self.known,
             "runs": snapshot.take(self.state),
             "host": [run.export() for run in self.runs],
@@ -296,19 +275,15 @@ class HostLoop:
     def restore(self, saved: dict[str, Any], larger_budget: bool = False) -> None:
         """Go on from what `export` gave. With a `larger_budget`, so do runs that had ended."""
         self.known = saved["known"]
-        self._begin(stored_layout(saved["layout"]) if self.known else self.layout)
+        self._begin(Layout.of_plain(saved["layout"]) if self.known else self.layout)
         snapshot.restore(self.state, np.arange(len(self.options.seeds)), saved["runs"])
         self.jacobians = Jacobians(**{name: np.array(array) for name, array in saved["jacobians"].items()})
-        if "host" in saved:
-            for run, own in zip(self.runs, saved["host"]):
-                run.restore(own)
-            self._asked = dict(saved["handed_out"])
-            if saved["request"] is not None and not larger_budget:  # A new budget may not cover it.
-                x, owner = saved["request"]
-                self._request = Request(x, self.flat(x), owner, {})
-        else:
-            for i, run in enumerate(self.runs):
-                version1.fill_ledger(run, self._core(i), self.state.incumbent, i, saved["given"] if self.known else [])
+        for run, own in zip(self.runs, saved["host"]):
+            run.restore(own)
+        self._asked = dict(saved["handed_out"])
+        if saved["request"] is not None and not larger_budget:  # A new budget may not cover it.
+            x, owner = saved["request"]
+            self._request = Request(x, self.flat(x), owner, {})
         for i, run in enumerate(self.runs):
             self._take_bands(i)
             if larger_budget and ((core := self._core(i)).phase != DONE or core.status != TARGET):

@@ -332,6 +332,6 @@ class HostRun:
         self.ledger.restore(saved["ledger"])
         self.model.precision = saved["precision"] and Precision(**saved["precision"])
         self.notes, self.coach = Notes(**saved["notes"]), Coach(**saved["coach"])
-        self.confirmation = Confirmation(**saved.get("confirmation", {}))
+        self.confirmation = Confirmation(**saved["confirmation"])
         self.steering.restore(saved["steering"])
         self.mean = saved["mean"] and Verdict(**saved["mean"])

@@ -1,4 +1,4 @@
-"""The state of a search in format version 1, as the lasting layer of today's (see `runtime.snapshot`).
+"""The state of a search in format version 1, as the lasting layer of version 2's (see `runtime.snapshot`).
 
 Version 1 stored every array of a run under its path. Whatever is not named here belonged to a local search
 under way, which begins again from the point that it had reached. The default's swarm also had positions and
@@ -46,11 +46,9 @@ def _snapshot(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
-    """What a search exported, in today's form. That of a later version is left as it is."""
+    """What a search exported, in the form of version 2."""
     if "outcome" in saved:  # A compiled search kept every run's outcome, and the whole state of those under way.
         everyone = {"lanes": None, "runs": _snapshot(saved["outcome"])}
         return {"parts": [everyone, {"lanes": saved["lanes"], "runs": _snapshot(saved["state"])}]}
-    if "state" in saved:
-        same = {name: saved[name] for name in ("layout", "known", "failed_rounds", "given")}
-        return same | {"runs": _snapshot(saved["state"]), "jacobians": saved["slopes"]}
-    return saved
+    same = {name: saved[name] for name in ("layout", "known", "given")}
+    return same | {"runs": _snapshot(saved["state"]), "jacobians": saved["slopes"]}
