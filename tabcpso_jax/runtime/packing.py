@@ -50,12 +50,14 @@ class Packing:
         return [np.concatenate(own, -1, dtype=dtype, casting="unsafe") for own, dtype in zip(parts, self._dtypes)]
 
     def unpack(self, buffers: Sequence[Any]) -> Any:
-        """The tree in some buffers, on the host or in a trace."""
+        """The tree in some buffers, in a trace or on the host. There its leaves are views of them."""
 
         def leaf(place: Place) -> Any:
             buffer = buffers[place.buffer]
             if isinstance(buffer, np.ndarray):
-                return buffer[..., place.span].reshape(buffer.shape[:-1] + place.shape).astype(place.dtype, copy=False)
+                # A boolean is the first byte of its integer, since JAX runs only on little-endian machines.
+                view = buffer[..., place.span].view(place.dtype)[..., :: buffer.itemsize // place.dtype.itemsize]
+                return view.reshape(buffer.shape[:-1] + place.shape)
             part = jax.lax.slice_in_dim(buffer, place.span.start, place.span.stop, axis=-1)
             return jax.lax.convert_element_type(jax.lax.reshape(part, buffer.shape[:-1] + place.shape), place.dtype)
 

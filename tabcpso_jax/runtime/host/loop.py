@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,17 +11,17 @@ import numpy as np
 from ...core import bands
 from ...core.arrays import constant
 from ...core.incumbent import BEST, TARGET
-from ...core.steps import DONE, GENERATION, JACOBIAN, PLAN, TRIAL
+from ...core.steps import DONE, GENERATION, JACOBIAN
 from ...problem.inputs import brief
 from ...problem.layout import Layout
 from ...problem.spec import Spec
-from .. import machine, programs, snapshot
+from .. import machine, snapshot
 from ..observations import Jacobians
 from ..options import Options
 from ..search import Outcome, rows
-from ..step_programs import StepPrograms
 from ..strategy import choose
-from ..task import first_states, lifted, make_task
+from ..task import lifted, make_task
+from .core_batch import CoreBatch
 from .core_run import CoreRun
 from .guard import Guard
 from .jac_check import WrongJacobian
@@ -47,7 +46,7 @@ class HostLoop:
     def __init__(self, spec: Spec, options: Options, dropped: np.ndarray | None = None, workers: int = 1) -> None:
         self.spec, self.options, self.dropped = spec, options, dropped
         self.known = False  # Whether some point has shown what the constraints are. Until then they are the guard's.
-        self.compile_seconds = 0.0  # Each step compiles when it is first taken.
+        self._earlier_compiles = 0.0  # Seconds, before the constraints were known.
         self.task: Any = self._task_of(Layout())
         self._guard = Guard(spec, self.task, self.flat) if spec.guarded else None
         self._workers = -(-workers // len(options.seeds))
@@ -68,9 +67,8 @@ class HostLoop:
         self.strategy = choose(options.method, task, None)
         method, self.task = self.strategy.method, self.strategy.task
         machine.check_size(method, task, runs, runs, None)
-        self._steps = StepPrograms(method, self.task, runs, options.devices[0])
-        self._packed_task = self._steps.tasks.pack(self.task)
-        self.state = first_states(method, self.task, options.seeds)
+        self._batch = CoreBatch(self.strategy, options.seeds, options.devices[0])
+        self.state = self._batch.state
         self.jacobians = Jacobians(
             np.full((runs, n), np.inf), np.zeros((runs, 1 + layout.size, n)), np.zeros((runs, n))
         )
@@ -80,9 +78,6 @@ class HostLoop:
             model = HostModel(self.spec, method, self.task, ledger, self._guard, guarded, seed, self._workers)
             self.runs.append(HostRun(model))
         self._request: Request | None = None
-        self._generation: Any = None  # The last that was made. It holds for each run until that takes a step,
-        self._current = np.zeros(runs, bool)  # which this tells.
-        self._asked: dict[int, np.ndarray] = {}  # By run: a generation that was handed out by an older release.
 
     @property
     def finished(self) -> bool:
@@ -90,24 +85,14 @@ class HostLoop:
         request = self.ask()
         return not len(request.x) and not request.slopes
 
-    def _prepare(self, phase: int, telling: bool) -> None:
-        began = time.perf_counter()
-        self._steps.prepare(phase, telling)
-        self.compile_seconds += time.perf_counter() - began
-
-    def _generation_of(self, run: int) -> np.ndarray:
-        if not self._current[run]:
-            with programs.scope(self.options.dtype, self.options.devices[0]):
-                self._prepare(GENERATION, False)
-                query: Any = self._steps.ask(self._packed_task, self._steps.runs.pack(self.state))
-            self._generation, self._current[:] = query._replace(x=np.array(query.x)), True
-            for own, x in self._asked.items():
-                self._generation.x[own, :, : x.shape[1]] = x
-        return self._generation.x[run].T
+    @property
+    def compile_seconds(self) -> float:
+        """So far."""
+        return self._earlier_compiles + self._batch.compile_seconds
 
     def _probed(self, run: int) -> np.ndarray:
         """The variables whose differences a run would want."""
-        step = self._steps.table.get(JACOBIAN)
+        step = self._batch.steps.table.get(JACOBIAN)
         if step is None or self.state.discrete.survey is None:
             return self.task.movable
         query: Any = step.ask(self.task, self.state)
@@ -115,31 +100,14 @@ class HostLoop:
 
     def _step(self, phase: int, moves: dict[int, Move]) -> None:
         """Take the step of the runs that have these moves."""
-        steps, state, task = self._steps, self.state, self.task
-        shape = {TRIAL: (), JACOBIAN: (task.n,), GENERATION: (self.strategy.method.points,), PLAN: (0,)}[phase]
-        answer, wanted = (
-            np.full((len(self.runs), 1 + task.m, *shape), np.nan, task.dtype),
-            np.zeros(len(self.runs), bool),
-        )
-        answer[:, 1 + self.layout.size :] = 0.0
-        for run, (own, charge) in moves.items():
-            wanted[run], state.incumbent.evals[run] = True, self._ledgers[run].charged - charge
-            if own is not None:
-                own = own.T if phase == GENERATION else own
-                with np.errstate(over="ignore"):
-                    answer[run][tuple(map(slice, own.shape))] = own
+        size = 1 + self.layout.size
+        answers = {run: self._batch.answer(phase, move.answer, size) for run, move in moves.items()}
+        for run, move in moves.items():
+            self.state.incumbent.evals[run] = self._ledgers[run].charged - move.charge
             if phase == JACOBIAN:
-                self._keep(run, answer[run, : 1 + self.layout.size], charge)
-        packed = steps.runs.pack(state._replace(phase=np.where(wanted, state.phase, DONE)))
-        with programs.scope(self.options.dtype, self.options.devices[0]):
-            self._prepare(phase, True)
-            generation = self._generation if phase == GENERATION else None
-            steps.tell(phase, self._packed_task, packed, generation, None if phase == PLAN else answer)
-        after = steps.runs.unpack([np.require(buffer, requirements="W") for buffer in packed])
-        self.state = after._replace(phase=np.where(wanted, after.phase, state.phase))
-        self._current &= ~wanted
+                self._keep(run, answers[run][:size], move.charge)
+        self._batch.step(phase, answers)
         for run in moves:
-            self._asked.pop(run, None)
             self._take_bands(run)
             self.runs[run].stepped()
 
@@ -181,9 +149,9 @@ class HostLoop:
             going = [i for i, run in enumerate(self.runs) if i not in wanted and run.notes.stage != ENDED]
             for i in going:
                 try:
-                    move = self.runs[i].advance(self._core(i), partial(self._generation_of, i), self._probed(i))
+                    move = self.runs[i].advance(self._core(i), partial(self._batch.generation, i), self._probed(i))
                 except Wanted as want:
-                    wanted[i] = want
+                    wanted[i] = want.with_traceback(None)
                 except WrongJacobian as wrong:
                     raise self._explained(wrong, i) from None
                 else:
@@ -221,9 +189,9 @@ class HostLoop:
         """
         request, signed = self.ask(), self.spec.signed
         if learning := layout is not None and not self.known:
-            asked, self.known = self._asked, True
+            handed_out, self.known, self._earlier_compiles = self._batch.handed_out, True, self.compile_seconds
             self._begin(layout)
-            self._asked = asked
+            self._batch.handed_out = handed_out
         for run in np.unique(request.run).tolist():
             own = np.flatnonzero(request.run == run)
             self._ledgers[run].add(request.x[own], signed(y[own]), aux and [aux[i] for i in own])
@@ -269,7 +237,7 @@ class HostLoop:
             "host": [run.export() for run in self.runs],
             "jacobians": self.jacobians._asdict(),
             "request": [request.x, request.run] if request and len(request.x) and not request.slopes else None,
-            "handed_out": self._asked,
+            "handed_out": self._batch.handed_out,
         }
 
     def restore(self, saved: dict[str, Any], larger_budget: bool = False) -> None:
@@ -280,7 +248,7 @@ class HostLoop:
         self.jacobians = Jacobians(**{name: np.array(array) for name, array in saved["jacobians"].items()})
         for run, own in zip(self.runs, saved["host"]):
             run.restore(own)
-        self._asked = dict(saved["handed_out"])
+        self._batch.handed_out = dict(saved["handed_out"])
         if saved["request"] is not None and not larger_budget:  # A new budget may not cover it.
             x, owner = saved["request"]
             self._request = Request(x, self.flat(x), owner, {})
