@@ -8,13 +8,13 @@ import sys
 from pathlib import Path
 
 EXPERIMENTS = Path(__file__).resolve().parents[1] / "experiments"
-sys.path.insert(0, str(EXPERIMENTS))
+sys.path.insert(0, str(EXPERIMENTS.parent))
 
-import counts  # noqa: E402
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 
 import tabcpso_jax as tabc  # noqa: E402
+from experiments.performance import counts  # noqa: E402
 
 MOST_GROWTH = 1.2
 jax.config.update("jax_platforms", "cpu")
@@ -24,7 +24,9 @@ for method in ("paper", "hybrid"):
     (before,) = re.findall(rf"^\| g07 +\| {method} +\| +([\d.]+) +\| +([\d.]+) +\|$", record, re.MULTILINE)
     for what, was, now in zip(("kernels", "waits"), map(float, before), counts.row("g07", method)[2:], strict=True):
         print(f"{method} on g07: {now} {what}, and {was} on record", flush=True)
-        assert was / 2 < now < MOST_GROWTH * was, "Mend that, or else run experiments/counts.py for a new record."
+        assert was / 2 < now < MOST_GROWTH * was, (
+            "Mend that, or else run experiments/performance/counts.py for a new record."
+        )
 
 small = tabc.problems.get("g07")
 banded = tabc.Problem(lambda x: x[0], [(None, 1)] * 200, ineq=lambda x: jnp.diff(x) ** 2 - x[0])

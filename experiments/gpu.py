@@ -20,14 +20,12 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-import common
-import counts
 import jax
-import made
 import numpy as np
-import peers
 
 import tabcpso_jax as tabc
+from experiments.performance import counts
+from experiments.support import common, made, peers
 from tabcpso_jax.bench.tables import Table, rounded
 
 LAST_START, END = 380, 460  # Seconds after which nothing new is begun, and at which the process ends.

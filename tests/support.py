@@ -49,7 +49,7 @@ def chosen(problem, method=None, dtype=np.float64, max_evals=1000, **call):
 
 def python(code, *arguments, **options):
     """Run code in a new process that can import this file and the experiments."""
-    prelude = f"import sys; sys.path[:0] = {[str(ROOT / 'tests'), str(ROOT / 'experiments')]!r}\n"
+    prelude = f"import sys; sys.path[:0] = {[str(ROOT / 'tests'), str(ROOT)]!r}\n"
     return subprocess.Popen(
         [sys.executable, "-c", prelude + code, *map(str, arguments)],
         stdout=subprocess.PIPE,

@@ -196,7 +196,7 @@ def test_memory_stays_flat_over_200_calls():
 def test_memory_does_not_grow_with_the_generations():
     code = """
 import jax.numpy as jnp, tabcpso_jax as tabc
-from memory import peak_megabytes
+from experiments.support.memory import peak_megabytes
 for generations in (1000, 3000):
     result = tabc.minimize(lambda x: x @ x, [(-1, 2)] * 200, method="paper", runs=2, max_evals=100 * generations)
     print(peak_megabytes(), result.history.fun.size)

@@ -1,11 +1,11 @@
-"""A quick, seeded part of what experiments/reliability.py measures in full."""
+"""A quick, seeded part of what experiments/benchmarks/reliability.py measures in full."""
 
-import made
 import numpy as np
 import pytest
-import readings
 
 import tabcpso_jax as tabc
+from experiments.paper import readings
+from experiments.support import made
 from tabcpso_jax.bench import rules
 
 pytestmark = pytest.mark.thorough

@@ -24,7 +24,7 @@ from ..task import Task, sample
 from ..violation import Scored
 from .scaling import worst_excess
 
-# Chosen on CEC 2006 with experiments/readings.py.
+# Chosen on CEC 2006 with experiments/paper/readings.py.
 FIRST_INERTIA, LAST_INERTIA = 0.7, 0.5  # At the start and at the end of the budget.
 C1, C2 = 1.5, 0.75
 # r1 and r2 are one number a child, so that steps follow an edge or an equality. With 30 variables such a swarm soon

@@ -14,12 +14,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
-import common
 import jax
 import numpy as np
 from jax.experimental import topologies
 
 import tabcpso_jax as tabc
+from experiments.support import common
 from tabcpso_jax._compat import xla
 from tabcpso_jax.api.arguments import prepare
 from tabcpso_jax.bench.tables import Table
@@ -184,7 +184,9 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", default=PROBLEMS)
     common.begin(arguments := parser.parse_args())
     path = arguments.out / f"counts-jax-{jax.__version__.rpartition('.')[0]}.md"
-    command = " ".join(["python experiments/counts.py", *arguments.problems * (arguments.problems != PROBLEMS)])
+    command = " ".join(
+        ["python -m experiments.performance.counts", *arguments.problems * (arguments.problems != PROBLEMS)]
+    )
     kept, rows = common.Kept(arguments.work / f"{path.stem}.jsonl"), []
     for name, method in [("g07", "paper"), *((name, "hybrid") for name in arguments.problems)]:
         rows.append(kept(f"{name} {method}", functools.partial(row, name, method)))

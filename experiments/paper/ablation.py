@@ -5,12 +5,11 @@ from __future__ import annotations
 import functools
 from typing import Any, NamedTuple
 
-import common
-import made
 import numpy as np
-from bundle import bundled, bundled_in_groups
 
 import tabcpso_jax as tabc
+from experiments.support import common, made
+from experiments.support.bundle import bundled, bundled_in_groups
 from tabcpso_jax.bench.tables import Table
 
 RUNS, BUDGET = 30, 100_000
@@ -140,7 +139,7 @@ def main() -> None:
         "CEC 2006. Most problems are padded, to share compiles. Without angle pruning each archive holds one point. "
         "The exchanges are made by the swarm, and go with it."
     )
-    common.write(arguments.out / "ablation.md", "Ablation", "python experiments/ablation.py", found, text)
+    common.write(arguments.out / "ablation.md", "Ablation", "python -m experiments.paper.ablation", found, text)
 
 
 if __name__ == "__main__":

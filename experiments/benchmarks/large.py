@@ -13,15 +13,12 @@ import time
 from pathlib import Path
 from typing import Any
 
-import cases
-import common
-import models
 import numpy as np
-import solvers
-from memory import peak_megabytes
-from models import Model
 
 import tabcpso_jax as tabc
+from experiments.support import cases, common, models, solvers
+from experiments.support.memory import peak_megabytes
+from experiments.support.models import Model
 from tabcpso_jax.bench.tables import Table, rounded
 
 RUNS, TRIES, STARTS, PATIENCE = 30, 5, 1_000, 120.0

@@ -8,13 +8,12 @@ import time
 from pathlib import Path
 from typing import Any
 
-import common
 import jax
-import models
 import numpy as np
 from scipy import integrate, optimize
 
 import tabcpso_jax as tabc
+from experiments.support import common, models
 from tabcpso_jax.bench.tables import Table, rounded
 
 RUNS, NEAR = 30, 1e-4  # A run succeeds within this share of the reference.
@@ -72,7 +71,9 @@ def main() -> None:
         f"{result.njev:,} Jacobians. SLSQP uses one core, differences, tol=1e-10, and LSODA with rtol=1e-9."
     )
     table = Table("Kinetics", ["", f"successes of {RUNS}", "s", "CPU s", "times SLSQP's s"], rows, note)
-    common.write(arguments.out / "uneven.md", "A cost that varies by point", "python experiments/uneven.py", [table])
+    common.write(
+        arguments.out / "uneven.md", "A cost that varies by point", "python -m experiments.performance.uneven", [table]
+    )
 
 
 if __name__ == "__main__":

@@ -12,12 +12,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+from experiments.support import common
 from tabcpso_jax._compat import xla
 from tabcpso_jax.runtime import machine
 

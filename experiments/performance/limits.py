@@ -15,12 +15,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import common
 import jax.numpy as jnp
 import numpy as np
-from memory import peak_megabytes
 
 import tabcpso_jax as tabc
+from experiments.support import common
+from experiments.support.memory import peak_megabytes
 from tabcpso_jax.bench.tables import Table, rounded
 
 CAP, TIME_LIMIT = 4 * 2**30, 400
@@ -130,7 +130,7 @@ def main() -> None:
     table = []
     for name, size in ((name, size) for name, case_fn in named.items() for size in SIZES[case_fn]):
         if not (path := arguments.work / f"limit-{name}-{size}.json").exists():
-            command = [sys.executable, __file__, "--one", name, str(size)]
+            command = [sys.executable, "-m", common.main_module(), "--one", name, str(size)]
             path.write_bytes(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=TIME_LIMIT).stdout)
         table.append([name, size, *json.loads(path.read_text())])
         print(table[-1], flush=True)
@@ -139,7 +139,7 @@ def main() -> None:
     note += f" Variables and both run until within 1e-6, or for {PATIENCE} s."
     note += " Printing includes the multipliers, and saving the contours, each with its compile."
     summary = Table("Under 4 GB of address space", header, table, note)
-    common.write(arguments.out / "limits.md", "Limits", "python experiments/limits.py", [summary])
+    common.write(arguments.out / "limits.md", "Limits", "python -m experiments.performance.limits", [summary])
 
 
 if __name__ == "__main__":

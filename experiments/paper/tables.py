@@ -5,11 +5,11 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-import common
 import numpy as np
-from records import Job, collect
 
 import tabcpso_jax as tabc
+from experiments.support import common
+from experiments.support.records import Job, collect
 from tabcpso_jax.bench import entries, report, statistics
 from tabcpso_jax.bench.tables import Table, rounded
 from tabcpso_jax.result import plots
@@ -147,7 +147,7 @@ def main() -> None:
     records = collect(jobs, arguments.work)
     ours = [entries.from_record(record) for record in records]
     published = [entry for entry in published if any(entry.case == own.case for own in ours)]
-    grids, command = report.grids(ours + published), "python experiments/paper.py" + " --quick" * arguments.quick
+    grids, command = report.grids(ours + published), "python -m experiments.paper.tables" + " --quick" * arguments.quick
 
     def tests(group: str, reference: str, printed: bool) -> list[Table]:
         chosen = [e for e in ours + published if e.case.group == group and (e.fun is None or e.algorithm == reference)]

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from models import TOLERANCE, Model
+
+from experiments.support.models import TOLERANCE, Model
 
 # Where a bound is missing, IPOPT's starts reach one of these distances.
 REACHES = (1.0, 10.0, 100.0, 1e4)

@@ -36,7 +36,7 @@ def collect(jobs: list[Job], work: Path) -> list[dict[str, Any]]:
 
     def record(job: Job) -> dict[str, Any]:
         if not (path := job.path(work)).exists():
-            subprocess.run([sys.executable, __file__, json.dumps(job), str(path)], check=True, timeout=TIME_LIMIT)
+            subprocess.run([sys.executable, "-m", __name__, json.dumps(job), str(path)], check=True, timeout=TIME_LIMIT)
         return suite.load(path)[0]
 
     with ThreadPoolExecutor(min(machine.cores(), 4)) as pool:

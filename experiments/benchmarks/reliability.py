@@ -5,15 +5,14 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-import common
-import made
 import numpy as np
-import paper
-from bundle import bundled_in_groups
-from memory import peak_megabytes
-from records import Job, collect
 
 import tabcpso_jax as tabc
+from experiments.paper import tables as paper
+from experiments.support import common, made
+from experiments.support.bundle import bundled_in_groups
+from experiments.support.memory import peak_megabytes
+from experiments.support.records import Job, collect
 from tabcpso_jax.bench import entries, report
 from tabcpso_jax.bench.tables import Table, rounded
 
@@ -218,7 +217,7 @@ def main() -> None:
     """Run the parts that were named."""
     arguments = common.parse_parts(common.parser(__doc__), (special, dispatch, suites, cec2017, wide, disguise, single))
     common.begin(arguments)
-    common.run_parts("reliability", arguments)
+    common.run_parts(arguments)
 
 
 if __name__ == "__main__":

@@ -15,13 +15,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
 
 import tabcpso_jax as tabc
+from experiments.support import common, peers
 from tabcpso_jax.api.arguments import prepare
 from tabcpso_jax.bench.tables import Table, rounded
 from tabcpso_jax.result.plots import figure
@@ -243,7 +242,7 @@ def cores(_: argparse.Namespace) -> list[Table]:
 import os; os.sched_setaffinity(0, {cores})
 import sys, time, statistics
 sys.path.insert(0, {folder!r})
-from memory import peak_megabytes
+from experiments.support.memory import peak_megabytes
 {setup}call = lambda: tabc.minimize(problem, max_evals=100_000)
 call(); times = []
 for _ in range(5):
@@ -252,7 +251,7 @@ print(statistics.median(times), peak_megabytes())
 """
 
     def measure(*chosen: int) -> list[float]:
-        printed = fresh(code.format(cores=set(chosen), setup=G07, folder=os.path.dirname(__file__)))
+        printed = fresh(code.format(cores=set(chosen), setup=G07, folder=str(common.ROOT)))
         return list(map(float, printed.split()))
 
     with peers.ThreadPoolExecutor(2) as pool:
@@ -375,7 +374,7 @@ def main() -> None:
     arguments = common.parse_parts(parser, (throughput, cold, host, success, cores, scaling, sweep))
     common.begin(arguments)
     jax.config.update("jax_enable_x64", True)  # For the peers' models.
-    common.run_parts("speed", arguments, by_version=(throughput, cold, host))
+    common.run_parts(arguments, by_version=(throughput, cold, host))
 
 
 if __name__ == "__main__":

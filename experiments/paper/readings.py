@@ -9,14 +9,14 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-import open_points
-from open_points import OPEN, PARTICLES, SHARES, SPREADS, Reading
 
 import tabcpso_jax as tabc
+from experiments.paper import open_points
+from experiments.paper.open_points import OPEN, PARTICLES, SHARES, SPREADS, Reading
+from experiments.support import common
 from tabcpso_jax._compat import xla
 from tabcpso_jax.bench.tables import Table, rounded
 from tabcpso_jax.runtime import machine
@@ -193,7 +193,7 @@ def main() -> None:
         neighbours(measure, best),
         larger(measure),
     ]
-    common.write(arguments.out / "readings.md", "Readings of the paper", "python experiments/readings.py", tables)
+    common.write(arguments.out / "readings.md", "Readings of the paper", "python -m experiments.paper.readings", tables)
 
 
 if __name__ == "__main__":

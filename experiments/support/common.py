@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import json
 import os
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -16,7 +17,7 @@ from tabcpso_jax.bench.tables import Table
 from tabcpso_jax.runtime.strategy import method_of
 
 Part = Callable[[argparse.Namespace], list[Table]]
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PAPER_POINTS = method_of(tabc.Paper()).points  # Of one generation.
 THE_22 = [name for name in tabc.problems.names("cec2006") if name not in ("g20", "g22")]
 
@@ -81,6 +82,11 @@ def write(path: Path, title: str, command: str, tables: list[Table], text: str =
         print("\n\n".join(table.text() for table in tables), flush=True)
 
 
+def main_module() -> str:
+    """The experiment that this process runs, as `python -m` names it."""
+    return cast(Any, sys.modules["__main__"].__spec__).name
+
+
 def parse_parts(made: argparse.ArgumentParser, parts: Sequence[Part]) -> argparse.Namespace:
     """Parse the command line of an experiment in parts. Its `parts` are those that were named, or all."""
     known = {part.__name__: part for part in parts}
@@ -92,9 +98,11 @@ def parse_parts(made: argparse.ArgumentParser, parts: Sequence[Part]) -> argpars
     return arguments
 
 
-def run_parts(script: str, arguments: argparse.Namespace, by_version: Sequence[Part] = ()) -> None:
+def run_parts(arguments: argparse.Namespace, by_version: Sequence[Part] = ()) -> None:
     """Run the chosen parts, and write a summary of each. Some have one for each version of JAX."""
+    module = main_module()
+    script = module.rpartition(".")[2]
     for part in arguments.parts:
         name, suffix = part.__name__, f"-jax-{suite.versions()['jax'].rpartition('.')[0]}" * (part in by_version)
         path, title = arguments.out / f"{script}-{name}{suffix}.md", f"{script.capitalize()}: {name}"
-        write(path, title, f"python experiments/{script}.py {name}", part(arguments))
+        write(path, title, f"python -m {module} {name}", part(arguments))

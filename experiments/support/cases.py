@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import common
+from experiments.support import common
 
 Case = Callable[[argparse.Namespace, str], list[Any]]
 SHARED = common.ROOT.parent / "shared"
@@ -28,7 +28,16 @@ def rows(arguments: argparse.Namespace, case_fn: Case, names: Sequence[Any]) -> 
 
     def row(name: Any) -> list[Any]:
         if not (path := arguments.work / f"{Path(sys.argv[0]).stem}{case_fn.__name__}-{name}.json").exists():
-            command = [sys.executable, *sys.argv, "--one", case_fn.__name__, str(name), str(path)]
+            command = [
+                sys.executable,
+                "-m",
+                common.main_module(),
+                *sys.argv[1:],
+                "--one",
+                case_fn.__name__,
+                str(name),
+                str(path),
+            ]
             core = cores.get()
             try:
                 subprocess.run(["taskset", "-c", str(core), *command], check=True, timeout=TIME_LIMIT)
@@ -53,4 +62,4 @@ def main(parser: argparse.ArgumentParser, parts: Sequence[common.Part], cases: S
         Path(path).write_text(json.dumps(row))
         return
     common.begin(arguments)
-    common.run_parts(Path(sys.argv[0]).stem, arguments)
+    common.run_parts(arguments)

@@ -12,13 +12,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import cases
-import common
-import models
 import numpy as np
-from black_boxes import PEERS_SLACK, SOLVERS, Box
 
 import tabcpso_jax as tabc
+from experiments.support import cases, common, models
+from experiments.support.black_boxes import PEERS_SLACK, SOLVERS, Box
 from tabcpso_jax.bench.tables import Table, rounded
 
 RUNS, CEC_RUNS, BUDGET = 30, 10, 300

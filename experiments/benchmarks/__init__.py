@@ -1,0 +1,1 @@
+"""How often the optimum is found, beside other optimisers."""

@@ -1,0 +1,1 @@
+"""Time, memory and counts of kernels."""

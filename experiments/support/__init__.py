@@ -1,0 +1,1 @@
+"""What the experiments share: problems, peers, and records of finished work."""
