@@ -1,7 +1,7 @@
 """On a GPU: check the answers, then time whole calls and both methods beside two cores of the same machine.
 
-It runs from a checkout with nothing installed but JAX, optax, SciPy and tabulate, needs no network, and ends within
-eight minutes. It prints and saves as it goes. With `--quick` it is a short trial, which a CPU alone can make.
+It runs from a checkout with nothing installed but JAX, optax, SciPy, psutil and tabulate, needs no network, and ends
+within eight minutes. It prints and saves as it goes. With `--quick` it is a short trial, which a CPU alone can make.
 The CPU's calls are made meanwhile, in a process of their own that is held to two cores.
 """
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import jax
+import psutil
 
 from ..core.discrete.tree import pool_size
 from ..core.local.solvers import DENSE_LIMIT
@@ -36,18 +35,12 @@ def memory(device: Any = None) -> int:
     """The bytes that a device has, or else the host, its container, or this process under a limit of its own."""
     if device is not None and device.platform != "cpu" and (limit := (device.memory_stats() or {}).get("bytes_limit")):
         return int(limit)
-    total = 16 * 2**30
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    total = int(min(total, cgroups.memory()))
-    with contextlib.suppress(ImportError, OSError):
-        import resource
-
-        # Such a limit counts address space, of which JAX's threads have reserved much.
-        pages = Path("/proc/self/statm").read_text().split()
-        for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
-            if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                total = min(total, max(most - int(used) * resource.getpagesize(), 0))
+    total, process = int(min(psutil.virtual_memory().total, cgroups.memory())), psutil.Process()
+    if psutil.LINUX:  # A process's limits count address space, of which JAX's threads have reserved much.
+        held = process.memory_info()
+        for kind, used in ((psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data)):
+            if (most := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                total = min(total, max(most - used, 0))
     return total
 
 
