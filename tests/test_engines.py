@@ -61,6 +61,14 @@ def test_packing_keeps_every_bit():
             assert (before.dtype, before.shape, before.tobytes()) == (after.dtype, after.shape, after.tobytes())
 
 
+def test_a_write_to_what_was_unpacked_reaches_the_buffer():
+    one = tabc.Values(np.zeros(2), np.zeros((2, 2), bool), np.zeros(1, np.uint32))
+    packing = Packing(one, np.dtype(float))
+    views = packing.unpack(buffers := packing.pack(jax.tree.map(lambda leaf: np.stack([leaf] * 2), one)))
+    views.fun[1, 0], views.ineq[1, 1, 0], views.eq[0] = 2.5, True, 2**32 - 1
+    assert [buffer.tolist() for buffer in buffers] == [[[0, 0], [2.5, 0]], [[0, 0, 0, 0, -1], [0, 0, 1, 0, 0]]]
+
+
 def look_up(x, table):
     return jnp.interp(x[0], jnp.array([0.0, 1]), jnp.take(table, np.array([0, 1]))) + (x[1] - 0.5) ** 2
 

@@ -123,7 +123,7 @@ FAILURES = [
     ("has noise", lambda x: x @ x + 1 + NOISE.normal(0, 0.01), {"jit": False, "runs": 1}),
     ("more time, with a larger max_evals", lambda x: ((x - 1) ** 4).sum() - 1e-12, {"max_evals": 12}),
     ("true conflict.*find_conflict", lambda x: [x @ x - 1, 3 - x.sum()], {}),
-    ("true conflict.*find_conflict", lambda x: x @ x + 1, {"jit": False, "runs": 1, "max_evals": None}),
+    ("true conflict.*find_conflict", lambda x: x @ x + 1, {"jit": False, "runs": 1}),
 ]
 
 

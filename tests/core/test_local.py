@@ -5,9 +5,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from support import task
+from support import chosen, task
 
-from tabcpso_jax.core.local import bfgs, differences, discontinuity, lagrangian, line_search, qp, sqp, subproblem
+import tabcpso_jax as tabc
+from tabcpso_jax.core.local import (
+    bfgs,
+    differences,
+    discontinuity,
+    interior_point,
+    lagrangian,
+    line_search,
+    qp,
+    sparse,
+    sqp,
+    subproblem,
+)
 from tabcpso_jax.core.local.protocol import Start
 from tabcpso_jax.core.steps import JACOBIAN, PLAN, TRIAL
 
@@ -115,6 +127,23 @@ def test_each_solver_speaks_the_protocol_and_finds_the_optimum(solver, x64):
             jacobian = np.array([[-1, -2], 2 * np.asarray(state.search.x)])
             state, wants = tell_jacobian(state, box, jacobian, np.full(2, 1e-15), np.inf, True)
     assert wants == PLAN and best == pytest.approx(-(5**0.5), abs=1e-8)
+
+
+def test_so_does_the_interior_point_solver_on_sparse_derivatives(x64):
+    problem = tabc.Problem(lambda x: ((x - 2) ** 2).sum(), [(-3, 3)] * 40, ineq=lambda x: x[1:] ** 2 + x[:-1] ** 2 - 2)
+    strategy, traced = chosen(problem)
+    box, values_fn, solver = strategy.task, jax.jit(traced.at), interior_point
+    tell_trial, tell_jacobian = jax.jit(solver.tell_trial), jax.jit(solver.tell_jacobian)
+    derivatives_fn = jax.jit(lambda x, duals: sparse.derivatives(box.pattern, values_fn, duals, None, x))
+    start = Start(np.random.default_rng(0).uniform(-3, 3, 40), np.int32(0), np.False_, np.full(2, 0.5))
+    state, wants = jax.jit(solver.begin)(solver.start(box), start), TRIAL
+    for _ in range(100):
+        if wants == TRIAL:
+            state, wants = tell_trial(state, box, values_fn(state.search.trial))
+        elif wants == JACOBIAN:
+            found = derivatives_fn(state.search.x, state.duals.multipliers)
+            state, wants = tell_jacobian(state, box, found, np.full(40, 1e-14), np.inf, True)
+    assert wants == PLAN and state.search.y[1:].max() <= 0 and float(state.search.y[0]) == pytest.approx(40, abs=1e-7)
 
 
 def test_differences_stay_in_the_box_and_skip_what_cannot_move():
