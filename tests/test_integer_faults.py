@@ -39,6 +39,8 @@ def checked(fun, bounds, dtype):
         (lambda x: x["d"] ** 4 * 1.0, {"d": tabc.Choice([10, 300])}, np.float32, "overflows"),
         (lambda x: x["s"]["d"] ** 4, {"s": tabc.Choice({"d": [10, 300]})}, np.float32, "overflows"),
         (lambda x: jax.lax.fori_loop(1, 3 * x["n"], jnp.multiply, 1), N, np.float64, "overflows"),
+        (lambda x: (1e3 ** x["n"]).astype(np.int32), N, np.float64, "overflows"),
+        (lambda x: x["b"].astype(np.int8), SIZES, np.float32, "overflows"),
         (lambda x: 10 // (x["n"] - 3), N, np.float64, "by 0"),
         (lambda x: looked_up(x["n"] + 1), N, np.float64, "past the end"),
         (lambda x: looked_up(jnp.where(x["n"] == 3, 9, 0)), N, np.float64, "past the end"),
@@ -75,6 +77,7 @@ def library(x):
         (lambda x: jnp.zeros(9).at[x["n"]].set(1).at[-1 - x["n"]].max(2) @ TABLE, N, np.float64),
         (lambda x: jnp.zeros(8).at[x["n"]].set(1, mode="drop").sum() + looked_up(x["n"]), N, np.float64),
         (lambda x: jnp.bincount(x["n"][None], length=3).sum() + looked_up(x["n"]), N, np.float64),
+        (lambda x: jnp.clip((1e3 ** x["n"]).astype(np.int32), 0, 5000), N, np.float64),
         (library, BOX, np.float64),
     ],
 )

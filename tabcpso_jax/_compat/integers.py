@@ -135,6 +135,9 @@ def risk(equation: Any) -> str | None:
         return "indices"
     if name.startswith("scatter"):
         return "writes" if _drops_unasked(equation) else None
+    if name == "convert_element_type" and signed and _kind(equation.invars[0]) in ("f", "i"):
+        narrows = equation.outvars[0].aval.dtype.itemsize < equation.invars[0].aval.dtype.itemsize
+        return "overflow" if narrows else None
     kinds = {"shift_right_logical": "power", "div": "division"}  # The first is how JAX takes an exponent's bits.
     return kinds.get(name, "overflow" if name in _SUMS | _PRODUCTS else None) if signed else None
 

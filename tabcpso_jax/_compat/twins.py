@@ -18,7 +18,16 @@ import numpy as np
 from . import integers, jaxprs
 
 
+def _narrowed(equation: Any, operand: Any) -> Any:
+    """A float saturates and an integer wraps. Here both go half way to the end, so a later clip treats them alike."""
+    result = equation.primitive.bind(operand, **equation.params)
+    limits = np.iinfo(result.dtype)
+    return jnp.where(operand > limits.max, limits.max // 2, jnp.where(operand < limits.min, limits.min // 2, result))
+
+
 def _saturated(equation: Any, *operands: Any) -> Any:
+    if equation.primitive.name == "convert_element_type":
+        return _narrowed(equation, *operands)
     real, params = jnp.result_type(float), dict(equation.params)
     params |= {name: np.dtype(real) for name in ("preferred_element_type", "out_dtype") if params.get(name) is not None}
     floats = [operand.astype(real) for operand in operands]
