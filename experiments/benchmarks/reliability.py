@@ -97,7 +97,7 @@ def suites(arguments: argparse.Namespace) -> list[Table]:
 
 
 def cec2017(arguments: argparse.Namespace) -> list[Table]:
-    """The default on CEC 2017 at 50 variables. `paper.py` has 10 and 30."""
+    """The default on CEC 2017 at 50 variables. `paper/tables.py` has 10 and 30."""
     grid = report.grids(entries.read([arguments.published / "paper_cec2017.csv"]))["cec2017 30D"]
     published, rows = {case: printed for case, printed in grid.items() if case.can_be_feasible}, []
     records = collect([Job("hybrid", case.name, 50) for case in published], arguments.work)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import json
 import os
 import subprocess
 import sys
@@ -167,6 +168,27 @@ def host(_: argparse.Namespace) -> list[Table]:
         rows.append([method, budget, *(rounded(value, 3) for value in (spent["search"], rest, rest / spent["search"]))])
     header = ["method", "evaluations", "search s", "Python before and after s", "share"]
     return [data, Table("10,000 runs on g07", header, rows)]
+
+
+_MANY = """
+import json, time, tabcpso_jax as tabc
+from experiments.support.memory import peak_megabytes
+before, began = peak_megabytes(), time.perf_counter()
+tabc.minimize(lambda x: ((x - 1) ** 2).sum(), [(-3, 3)] * 3, jit=False, runs={runs}, max_evals=100)
+print(json.dumps([time.perf_counter() - began, peak_megabytes() - before]))
+"""
+
+
+def many(_: argparse.Namespace) -> list[Table]:
+    """How the cost of a NumPy model's search grows with its runs."""
+    counts = 30, 300
+    rounds = [[json.loads(fresh(_MANY.format(runs=runs))) for runs in counts] for _ in range(4)]
+    few, more = np.median(rounds[1:], axis=0)
+    rows = [
+        [name, *(rounded(value, 3) for value in row)] for name, row in zip((*counts, "ratio"), (few, more, more / few))
+    ]
+    note = "A quadratic of 3 variables, 100 calls a run. Medians of three new processes, with the steps on disk."
+    return [Table("Many runs with jit=False", ["runs", "seconds", "more MB"], rows, note)]
 
 
 def success(arguments: argparse.Namespace) -> list[Table]:
@@ -371,7 +393,7 @@ def main() -> None:
     parser.add_argument(
         "--patience", type=float, default=1.0, help="seconds after which a peer makes no more runs of a problem"
     )
-    arguments = common.parse_parts(parser, (throughput, cold, host, success, cores, scaling, sweep))
+    arguments = common.parse_parts(parser, (throughput, cold, host, many, success, cores, scaling, sweep))
     common.begin(arguments)
     jax.config.update("jax_enable_x64", True)  # For the peers' models.
     common.run_parts(arguments, by_version=(throughput, cold, host))
