@@ -1,4 +1,4 @@
-"""The table of steps: all that a driver needs to know of a method.
+"""The table of steps: all that an engine needs to know of a method.
 
 A run is a state machine. Its `phase` names the step that it wants next, and each step has three parts:
 `ask_fn` says which points, the model `answer`s, and `tell_fn` takes the answer in.
@@ -113,6 +113,6 @@ class Step(NamedTuple):
         return barrier((at_one_point if task.lanes is None else oracle.lanes_fn(at_one_point))(query))
 
     def tell(self, task: Task, run: Run, query: Query | None, answer: Any) -> Run:
-        """The run after this step. A driver keeps it only if the run was in this phase."""
+        """The run after this step. An engine keeps it only if the run was in this phase."""
         with numpy_rules(), inlined():
             return self.tell_fn(resolvable(run.incumbent, task), run, query, answer)
