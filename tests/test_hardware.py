@@ -86,7 +86,7 @@ def test_float32_is_the_default_on_a_tpu():
 
 def test_the_work_lands_on_the_devices_that_were_asked_for():
     code = """
-from support import chosen, *
+from support import *
 import jax, jax.numpy as jnp
 devices, used, original = jax.devices(), set(), programs.executable
 
@@ -128,7 +128,7 @@ def test_two_hosts_each_get_the_whole_result(tmp_path):
 import jax
 address = sys.argv[1]
 jax.distributed.initialize(address, num_processes=2, process_id=int(sys.argv[2]), coordinator_bind_address=address)
-from support import chosen, *
+from support import *
 options = dict(runs=7, max_evals=900, method="paper", checkpoint=sys.argv[3])
 stopped = tabc.minimize(bowl(), callback=lambda so_far: jax.process_index() == 1, **options)
 lone = tabc.minimize(bowl(), runs=1, max_evals=900, method="paper")

@@ -53,6 +53,7 @@ REPAYING_STEPS = 4_000  # A run with no budget goes on fused once it has taken s
 
 Engine = Literal["fused", "stepwise", "host"]
 
+_UNTRACED = "the model is not traced"
 _SOLVERS = {
     "sqp": "SQP",
     "interior_point": "the interior-point method",
@@ -180,7 +181,7 @@ def _reading(traced: Traced | None, task: Task, varying: Collection[int]) -> _Re
         why = (
             f"the model is not traced, and has {'over' if task.n > DENSE_LIMIT else 'at most'} {DENSE_LIMIT} variables"
         )
-        return _Reading(why, None, True, "the model is not traced")
+        return _Reading(why, None, True, _UNTRACED)
     primitives, varying = traced.program.primitives, {i - len(traced.data) for i in varying}
     if task.integer is None:
         against = ""
@@ -276,7 +277,8 @@ def choose(
         varying: The leaves of the model's data that differ from run to run.
         finishing: Whether the runs only finish in float64 what float32 has found.
     """
-    method, reading = method_of(settings), _Reading("", not_relaxed="the method takes no derivatives")
+    method = method_of(settings)
+    reading = _Reading("", not_relaxed=_UNTRACED if traced is None else "the method takes no derivatives")
     if method.local is not None:
         assert isinstance(settings, Hybrid)
         reading = _reading(traced, task, varying)
