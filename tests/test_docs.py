@@ -29,15 +29,12 @@ def blocks(page):
     return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+LONG = "large.md integers.md gpu.md simulators.md examples.md tutorial.md".split()
+
+
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(
-            page, marks=[pytest.mark.thorough] * (page.name in ("large.md", "integers.md", "gpu.md", "simulators.md"))
-        )
-        for page in PAGES
-        if blocks(page)
-    ],
+    [pytest.param(page, marks=[pytest.mark.thorough] * (page.name in LONG)) for page in PAGES if blocks(page)],
     ids=lambda page: page.name,
 )
 def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):

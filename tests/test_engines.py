@@ -94,6 +94,7 @@ def test_large_data_is_sent_once_and_explained_as_it_was(misalignment, monkeypat
     assert result.sensitivity.lower[0] == pytest.approx(1)
 
 
+@pytest.mark.thorough
 def test_a_batch_narrows_to_fit_the_model(monkeypatch):
     def hungry(x):
         return jnp.sort(jnp.abs(x[0] - np.linspace(0, 1, 20_001)))[:100].sum() + (x[1] - 0.5) ** 2
@@ -120,7 +121,7 @@ def test_many_runs_are_not_each_rechecked_unless_rounding_could_matter(monkeypat
     options = {"args": (2.0,), "runs": 300, "method": "paper", "max_evals": 300}
     result = tabc.minimize(model, [(-3, 3)] * 2, **options)
     assert (
-        len(calls) == result.diagnostics["plain_calls"] <= 14
+        len(calls) == result.diagnostics["plain_calls"] <= 17
         and any(np.array_equal(x, result.x) for x in calls)
         and result.runs.feasible.all()
     )

@@ -24,6 +24,7 @@ def least(total=100.1):
     return (y**2 - 4) ** 2 + y + 0.01 * (total - y)
 
 
+@pytest.mark.thorough
 def test_every_run_has_all_its_digits_and_meets_a_tight_equality():
     result = tabc.minimize(problem(), dtype="float32", runs=8)
     assert result.diagnostics["dtype"] == "float32" and set(result.runs.status) == {"converged"}

@@ -101,6 +101,7 @@ def test_a_large_model_may_print():
     assert task_of(lambda x: shown(x @ x), [(-1, 1)] * 40).profile is not None
 
 
+@pytest.mark.thorough
 def test_switches_with_a_count_and_no_upper_bounds():
     result = tabc.minimize(plant, SWITCHES, args=(30.0,), runs=6)
     assert result.runs.feasible.all() and result.runs.fun == pytest.approx(least_cost(30), rel=1e-6)
@@ -129,6 +130,7 @@ def test_a_checkpoint_of_a_relaxed_search_resumes_to_the_bit(tmp_path):
     assert_same(tabc.minimize(plant, SWITCHES, checkpoint=path, **options), tabc.minimize(plant, SWITCHES, **options))
 
 
+@pytest.mark.thorough
 def test_without_tracing_no_local_search_is_spent_on_a_broken_count():
     seen = []
 

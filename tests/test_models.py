@@ -36,6 +36,7 @@ def design(x):
 
 
 @pytest.mark.parametrize(("method", "jit"), [("hybrid", True), ("paper", True), ("hybrid", False)])
+@pytest.mark.thorough
 def test_named_variables(method, jit, tmp_path):
     start = {"gain": 0.3, "count": 9, "size": 8, "beam": {"label": "large"}, "offsets": [1, 1]}
     problem = tabc.Problem(design, NAMED, x0=start, jit=jit)
@@ -84,6 +85,7 @@ def test_multipliers_come_from_the_polishs_own_differences():
 
 
 @pytest.mark.parametrize("name", ["g06", "g13"])
+@pytest.mark.thorough
 def test_numpy_forms_of_benchmarks(name):
     problem = tabc.problems.get(name)
     result = tabc.minimize(problem, jit=False, runs=10, max_evals=100_000, target=problem.f_best + 1e-4)

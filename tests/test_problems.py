@@ -15,7 +15,9 @@ from tabcpso_jax.problems import cec2017_data
 from tabcpso_jax import problems
 
 
-@pytest.mark.parametrize(("suite", "count"), [("cec2006", 24), ("engineering", 12), ("cec2017", 112)])
+@pytest.mark.parametrize(
+    ("suite", "count"), [("cec2006", 24), ("engineering", 12), pytest.param("cec2017", 112, marks=pytest.mark.thorough)]
+)
 def test_every_reference_point(benchmarks, suite, count):
     entries = json.loads((benchmarks / "reference" / f"{suite}.json").read_text())["problems"]
     assert len(entries) == count and sorted({entry["name"] for entry in entries}) == sorted(problems.names(suite))

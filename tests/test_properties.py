@@ -36,7 +36,12 @@ def standing(values):
 
 @pytest.mark.parametrize(
     ("method", "n", "m", "jit"),
-    [("hybrid", 4, 4, True), ("hybrid", 1, 0, True), ("paper", 4, 4, True), ("hybrid", 4, 4, False)],
+    [
+        ("hybrid", 4, 4, True),
+        ("paper", 4, 4, True),
+        pytest.param("hybrid", 1, 0, True, marks=pytest.mark.thorough),
+        pytest.param("hybrid", 4, 4, False, marks=pytest.mark.thorough),
+    ],
 )
 def test_the_promises(method, n, m, jit):
     for seed in range(40 if jit else 12):

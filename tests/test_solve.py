@@ -58,6 +58,7 @@ def test_derivatives_match_closed_forms_and_are_nan_where_there_are_none():
     )  # Along the flat direction the value is still smooth.
 
 
+@pytest.mark.thorough
 def test_multipliers_match_differences_of_solved_problems():
     result = tabc.minimize(PROBLEM, runs=5)
     step = 1e-4

@@ -94,6 +94,7 @@ def test_the_usual_operations_are_followed_entry_by_entry(name):
     np.testing.assert_equal(claimed, seen)
 
 
+@pytest.mark.thorough
 def test_no_derivative_lies_outside_the_pattern():
     rng, steps = np.random.default_rng(1), [*FOLLOWED.values(), *OTHERS.values()]
     for other in OTHERS.values():

@@ -52,6 +52,7 @@ def in_closed_form(rates, times):
     return rates[0] / ((rates[0] + rates[1]) * jnp.exp(rates[0] * times) - rates[1])
 
 
+@pytest.mark.thorough
 def test_an_adaptive_ode_compiles_twice_and_is_differentiated_forwards(x64):
     times = np.linspace(0.2, 2, 6)
     measured = np.asarray(in_closed_form((1, 2), times))

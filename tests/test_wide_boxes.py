@@ -34,6 +34,7 @@ def test_the_width_of_the_box_does_no_harm(reach, p):
     assert result.sensitivity.binding == ["ineq[0]"] * (p > 0)
 
 
+@pytest.mark.thorough
 def test_a_wide_box_is_still_searched_all_over():
     def well(x):
         return -jnp.exp(-jnp.sum((x / 1e11 - 1.4) ** 2) / 0.01)
@@ -41,6 +42,7 @@ def test_a_wide_box_is_still_searched_all_over():
     assert tabc.minimize(well, [(0, 2e11)] * 2, runs=5).runs.fun == pytest.approx(-1)
 
 
+@pytest.mark.thorough
 def test_an_objective_that_falls_for_ever_is_not_passed_off_as_solved():
     result = tabc.minimize(lambda x: x[0] + x[1] ** 2, OPEN, runs=5)
     assert "unbounded" in result.message and "x[0]" in result.message
