@@ -187,7 +187,7 @@ def test_a_model_with_a_callback_is_solved_on_whole_values_alone():
 @pytest.mark.thorough
 @pytest.mark.parametrize("seed", [6, 12, 26], ids=["plain", "a corner beside a bound", "a near tie"])
 def test_valve_points(seed):
-    from made import dispatch
+    from experiments.support.made import dispatch
 
     problem, best = dispatch(seed)
     assert tabc.minimize(problem, runs=10, max_evals=30_000).runs.fun == pytest.approx(best, rel=1e-6)

@@ -55,7 +55,7 @@ def noisy(seed=0, fun=0.2, ineq=0.0):
 
 @pytest.fixture
 def jobs(benchmarks):
-    import models
+    from experiments.support import models
 
     return models.module_at(SHARED / "jobs.py")
 
