@@ -77,12 +77,36 @@ def test_data_in_a_mutable_array_is_refused():
         fitted(in_a_reference(np.ones(SIZE)))
 
 
-def test_data_that_was_overwritten_in_place_does_not_change_a_kept_program():
-    data = np.full(SIZE, 0.5)
-    assert fitted(HOLDERS["jit"](data)).x[0] == pytest.approx(2)
+def aligned(value):
+    """A CPU adopts such an array where it would copy another, and NumPy makes one about one time in four."""
+    room = np.full(SIZE + 8, value)
+    return room[-room.ctypes.data % 64 // 8 :][:SIZE]
+
+
+@pytest.mark.parametrize("holder", ["jit", "scan", "forward rule", "reverse rule"])
+def test_data_that_was_overwritten_in_place_does_not_change_a_kept_program(holder, monkeypatch):
+    fitted(HOLDERS["closure"](np.ones(SIZE)))  # The solver's own steps may come from the disk.
+    monkeypatch.setenv("TABCPSO_CACHE", "off")  # A model's program from there would have a copy of its own.
+    first = fitted(HOLDERS[holder](data := aligned(0.5)))
+    assert first.x[0] == pytest.approx(2)
     data[:] = 4.0
-    assert fitted(HOLDERS["jit"](data)).x[0] == pytest.approx(0.25)
-    assert fitted(HOLDERS["jit"](np.full(SIZE, 0.5))).x[0] == pytest.approx(2)
+    np.testing.assert_array_equal(fitted(HOLDERS[holder](aligned(0.5))).runs.x, first.runs.x)
+    if holder == "jit":
+        assert fitted(HOLDERS[holder](data)).x[0] == pytest.approx(0.25)
+
+
+@pytest.mark.thorough
+def test_nor_does_it_change_what_solve_and_evaluate_have_kept():
+    def problem_of(data):
+        scaled = HOLDERS["jit"](data)
+        return tabc.Problem(lambda x: ((scaled(x[0]) - 1) ** 2).sum(), [(-3, 3)])
+
+    with jax.enable_x64(True):
+        for _ in range(2):
+            problem = problem_of(data := aligned(0.5))
+            assert tabc.solve(problem, jax.random.key(0), max_evals=60).x[0] == pytest.approx(2)
+            assert problem.evaluate(np.full((3, 1), 2.0)).fun == pytest.approx(0)
+            data[:] = 4.0
 
 
 def test_a_fit_through_diffrax_gets_its_own_data():

@@ -210,12 +210,14 @@ def equations_of(function: Callable[..., Any], invars: list[Any], outvars: list[
     return [call.replace(invars=invars, outvars=outvars)]
 
 
-def with_rule(rule: Rule, function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` with `rule` applied to each of its equations."""
+def with_rule(
+    rule: Rule, function: Callable[..., Any], constant_fn: Callable[[Any], Any] = lambda same: same
+) -> Callable[..., Any]:
+    """`function` with `rule` applied to each of its equations, and `constant_fn` to each of its own constants."""
 
     def call(*inputs: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
-        results = evaluate(rewritten(rule, opened(closed)), *closed.consts, *jax.tree.leaves(inputs))
+        results = evaluate(rewritten(rule, opened(closed)), *map(constant_fn, closed.consts), *jax.tree.leaves(inputs))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call

@@ -16,7 +16,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from . import callbacks, jaxprs, lapack
+from . import callbacks, held, jaxprs, lapack
 
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA would drop the barriers of `core.arrays.barrier` before it fuses, and run several times slower.
@@ -80,7 +80,7 @@ def adapted(function: Callable[..., Any], primitives: frozenset[str], platform: 
     """`function` as a platform should run it. `primitives` are those of the user's model in it."""
     if callbacks.PRIMITIVE in primitives:
         function = jaxprs.with_rule(callbacks.in_words, function)
-    return lapack.unbatched(function, primitives, platform)
+    return lapack.unbatched(held.copied(function, primitives), primitives, platform)
 
 
 def target(device: Any) -> str:

@@ -39,9 +39,9 @@ class Solution(NamedTuple):
 
 
 def _search(
-    method: Method, model: Model, primitives: frozenset[str], effort: xla.Effort, platform: str, outermost: bool
+    method: Method, primitives: frozenset[str], effort: xla.Effort, platform: str, outermost: bool
 ) -> Callable[..., Any]:
-    def search(task: Task, data: Data, key: jax.Array) -> tuple[jax.Array, ...]:
+    def search(model: Model, task: Task, data: Data, key: jax.Array) -> tuple[jax.Array, ...]:
         run = jax.tree.map(jnp.asarray, tables.start(method, task, jax.random.bits(key, (2,), jnp.uint32)))
         best = loop.advance(
             engines.table(method, task, model, True), model.oracle(set()), task, data, run, None
@@ -49,9 +49,14 @@ def _search(
         own = task.c_upper if best.bands is None else bands.tolerances(best.bands, task, best.bands.kept.band[BEST])
         return best.x[BEST], best.y[BEST], best.evals, own
 
+    # The model is an argument, so that a new trace reads the caller's own. An earlier, equal one may have been
+    # made from arrays that have since been overwritten.
+    def adapted(model: Model, *inputs: Any) -> Any:
+        return xla.adapted(functools.partial(search, model), primitives, platform)(*inputs)
+
     # Only the outermost `jit` may have compiler options.
     chosen = xla.compiler_options(platform, effort) if outermost else None
-    return jax.jit(xla.adapted(search, primitives, platform), compiler_options=chosen)
+    return jax.jit(adapted, static_argnums=0, compiler_options=chosen)
 
 
 def solve(
@@ -111,8 +116,8 @@ def solve(
         )
         effort: xla.Effort = "long" if task.newton else "short"  # The older emitters scatter slowly.
         outermost = not jaxprs.under_transformation(*jax.tree.leaves(inputs))
-        kind = strategy.method, model, engines.primitives(model, task), effort, platform, outermost
-        z, y, evals, tolerance = programs.remembered(kind, lambda: _search(*kind))(*inputs)
+        kind = strategy.method, engines.primitives(model, task), effort, platform, outermost
+        z, y, evals, tolerance = programs.remembered((kind, model), lambda: _search(*kind))(model, *inputs)
         over = overshoot(task := bands.with_tolerances(inputs[0], tolerance), y)
         violation = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), initial=0.0)
         attach = lapack.unbatched(functools.partial(implicit.attach, model), lapack.FACTORISES, platform)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._compat import integers, jaxprs, twins, xla
+from .._compat import held, integers, jaxprs, twins, xla
 from .data import data_leaves
 from .notices import warn
 from .spec import Spec
@@ -30,7 +30,8 @@ _SENTENCES = {
 
 def _both(program: Program, kinds: tuple[str, ...], data: list[Any], flat: Any) -> Any:
     twin = twins.of(program.jaxpr, kinds)
-    return jax.lax.map(lambda x: (program(data, x), jaxprs.evaluate(twin, *data, x)[0]), flat)
+    both_fn = held.copied(lambda x: (program(data, x), jaxprs.evaluate(twin, *data, x)[0]), program.primitives)
+    return jax.lax.map(both_fn, flat)
 
 
 @functools.cache

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compat import callbacks, checkpointed, counts, fingerprint, forks, jaxprs, runtime_errors, xla
+from .._compat import callbacks, checkpointed, counts, fingerprint, forks, held, jaxprs, runtime_errors, xla
 from .data import cast, data_leaves, with_data
 from .layout import Layout
 from .spec import Spec
@@ -177,22 +177,22 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
     mark = fingerprint.of(jaxpr)
     if callbacks.PRIMITIVE in mark.primitives:
         jaxpr = jaxprs.rewritten(callbacks.mappable, jaxpr)
-    digest = mark.digest
-    if any(map(jaxprs.has_derivative_rule, mark.primitives)):
-        digest += _derivative_rules(Program(digest, jaxpr, mark.primitives), [*constants, *given], point)
-    return Traced(Program((digest, mark.opaque), jaxpr, mark.primitives), constants, given, layouts[-1], digest, spec)
+    digest, primitives = mark.digest, mark.primitives | held.marks(jaxpr)
+    # What tells one custom derivative rule from another is the program that it gives.
+    if slopes := _through_rules(Program(digest, jaxpr, primitives), [*constants, *given], point):
+        arrays = [c for c in slopes.consts if not isinstance(c, jax.core.Tracer)]
+        digest += " ".join([fingerprint.of(slopes.jaxpr).digest, *map(fingerprint.array_digest, arrays)])
+        primitives |= held.marks(slopes)
+    return Traced(Program((digest, mark.opaque), jaxpr, primitives), constants, given, layouts[-1], digest, spec)
 
 
-def _derivative_rules(program: Program, data: list[Any], point: Any) -> str:
-    """What tells one custom derivative rule from another: the program that it gives."""
-    for mode, own in ((jax.jacfwd, program.forward_only or program), (jax.jacrev, program)):
-        try:
-            closed = jax.make_jaxpr(mode(own, argnums=1))(data, point)
-        except Exception:
-            continue
-        held = [c for c in closed.consts if not isinstance(c, jax.core.Tracer)]
-        return " ".join([fingerprint.of(closed.jaxpr).digest, *map(fingerprint.array_digest, held)])
-    return ""
+def _through_rules(program: Program, data: list[Any], point: Any) -> Any:
+    """The closed jaxpr of the Jacobian, if the program has custom derivative rules and JAX can make one."""
+    if any(map(jaxprs.has_derivative_rule, program.primitives)):
+        for mode, own in ((jax.jacfwd, program.forward_only or program), (jax.jacrev, program)):
+            with contextlib.suppress(Exception):
+                return jax.make_jaxpr(mode(own, argnums=1))(data, point)
+    return None
 
 
 @functools.partial(jax.jit, static_argnums=0)
