@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import tabcpso_jax as tabc
+from tabcpso_jax.core import tables
 from tabcpso_jax.core.task import Task
 from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import programs, strategy
@@ -45,6 +46,20 @@ def chosen(problem, method=None, dtype=np.float64, max_evals=1000, **call):
         layout = traced.layout if traced else spec.at(problem.lower)[1]
         plain = make_task(spec, layout, dtype, max_evals or 200_000, None, max_evals is None)
         return strategy.choose(method or tabc.Hybrid(), plain, traced, **call), traced
+
+
+def first_state(problem, **call):
+    """A problem's method, its task, and one run before its first step."""
+    own = chosen(problem, **call)[0]
+    return own.method, own.task, tables.start(own.method, own.task, np.array([1, 2], np.uint32))
+
+
+def changed(state, **leaves):
+    """A run with other leaves, each named by its path, with two underscores for a dot."""
+    paths, structure = jax.tree.flatten_with_path(state)
+    old = {jax.tree_util.keystr(path, simple=True, separator="__"): leaf for path, leaf in paths}
+    new = {name: np.broadcast_to(value, old[name].shape).astype(old[name].dtype) for name, value in leaves.items()}
+    return jax.tree.unflatten(structure, (old | new).values())
 
 
 def python(code, *arguments, **options):

@@ -32,14 +32,14 @@ def chain():
     )
 
 
-@pytest.mark.parametrize("part", ["dives", "survey", "scan"])
+@pytest.mark.parametrize("part", ["diving", "linear_rows", "breakpoints"])
 def test_the_search_of_choices_lowers_for_a_tpu_in_float32(part):
-    fun = (lambda x: x @ x) if part == "dives" else lambda x: jnp.where(x > 1, x - 1, 1 - x).sum()
-    problem = tabc.Problem(fun, [(0, None)] * 20, eq=lambda x: x.sum() - 7, integrality=part != "scan")
+    fun = (lambda x: x @ x) if part == "diving" else lambda x: jnp.where(x > 1, x - 1, 1 - x).sum()
+    problem = tabc.Problem(fun, [(0, None)] * 20, eq=lambda x: x.sum() - 7, integrality=part != "breakpoints")
     with programs.scope(dtype := np.dtype(np.float32), jax.devices()[0]):
         function, inputs = fused(problem, tabc.Hybrid(), dtype, "tpu")
         text = jax.export.export(jax.jit(function), platforms=["tpu"])(*inputs).mlir_module()
-    assert getattr(inputs[2].discrete, part) is not None and "f64>" not in text and "callback" not in text
+    assert part in inputs[2].moves and "f64>" not in text and "callback" not in text
 
 
 @pytest.mark.parametrize("method", [tabc.Hybrid(), tabc.Paper()], ids=["hybrid", "paper"])

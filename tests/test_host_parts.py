@@ -7,34 +7,34 @@ from support import bowl, chosen
 
 import tabcpso_jax as tabc
 from tabcpso_jax.runtime.host import core_batch
-from tabcpso_jax.runtime.host.ledger import Ledger, Spent, Wanted
+from tabcpso_jax.runtime.host.cache import EvaluationCache
 
 POINTS = np.array([[0.0, 1], [2, 3], [-0.0, 1], [4, 5]])
 
 
-def ledger_of(limit):
-    ledger = Ledger(2, np.dtype(float), np.array([[-np.inf], [0.0]]))
-    ledger.limit = limit
-    return ledger
+def cache_of(limit):
+    cache = EvaluationCache(2, np.dtype(float), np.array([[-np.inf], [0.0]]))
+    cache.limit = limit
+    return cache
 
 
 def test_a_point_is_wanted_once_and_only_within_the_limit():
-    with pytest.raises(Wanted) as caught:
-        (ledger := ledger_of(2)).values(POINTS)
-    assert np.array_equal(caught.value.points, POINTS[:2])
-    ledger.add(POINTS[:2], np.array([[1.0, 0], [2, 0]]), None)
-    assert ledger.values(POINTS, some=True)[:, 0].tolist() == [1, 2, 1]
-    with pytest.raises(Spent):
-        ledger.values(POINTS)
+    reading = (cache := cache_of(2)).values(POINTS)
+    assert np.array_equal(next(reading).points, POINTS[:2])
+    cache.add(POINTS[:2], np.array([[1.0, 0], [2, 0]]), None)
+    assert not len(next(reading).points)
+    with pytest.raises(StopIteration) as ended:
+        next(cache.values(POINTS, some=True))
+    assert ended.value.value[:, 0].tolist() == [1, 2, 1]
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_the_best_call_is_that_of_a_plain_loop_also_after_a_restore(seed):
-    rng, ledger, restored = np.random.default_rng(seed), ledger_of(99), ledger_of(99)
+    rng, cache, restored = np.random.default_rng(seed), cache_of(99), cache_of(99)
     x, y = rng.random((9, 2)), rng.choice([-np.inf, -1, 0, 1, 2, np.inf, np.nan], (9, 2))
     for part in np.split(np.arange(9), 3):
-        ledger.add(x[part], y[part], part.tolist())
-    restored.restore(ledger.export())
+        cache.add(x[part], y[part], part.tolist())
+    restored.restore(cache.export())
     usable = [i for i in range(9) if np.isfinite(y[i, 0]) and y[i, 1] < np.inf]
     wanted = min(usable, key=lambda i: (max(y[i, 1], 0), y[i, 0]), default=None)
     assert (restored.best and restored.best.aux, restored.failed) == (wanted, 9 - len(usable))

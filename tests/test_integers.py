@@ -9,8 +9,6 @@ import pytest
 from support import assert_same, chosen
 
 import tabcpso_jax as tabc
-from tabcpso_jax.core import incumbent
-from tabcpso_jax.core.hybrid import diving
 
 UNITS = 20
 FIXED, BEND = np.random.default_rng(1).uniform([[20], [0.5]], [[60], [2]], (2, UNITS))
@@ -191,22 +189,6 @@ def test_valve_points(seed):
 
     problem, best = dispatch(seed)
     assert tabc.minimize(problem, runs=10, max_evals=30_000).runs.fun == pytest.approx(best, rel=1e-6)
-
-
-def test_attempts_take_turns_when_float32_can_no_longer_count_their_time():
-    own = task_of(lambda v: plant(v, 60.0), SWITCHES, dtype=np.float32)
-    dives, turns = diving.start(own), set()
-    late = jnp.float32(1e14)
-    dives = dives._replace(
-        walk=dives.walk._replace(rank=jnp.zeros(2, jnp.float32)),
-        ledger=dives.ledger._replace(
-            cost=dives.ledger.cost + late, planning=late, time=late, attempts=dives.ledger.attempts + 2
-        ),
-    )
-    for _ in range(20):
-        dives = diving.next_attempt(dives, own, incumbent.start(own), False, 0, False, jnp.float32(0.5))
-        turns.add(int(dives.attempt.kind))
-    assert turns >= {diving.RANDOM, diving.DIVE, diving.BETTER, diving.MOVE, diving.GENERATIONS}
 
 
 @pytest.mark.thorough

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT, SHARED, assert_same, bowl_model
 
 import tabcpso_jax as tabc
-from tabcpso_jax.core.rough import precision, regression, trend
+from tabcpso_jax.core.surrogate import precision, regression, trend
 
 BOX = [(-3, 3)] * 2
 

@@ -18,7 +18,7 @@ def summed(n, fun=jnp.square, **options):
 
 
 @pytest.mark.parametrize(
-    ("problem", "local", "plan", "why"),
+    ("problem", "local", "lead", "why"),
     [
         (chain(30), "sqp", "multistart", "at most 30 variables"),
         (chain(31), "interior_point", "hopping", "many constraints"),
@@ -34,9 +34,9 @@ def summed(n, fun=jnp.square, **options):
         (chain(161, jit=False), "lagrangian", "multistart", "over 160 variables"),
     ],
 )
-def test_the_models_structure_chooses_the_local_solver_and_its_starts(problem, local, plan, why):
+def test_the_models_structure_chooses_the_local_solver_and_its_starts(problem, local, lead, why):
     strategy = chosen(problem)[0]
-    assert (strategy.method.local, strategy.method.plan) == (local, plan) and why in str(strategy)
+    assert (strategy.method.local, strategy.method.moves[0].name) == (local, lead) and why in str(strategy)
 
 
 @pytest.mark.parametrize(
@@ -75,12 +75,12 @@ def test_a_method_without_derivatives_gets_nothing_that_needs_them(method):
     strategy = chosen(summed(40, jnp.abs, integrality=np.arange(40) < 20), method, platform="gpu")[0]
     task = strategy.task
     assert [strategy.method.local, task.profile, task.kinked, task.lanes] == [None] * 4
-    assert not strategy.method.surveys and not strategy.note and "local solver" not in str(strategy)
+    assert not strategy.method.moves[1:] and not strategy.note and "local solver" not in str(strategy)
 
 
 def test_a_finish_is_one_search_within_its_own_budget():
     strategy = chosen(chain(31), max_evals=None, platform="gpu", finishing=True)[0]
-    assert (strategy.method.plan, strategy.task.lanes, strategy.task.budget) == ("finish", None, 200_000)
+    assert (strategy.method.moves[0].name, strategy.task.lanes, strategy.task.budget) == ("finish", None, 200_000)
     assert chosen(chain(31), max_evals=None)[0].task.budget > 200_000
 
 

@@ -180,11 +180,11 @@ def test_the_command_does_not_call_that_solved(tmp_path, capsys):
     ],
 )
 def test_running_away_is_told_from_drifting_and_from_a_far_optimum(f, g, x, unbounded):
-    def standing(point):
+    def rank(point):
         return max(g(*point), 0) if g else 0, f(*point)
 
     space = tabc.Problem(sum, OPEN)._spec.space
-    assert bool(runaway.probed(space, np.array(x, float), f(*x), np.dtype(float), standing)) == unbounded
+    assert bool(runaway.answered(runaway.probed(space, np.array(x, float), f(*x), np.dtype(float)), rank)) == unbounded
 
 
 @pytest.mark.parametrize("fun", [lambda x: x[0] - np.exp(x[1]), lambda x: np.log(x[0]) + x[1]], ids=["exp", "log"])
@@ -193,12 +193,12 @@ def test_an_overflow_or_a_pole_is_unbounded_too(fun):
 
 
 def beside_a_pole(f, x, bounds=((-1, 2), (-1, 2)), g=lambda a, b: 0):
-    def standing(point):
+    def rank(point):
         with np.errstate(all="ignore"):
             return max(g(*point), 0), f(*point)
 
     space, x = tabc.Problem(sum, bounds)._spec.space, np.array(x, float)
-    return bool(poles.followed(space, x, f(*x), np.dtype(float), standing))
+    return bool(runaway.answered(poles.followed(space, x, f(*x), np.dtype(float)), rank))
 
 
 @pytest.mark.parametrize("gap", [1e-8, 1e-10, 1e-13])

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._compat import jaxprs
 from ..core.incumbent import BEST, ROUNDINGS
+from ..core.ranking import Rank
 from ..core.steps import DONE
 from ..problem.layout import Layout
 from ..problem.notices import warn
@@ -77,23 +78,23 @@ def _unbounded(
 ) -> str:
     """What shows that a feasible run's point is no optimum, since there is none."""
 
-    def standing(flat: np.ndarray) -> runaway.Standing:
+    def rank(flat: np.ndarray) -> Rank:
         try:
             y = values(flat)
         except Exception:  # The search has not been there.
-            return np.inf, np.nan
-        return points.excess(y, run).max(initial=0.0), spec.sign * y[0]
+            return Rank(np.inf, np.nan)
+        return Rank(points.excess(y, run).max(initial=0.0), spec.sign * y[0])  # An infinite objective tells a pole.
 
     x, f, dtype = points.flat[run], spec.sign * points.y[run, 0], search.options.dtype
     if not values.usable or search.stuck:
         return runaway.at_the_end(spec.space, x, dtype)
-    if seen := runaway.probed(spec.space, x, f, dtype, standing) or poles.on_a_limit(spec.space, x, standing):
+    if seen := runaway.answered(runaway.probed(spec.space, x, f, dtype), rank) or poles.on_a_limit(spec.space, x, rank):
         return seen
     # Each plain call compiles a model's loops, so there the search's own slopes must give a reason for more.
     gentle = noise[run, 0] <= STEEP * ROUNDINGS * np.finfo(dtype).eps * abs(f)
     if gentle and jaxprs.LOOPS & search.traced.program.primitives:
         return ""
-    return poles.followed(spec.space, x, f, np.dtype(float), standing)
+    return runaway.answered(poles.followed(spec.space, x, f, np.dtype(float)), rank)
 
 
 def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, case: tuple[Any, ...] = ()) -> Result:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.hybrid.schedule import least_evals
 from ..core.incumbent import CLEAR
+from ..core.moves.generations import least_evals
 from ..problem import auxiliary
 from ..problem.layout import Layout
 from ..problem.spec import Spec

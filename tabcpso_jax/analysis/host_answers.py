@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from ..core.incumbent import BEST
+from ..core.ranking import Rank
 from ..problem.layout import Layout
 from ..result.result import Result
 from ..runtime import poles, runaway
 from ..runtime.driver import Ending
 from ..runtime.host.calls import HostSearch
 from ..runtime.host.loop import HostLoop
-from ..runtime.host.run import ENDED, HostRun
+from ..runtime.host.move import ENDED
+from ..runtime.host.run import HostRun
 from . import derivatives, variation
 from .advice import Slopes
 from .answers import result_of
@@ -40,9 +42,9 @@ def _of_precision(run: HostRun, layout: Layout) -> str:
     listed = ", ".join(rough[:NAMED]) + f" and some in {len(rough) - NAMED} more" * (len(rough) > NAMED)
     if not run.model.noisy:
         return f"The model has few digits, with errors of about {listed}."
-    if run.mean is None:
+    if run.closing.mean is None:
         return f"The model is noisy, by about {listed}. The values are those of one call, since no mean was taken."
-    return f"The model is noisy, by about {listed}. The values are means of {run.mean.repeats} fresh calls."
+    return f"The model is noisy, by about {listed}. The values are means of {run.closing.mean.repeats} fresh calls."
 
 
 def _of_losses(loop: HostLoop, search: HostSearch | None) -> list[str]:
@@ -51,17 +53,17 @@ def _of_losses(loop: HostLoop, search: HostSearch | None) -> list[str]:
         notes.append(f"{search.timed_out} of the calls passed the timeout, and count as failed.")
     if search and search.died:
         notes.append(f"In {search.died} of the calls a worker died, and they count as failed.")
-    if search and search.caught and all(run.ledger.best is None for run in loop.runs):
+    if search and search.caught and all(run.cache.best is None for run in loop.runs):
         notes.append(f"The last exception in catch= was {search.caught}")
-    if loop.spec.guarded and all(run.notes.stage == ENDED and not run.ledger.calls for run in loop.runs):
+    if loop.spec.guarded and all(run.notes.stage == ENDED and not run.cache.calls for run in loop.runs):
         notes.append("No point was found that meets the guard. Check its sign, or give an x0 that does.")
     return notes
 
 
 def _doubt(run: HostRun, points: Points, best: int) -> str:
     """Why a feasible answer of a noisy model may only have been lucky."""
-    calls = run.mean.repeats if run.mean else 1
-    if not run.model.noisy or calls >= FEW or points.standing(points.y[best], best)[0] > 0:
+    calls = run.closing.mean.repeats if run.closing.mean else 1
+    if not run.model.noisy or calls >= FEW or points.rank(points.y[best], best)[0] > 0:
         return ""
     doubt = SURE * (run.model.found.noise * run.model.found.random)[1:] / np.sqrt(calls)
     if not np.any((doubt > 0) & (points.overshoot(points.y[best], best) > -doubt)):
@@ -74,38 +76,39 @@ def _doubt(run: HostRun, points: Points, best: int) -> str:
 
 def _unbounded(loop: HostLoop, points: Points, best: int) -> str:
     run, space, x = loop.runs[best], loop.spec.space, points.flat[best]
-    pole = None if run.ledger.pole is None else space.from_search(run.ledger.pole)
+    pole = None if run.cache.pole is None else space.from_search(run.cache.pole)
 
-    def standing(flat: np.ndarray) -> runaway.Standing:
-        return (0, -np.inf) if pole is not None and np.any((pole == flat) & (flat != x)) else (np.inf, np.nan)
+    def rank(flat: np.ndarray) -> Rank:
+        on_the_pole = pole is not None and np.any((pole == flat) & (flat != x))
+        return Rank(0, -np.inf) if on_the_pole else Rank(np.inf, np.nan)
 
-    probed = run.confirmation.unbounded
+    probed = run.closing.unboundedness.state.shown
     return (runaway.at_the_end(space, x, loop.options.dtype) if probed is None else probed) or poles.on_a_limit(
-        space, x, standing
+        space, x, rank
     )
 
 
 def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None) -> Result:
     """The result, with any calls of a request that was cut short."""
-    outcome, spec, layout, verdicts = loop.outcome(), loop.spec, loop.layout, [run.verdict for run in loop.runs]
+    outcome, spec, layout, estimates = loop.outcome(), loop.spec, loop.layout, [run.closing.answer for run in loop.runs]
     if not loop.known:
         layout = (search and search.partial_layout) or Layout()
-    y = np.stack([verdict.y if verdict else np.full(1 + layout.size, np.nan) for verdict in verdicts])
-    incumbent, aux = outcome.incumbent, [verdict and verdict.aux for verdict in verdicts]
+    y = np.stack([estimate.y if estimate else np.full(1 + layout.size, np.nan) for estimate in estimates])
+    incumbent, aux = outcome.incumbent, [estimate and estimate.aux for estimate in estimates]
     points = Points(spec, layout, loop.flat(incumbent.x[:, BEST]), y, loop.dropped if loop.known else None)
     points.judge_as_searched(outcome, BEST)
     unfinished = search.unfinished if search else []
     for run, flat, reply in unfinished:
         incumbent.evals[run] += 1
-        incumbent.failed[run] += reply.y is None or points.standing(reply.y, run)[0] == np.inf
+        incumbent.failed[run] += reply.y is None or points.rank(reply.y, run)[0] == np.inf
         if reply.y is not None and not loop.runs[run].model.noisy and points.offer(np.array([run]), flat, reply.y):
             aux[run] = reply.aux
     while points.unlanded(first := int(points.order(incumbent.evals > 0)[0])) and loop.known:
         if not points.tighten(first, variation.observed_sizes(loop, first, points.flat[first], points.y[first])):
             break
     points.doubt = _doubt(best := loop.runs[first], points, first)
-    stderr = np.array([verdict.stderr if verdict else 0.0 for verdict in verdicts])
-    rough, kept = best.model.rough, best.steering.refinement.kept
+    stderr = np.array([estimate.stderr if estimate else 0.0 for estimate in estimates])
+    rough, kept = best.model.imprecise, best.closing.refinement.kept
     taken_fn = functools.partial(derivatives.kept, spec, jax.tree.map(np.copy, loop.jacobians))
 
     def observed(run: int) -> variation.Observed:
@@ -123,7 +126,7 @@ def host_result(loop: HostLoop, ending: Ending, search: HostSearch | None = None
         outcome,
         points,
         ending,
-        nfev=sum(run.ledger.calls for run in loop.runs) + len(unfinished),
+        nfev=sum(run.cache.calls for run in loop.runs) + len(unfinished),
         njev=int(incumbent.jacobians.sum()),
         aux=aux if spec.has_aux else None,
         derivatives_fn=(lambda _: "the model is too rough") if rough and not spec.diff_step else taken_fn,

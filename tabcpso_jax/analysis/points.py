@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import bands
+from ..core import bands, ranking
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 from ..runtime.search import Outcome
@@ -50,28 +50,27 @@ class Points:
         over = self.overshoot(y, runs)
         return np.where(np.isnan(over), np.inf, np.maximum(over, 0.0))
 
-    def standing(self, y: np.ndarray, runs: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """What orders points, lowest first: violation, then objective. No finite objective comes last."""
-        finite, violation = np.isfinite(y[..., 0]), self.excess(y, runs).max(axis=-1, initial=0.0)
+    def rank(self, y: np.ndarray, runs: Any = slice(None)) -> ranking.Rank:
+        """By the measure of these `runs`, with their charge for missing an equality."""
         with np.errstate(all="ignore"):
-            cost = self._sign * y[..., 0] + bands.penalty(self.price[runs], y[..., 1:], self.rounding[runs], np)
-        return np.where(finite, violation, np.inf), np.where(finite, cost, np.inf)
+            penalty = bands.penalty(self.price[runs], y[..., 1:], self.rounding[runs], np)
+            violation, f = ranking.rank(self._sign * y[..., 0], self.overshoot(y, runs), np)
+            return ranking.Rank(violation, np.where(f < np.inf, f + penalty, f))
 
     def order(self, begun: np.ndarray) -> np.ndarray:
         """The runs, best first."""
-        return np.lexsort((*self.standing(self.y)[::-1], ~begun))
+        return np.lexsort((*self.rank(self.y)[::-1], ~begun))
 
     def offer(self, runs: np.ndarray, flat: np.ndarray, y: np.ndarray) -> bool:
         """Offer one point to each of these `runs`, and say whether any took it."""
-        (violation, f), (old_violation, old_f) = self.standing(y, runs), self.standing(self.y[runs], runs)
-        better = runs[(violation < old_violation) | ((violation == old_violation) & (f < old_f))]
+        better = runs[self.rank(y, runs).beats(self.rank(self.y[runs], runs))]
         self.flat[better], self.y[better] = flat, y
         return bool(better.size)
 
     def unlanded(self, run: int) -> bool:
         """Whether a feasible run leans on a default tolerance by more than rounding."""
         leans = self.relative & (np.abs(self.y[run, 1:]) > self.rounding[run])
-        return bool(leans.any() and self.standing(self.y[run], run)[0] == 0)
+        return bool(leans.any() and self.rank(self.y[run], run)[0] == 0)
 
     def tighten(self, run: int, sizes: np.ndarray) -> bool:
         """Judge a run by the (m,) `sizes` of the terms at its point, if its own bands were far too wide for those."""

@@ -79,7 +79,7 @@ def _across_jumps(
         if np.all(gaps(trial) <= gaps(x) + margin) and np.any(gaps(trial) < np.maximum(gaps(x) - margin, 0)):
             x = trial
         if not gaps(x).any():
-            return bool(points.standing(points.y[run], run)[0] <= searched.standing(wanted, run)[0])
+            return bool(points.rank(points.y[run], run)[0] <= searched.rank(wanted, run)[0])
     return False
 
 
@@ -107,10 +107,10 @@ def _lost_to_rounding(
 ) -> str:
     """If plain calls reject the search's best point by a rounding, and what they accept is not nearly as good."""
     leader, best = searched.order(begun)[0], points.order(begun)[0]
-    x, (violation, hoped), f = searched.flat[leader], searched.standing(searched.y[leader], leader), points.y[best, 0]
+    x, (violation, hoped), f = searched.flat[leader], searched.rank(searched.y[leader], leader), points.y[best, 0]
     if (
         violation > 0
-        or points.standing(points.y[best], best)[0] > 0
+        or points.rank(points.y[best], best)[0] > 0
         or not (broken := searched.excess(values(x), leader)).any()
     ):
         return ""
@@ -142,7 +142,7 @@ def _rechecked(spec: Spec, search: CompiledSearch, values: PlainCalls, outcome: 
             gaps = np.where(points.y[due] == searched.y[due], 0.0, np.abs(points.y[due] - searched.y[due]))
         np.maximum(disagreement, gaps.max(axis=0, initial=0.0), out=disagreement)
         for fallback in (CLEAR, FAR_CLEAR):
-            for run in due[(points.standing(points.y[due], due)[0] > 0) & (incumbent.rank[due, fallback, 0] == 0)]:
+            for run in due[(points.rank(points.y[due], due)[0] > 0) & (incumbent.rank[due, fallback, 0] == 0)]:
                 points.offer(run[None], flat[run, fallback], values(flat[run, fallback]))
 
     def too_wide(run: int) -> bool:

@@ -53,10 +53,10 @@ def sizes(space: Space, x: np.ndarray, values_fn: Callable[[np.ndarray], np.ndar
 
 def observed_sizes(loop: HostLoop, run: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The same from the calls that a run has made already, within a length of `x`; 0 if there are none."""
-    space, ledger = loop.spec.space, loop.runs[run].ledger
-    distance = observations.distances(space, space.from_search(ledger.x), x, LEAST_LENGTH)
+    space, cache = loop.spec.space, loop.runs[run].cache
+    distance = observations.distances(space, space.from_search(cache.x), x, LEAST_LENGTH)
     with np.errstate(all="ignore"):
-        slopes = np.abs(ledger.y - y)[distance <= 1, 1:] / distance[distance <= 1, None]
+        slopes = np.abs(cache.y - y)[distance <= 1, 1:] / distance[distance <= 1, None]
     return np.where(np.isfinite(slopes), slopes, 0.0).max(axis=0, initial=0.0)
 
 
@@ -70,14 +70,14 @@ class Observed(NamedTuple):
 @np.errstate(all="ignore")
 def observed(loop: HostLoop, run: int, x: np.ndarray, y: np.ndarray) -> Observed:
     """From the calls that a run has made already. `y` has the user's sign."""
-    space, ledger, change = loop.spec.space, loop.runs[run].ledger, np.full(y.size, np.nan)
+    space, cache, change = loop.spec.space, loop.runs[run].cache, np.full(y.size, np.nan)
     if y.size != 1 + loop.layout.size:
         return Observed(change, change)
-    points = space.from_search(ledger.x)
-    if (near := observations.neighbour(space, points, ledger.y, x)) is not None:
+    points = space.from_search(cache.x)
+    if (near := observations.neighbour(space, points, cache.y, x)) is not None:
         # The change may grow with the distance or with its square: this takes the less.
         share = NEARBY / observations.distances(space, points[near], x)
-        change = np.abs(ledger.y[near] - loop.spec.signed(y)) * min(share, share**2)
+        change = np.abs(cache.y[near] - loop.spec.signed(y)) * min(share, share**2)
     slopes = np.linalg.norm(loop.jacobians.jacobian[run] * np.where(space.log, 1.0, space.lengths(x)), axis=1)
     taken = np.isfinite(loop.jacobians.at[run]).all() & np.isfinite(slopes)
     return Observed(change, np.where(taken, NEARBY * slopes, np.nan))

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._compat import jaxprs, lapack, xla
 from ..analysis import implicit
-from ..core import bands, loop, tables
+from ..core import bands, loop, ranking, tables
 from ..core.incumbent import BEST
 from ..core.method import Method
 from ..core.settings import Hybrid, Paper
@@ -119,7 +119,7 @@ def solve(
         kind = strategy.method, engines.primitives(model, task), effort, platform, outermost
         z, y, evals, tolerance = programs.remembered((kind, model), lambda: _search(*kind))(model, *inputs)
         over = overshoot(task := bands.with_tolerances(inputs[0], tolerance), y)
-        violation = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), initial=0.0)
+        violation = ranking.worst(over)
         attach = lapack.unbatched(functools.partial(implicit.attach, model), lapack.FACTORISES, platform)
         z, fun = attach(task, data, z, y)
         return Solution(spec.space.to_model(model.flat(data, z)), spec.sign * fun, violation == 0, violation, evals)

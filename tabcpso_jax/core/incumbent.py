@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from . import bands
+from . import bands, ranking
 from .arrays import barrier, counter, epsilon, full, indices, least_pair, take, tree_where
 from .bands import Bands
 from .task import Task
@@ -136,7 +136,7 @@ def _offered(
         incumbent, own = _rejudged(incumbent, task, learnt), bands.allowance_at(learnt, task, x)
         limits = limits._replace(c_upper=barrier(bands.tolerances(learnt, task, own.band)).T)
     over = overshoot(limits, y)
-    worst = jnp.max(jnp.where(jnp.isnan(over), jnp.inf, over), axis=0, initial=0.0)
+    worst = ranking.worst(over, 0)
     usable = live & jnp.isfinite(y[0]) & (worst < jnp.inf)
     edges = jnp.sum(over > -margins(incumbent, task)[:, :, None], axis=1, dtype=y.dtype)
     allowed = usable & eligible & ((indices(3) == BEST)[:, None] | (jnp.concatenate([edges[:1], edges]) == 0))
@@ -146,7 +146,7 @@ def _offered(
     least, cheapest, pick = least_pair(violation, jnp.where(violation < jnp.inf, charged, jnp.inf))
     new, old = jnp.stack([least, cheapest], axis=1), incumbent.rank
     held = old[:, 1:] if learnt is None else old[:, 1:] + incumbent.penalties[:, None]
-    better = (new[:, :1] < old[:, :1]) | ((new[:, :1] == old[:, :1]) & (new[:, 1:] < held))
+    better = ranking.Rank(new[:, :1], new[:, 1:]).beats(ranking.Rank(old[:, :1], held))
     # Even a run with no finite value returns a point it tried. The host sees to that itself, and sets the count.
     better = barrier(better if task.costly is not None else better | (incumbent.evals == 0))
     if learnt is not None:  # The penalty changes with the prices, so it is not stored.

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 LocalName = Literal["sqp", "interior_point", "lagrangian"]
-PlanName = Literal["multistart", "hopping", "diving", "finish"]
 
 
 class Ablation(NamedTuple):
@@ -32,8 +31,7 @@ class Method:
     regions: int
     parts: Ablation = Ablation()  # noqa: RUF009
     local: LocalName | None = None  # None takes no derivatives
-    plan: PlanName = "multistart"  # what chooses between local searches and generations, and where the first start
-    surveys: bool = False  # whether calls are spent on finding linear constraints among the integers
+    moves: tuple[Any, ...] = ()  # of `hybrid.move.Move`, a `Lead` first; none if it is `published`
 
     @property
     def points(self) -> int:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from . import ranking
 from .arrays import barrier
 from .task import Task
 
@@ -36,6 +37,11 @@ def overshoot(task: Task, y: Array) -> Array:
 def outside(c: Array | float, low: Array, high: Array) -> Array:
     """How far each value is outside its limits."""
     return jnp.maximum(jnp.maximum(c - high, low - c), 0.0)
+
+
+def rank(task: Task, y: Array) -> ranking.Rank:
+    """Of one point."""
+    return ranking.rank(y[0], outside(y[1:], task.c_lower, task.c_upper))
 
 
 def score(task: Task, x: Array, y: Array, live: Array) -> Scored:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arrays import inlined
-from ..core.hybrid.method import propose
+from ..core.hybrid.generation import propose
 from ..core.method import Method
 from ..core.random import draw
 from ..core.steps import GENERATION, numpy_rules

@@ -139,24 +139,24 @@ def _same_values(search: Search, samples: list[Any]) -> bool:
 
 def _failures_mended(search: HostSearch) -> bool:
     """Whether points that failed now all work. A search under way may go on with those, unless nothing had worked."""
-    ledger = search.loop.runs[0].ledger
-    lost = search.loop.flat(ledger.x[np.isnan(ledger.y[:, 0])][:REPEATS])
+    cache = search.loop.runs[0].cache
+    lost = search.loop.flat(cache.x[np.isnan(cache.y[:, 0])][:REPEATS])
     working = (_values_now(search, flat) is not None for flat in lost)
-    return any(working) if ledger.best is None else len(lost) == REPEATS and search.finished and all(working)
+    return any(working) if cache.best is None else len(lost) == REPEATS and search.finished and all(working)
 
 
 def _jac_differs(search: HostSearch) -> bool:
-    loop, ledger = search.loop, search.loop.runs[0].ledger
-    if ledger.supplied is None:
+    loop, cache = search.loop, search.loop.runs[0].cache
+    if cache.supplied is None:
         return False
-    x, stored = ledger.supplied
+    x, stored = cache.supplied
     job = SlopesJob(loop.layout, loop.flat(x), loop.flat(jacobians.guarded_probes(loop.runs[0].model, x)))
     draws = [search.called(job) for _ in range(2)]
     if any(draw is None for draw in draws):
         return False
     first, second = (loop.in_search_form(x, draw) for draw in draws)
     # Where a rough model's rows come from differences, their step may have changed since.
-    stored = np.where(loop.runs[0].model.rough & (np.arange(len(stored)) > 0)[:, None], np.nan, stored)
+    stored = np.where(loop.runs[0].model.imprecise & (np.arange(len(stored)) > 0)[:, None], np.nan, stored)
     size = np.fmax.reduce(np.abs(stored), axis=1, keepdims=True)
     return bool(np.any(np.abs(first - stored) > SAME_SLOPE * size + NOISE_MARGIN * np.abs(first - second)))
 

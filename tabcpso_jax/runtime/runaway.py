@@ -7,10 +7,12 @@ and else they have only drifted.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
 
 import numpy as np
 
+from ..core.ranking import Rank
 from ..problem.space import Space
 
 # Our own choices.
@@ -21,7 +23,24 @@ ROUNDINGS = 16
 # An objective past these has no limit but that of the floats: if a bound is missing, and in any case.
 OVERFLOWING = {"float64": (1e150, 1e305), "float32": (1e36, 1e38)}
 
-Standing = tuple[float, float]  # The violation, and the objective to be minimised.
+# It yields flat points, is sent the violation and the objective at each, and returns what they show, or nothing.
+Probes = Generator[np.ndarray, Any, str]
+
+
+def resumed(probes: Probes, rank: Rank | None) -> np.ndarray | str:
+    """Their next point, after the `rank` of the last; or what they have shown."""
+    try:
+        return probes.send(rank)
+    except StopIteration as ended:
+        return ended.value
+
+
+def answered(probes: Probes, rank_fn: Callable[[np.ndarray], Rank]) -> str:
+    """What they show of a model that can be called at once."""
+    rank = None
+    while isinstance(found := resumed(probes, rank), np.ndarray):
+        rank = rank_fn(found)
+    return found
 
 
 def _ends(space: Space, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -58,15 +77,13 @@ def at_the_end(space: Space, x: np.ndarray, dtype: np.dtype) -> str:
     return _ran_away(space, x, int(np.argmax(share))) if share.max() >= AT_THE_END else ""
 
 
-def probed(
-    space: Space, x: np.ndarray, f: float, dtype: np.dtype, standing_fn: Callable[[np.ndarray], Standing]
-) -> str:
+def probed(space: Space, x: np.ndarray, f: float, dtype: np.dtype) -> Probes:
     """What shows that the model is unbounded, by a few calls beyond a feasible `x`; or nothing."""
     share, blur = np.abs(x) / _ends(space, x, dtype), ROUNDINGS * float(np.finfo(dtype).eps) * abs(f)
 
-    def moved(group: np.ndarray, factor: float) -> float:
+    def moved(group: np.ndarray, factor: float) -> Generator[np.ndarray, Any, float]:
         point = np.where(group, np.clip(x * factor, space.lower, space.upper), x)
-        violation, value = standing_fn(np.where(space.integer, np.round(point), point))
+        violation, value = yield np.where(space.integer, np.round(point), point)
         return value if violation == 0 and not np.isnan(value) else np.inf
 
     for group in _groups(np.abs(x) * (share > 0)):
@@ -74,14 +91,15 @@ def probed(
         most, reached = 1 / share[first], f
         pushes = [] if share[first] >= AT_THE_END else sorted({min(FIRST_PUSH, most), max(most**0.5, 2), most})
         far = share[first] >= (AT_THE_END if space.integer[first] else FAR)
-        if far and pushes and moved(group, SLIGHT_PUSH) < f - blur:  # A long push would leave a narrow valley.
+        # A long push would leave a narrow valley.
+        if far and pushes and (yield from moved(group, SLIGHT_PUSH)) < f - blur:
             return _ran_away(space, x, first)
         for factor in pushes:
-            if (value := moved(group, 2 ** np.floor(np.log2(factor)))) > reached + blur:
+            if (value := (yield from moved(group, 2 ** np.floor(np.log2(factor))))) > reached + blur:
                 break
             if (reached := min(value, reached)) == -np.inf:
                 return _ran_away(space, x, first)
         else:
-            if reached < f - blur or (far and moved(group, PULL) > f + blur):
+            if reached < f - blur or (far and (yield from moved(group, PULL)) > f + blur):
                 return _ran_away(space, x, first)
     return ""

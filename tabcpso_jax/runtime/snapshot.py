@@ -1,10 +1,10 @@
 """Runs as they are stored, in two layers, so that a method's state can change between releases.
 
-The lasting layer has arrays by name, one row a run: the seed's stream, the counters, the status, the
-incumbent and its history, the archives, the populations, the schedule, and the point that a local search has
+The lasting layer has arrays by name, one row a run: the seed's stream, the counters, the status, the incumbent and
+its history, the archives, the populations, the schedule, basin hopping's walk, and the point that a local search has
 reached. The exact layer has the rest, nameless, and is tagged with the layout of the whole state. If the tag
 matches, the runs go on to the bit. If not, each is rebuilt on a first state, and loses only what a local search
-and the search of choices had learnt.
+and the other moves had learnt.
 A lasting name never changes its meaning; one that leaves the state needs a migration in `legacy`.
 """
 
@@ -29,7 +29,8 @@ def by_name(tree: Any) -> dict[str, np.ndarray]:
 
 
 def _lasts(name: str) -> bool:
-    return not name.startswith(("local.", "discrete.", "lanes.")) or name in _LASTING_OF_LOCAL
+    passing = name.startswith(("local.", "reduced.", "lanes.", "moves.")) and not name.startswith("moves.hopping.")
+    return not passing or name in _LASTING_OF_LOCAL
 
 
 def _layout(arrays: dict[str, np.ndarray]) -> str:

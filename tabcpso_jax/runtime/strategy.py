@@ -23,11 +23,15 @@ import numpy as np
 from .._compat import dependence, jaxprs
 from .._compat.dependence import Dependence
 from ..core.arrays import constant
-from ..core.discrete import corners, survey
-from ..core.hybrid.schedule import least_evals
+from ..core.hybrid.move import Move
 from ..core.local.pattern import Lattice, Profile
 from ..core.local.solvers import DENSE_LIMIT
-from ..core.method import LocalName, Method, PlanName
+from ..core.method import LocalName, Method
+from ..core.moves import breakpoints, linear_rows
+from ..core.moves.diving import Diving
+from ..core.moves.generations import Finish, Generations, least_evals
+from ..core.moves.hopping import Hopping
+from ..core.moves.multistart import Multistart
 from ..core.settings import Hybrid, Settings
 from ..core.task import Task
 from ..problem.tracing import Traced
@@ -58,12 +62,6 @@ _SOLVERS = {
     "sqp": "SQP",
     "interior_point": "the interior-point method",
     "lagrangian": "an augmented Lagrangian on L-BFGS",
-}
-_PLANS = {
-    "multistart": "from random points, the population and the best point",
-    "hopping": "by basin hopping",
-    "diving": "by diving and branching on the relaxation of the integers",
-    "finish": "once, from the answer in float32",
 }
 
 
@@ -102,7 +100,8 @@ def method_of(settings: Settings) -> Method:
     """What a user's settings ask for, before the model is known. It is right for a small, continuous one."""
     sizes: dict[str, Any] = {"particles": settings.particles, "regions": settings.regions, "parts": settings._ablation}
     if isinstance(settings, Hybrid):
-        return Method(published=False, local="sqp" if settings.polish else None, **sizes)
+        lead = Multistart() if settings.polish else Generations()
+        return Method(published=False, local="sqp" if settings.polish else None, moves=(lead,), **sizes)
     return Method(published=True, **sizes)
 
 
@@ -204,16 +203,23 @@ def _reading(traced: Traced | None, task: Task, varying: Collection[int]) -> _Re
 def _with_corners(task: Task, cornered: np.ndarray | bool) -> Task:
     """The task in which those of the `cornered` variables that are real are scanned, if there are enough."""
     kinked = cornered & (task.upper > task.lower) & (True if task.integer is None else ~task.integer)
-    able = task.profile is None and task.n <= DENSE_LIMIT and kinked.sum() >= corners.FEWEST_VARIABLES
+    able = task.profile is None and task.n <= DENSE_LIMIT and kinked.sum() >= breakpoints.FEWEST_VARIABLES
     return task._replace(kinked=constant(kinked)) if able else task
 
 
-def _with_lanes(task: Task) -> Task:
-    """The task in which local searches go side by side, if the model allows it.
+def moves_for(task: Task) -> tuple[Move, ...]:
+    """The moves of a search with local solvers, the lead first."""
+    lead = Multistart() if task.profile is None else Diving() if task.relaxes else Hopping()
+    beside = [
+        (breakpoints.Breakpoints(), task.kinked is not None),
+        (linear_rows.LinearRows(), linear_rows.applies(task)),
+    ]
+    return lead, *(move for move, wanted in beside if wanted)
 
-    Dives, surveys and scans for corners are chains in which each step needs the last, so they stay in turn.
-    """
-    if task.relaxes or survey.applies(task) or task.kinked is not None:
+
+def _with_lanes(task: Task) -> Task:
+    """The task in which local searches go side by side, unless some move is a chain whose steps each need the last."""
+    if not all(move.side_by_side for move in moves_for(task)):
         return task
     most = MOST_LANES if task.profile is None else MOST_LANES // 2
     count = next((lanes for lanes in (most, most // 2) if lanes * task.n <= LANE_VARIABLES), most // 4)
@@ -245,16 +251,12 @@ def _sentences(method: Method, task: Task, reading: _Reading) -> list[str]:
     if method.published:
         return [f"The method is TABC-PSO as published, with {method.particles} particles."]
     said = [f"The method is differential evolution beside the swarm of TABC-PSO, on {method.particles} points."]
-    if method.local is None:
-        return [*said, "There is no local search, since polish is off."]
-    side_by_side = "" if task.lanes is None else f", up to {len(task.lanes)} side by side"
-    said += [
-        f"Local searches start {_PLANS[method.plan]}{side_by_side}.",
-        f"The local solver is {_SOLVERS[method.local]}, since {reading.why}.",
-    ]
-    said += [f"The integers are not relaxed, since {reading.not_relaxed}."] * bool(reading.not_relaxed)
-    said += ["Calls first look for linear constraints among the integers."] * method.surveys
-    return said + ["Variables that may have kinks are scanned for them."] * (task.kinked is not None)
+    said += [move.summary for move in method.moves]
+    said += [] if task.lanes is None else [f"Up to {len(task.lanes)} local searches go side by side."]
+    if method.local is not None:
+        said += [f"The local solver is {_SOLVERS[method.local]}, since {reading.why}."]
+        said += [f"The integers are not relaxed, since {reading.not_relaxed}."] * bool(reading.not_relaxed)
+    return said
 
 
 def choose(
@@ -303,8 +305,7 @@ def choose(
     if method.local is not None:
         dense = task.profile is None and task.n <= DENSE_LIMIT
         local: LocalName = "sqp" if dense else "interior_point" if task.newton else "lagrangian"
-        plan: PlanName = "multistart" if task.profile is None else "diving" if task.relaxes else "hopping"
-        method = replace(method, local=local, plan="finish" if finishing else plan, surveys=survey.applies(task))
+        method = replace(method, local=local, moves=(Finish(),) if finishing else moves_for(task))
     fused_from = REPAYING_STEPS if engine == "stepwise" and task.self_stop and not dear else np.inf
     reasons = (
         *_sentences(method, task, reading),

@@ -11,8 +11,9 @@ from scipy.optimize import linprog
 from support import chosen, task
 
 import tabcpso_jax as tabc
-from tabcpso_jax.core.discrete import active_set, linear, marks, presolve, propagation, quadratic, survey, tabu, tree
+from tabcpso_jax.core.discrete import active_set, linear, marks, presolve, propagation, quadratic, tabu, tree
 from tabcpso_jax.core.local import sparse
+from tabcpso_jax.core.moves import linear_rows
 from tabcpso_jax.core.random import Draw
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -147,16 +148,16 @@ def test_tabu_search_finds_the_best_choice_where_the_objective_is_not_convex():
 
 def test_a_survey_learns_the_linear_rows_and_forgets_one_that_proves_not_to_be():
     own = task([0] * 10, [1] * 6 + [7.5] * 4, [-np.inf] * 5, [0] * 5, np.arange(10) < 6)
-    ask, tell = jax.jit(survey.ask), jax.jit(survey.tell)
+    ask, tell = jax.jit(linear_rows.ask), jax.jit(linear_rows.tell)
 
     def values(x):
         hidden = x[7] + 50 * (x[8] == 1.25)
         return np.array([0, x[:6].sum() - 2, x[6] - 0.3 * x[0], x[1] * x[2], np.sqrt(x[9]) - x[3], hidden])
 
     for seed in range(10):
-        rng, state = np.random.default_rng(seed), survey.start(own)
+        rng, state = np.random.default_rng(seed), linear_rows.start(own)
         x = np.r_[rng.integers(2, size=6), rng.uniform(0, 7.5, 4)]
-        while survey.takes(state, own, values(x)):
+        while linear_rows.takes(state, own, values(x)):
             assert np.array_equal(x[:6], np.round(x[:6])) and np.all((own.lower <= x) & (x <= own.upper))
             x = np.asarray(ask(state := tell(state, own, x, values(x), True), own))
         assert np.isfinite(state.c).tolist() == [True, True, False, False, True] and state.told == 15

@@ -7,27 +7,30 @@ from support import task
 
 from tabcpso_jax.core import incumbent, random
 from tabcpso_jax.core.de import selection
-from tabcpso_jax.core.hybrid import hopping
+from tabcpso_jax.core.hybrid.move import Turn
 from tabcpso_jax.core.local.pattern import Profile
+from tabcpso_jax.core.moves import hopping
 
 pytestmark = pytest.mark.usefixtures("x64")
 N = 6
 BOX = task([0] * N, [1] * N)._replace(profile=Profile(10, 1e9, "", 0, None))
 HERE, THERE = np.full(N, 0.5), np.full(N, 0.9)
 BEST = incumbent.start(BOX)._replace(x=np.full((3, N), 0.25), y=np.zeros((3, 1)), rank=np.zeros((3, 2)))
-WALK = hopping.start(BOX)._replace(x=HERE, f=np.array(1.0), low=np.array(1.0), kind=np.int32(hopping.SHAKE))
-review = jax.jit(hopping.review)
+WALK = hopping.start(BOX)._replace(x=HERE, f=np.array(1.0), low=np.array(1.0))
+walked = jax.jit(hopping.walked)
 
 
 def after(x, f, lot=0.5, **walk):
-    given = x, np.array(f), np.array(0.1), np.False_, np.int32(0), np.array(lot)
-    return review(WALK._replace(**{name: np.array(value) for name, value in walk.items()}), BOX, BEST, *given)
+    turn = Turn(np.int32(hopping.SHAKE), None, np.False_, None, random.Draw(np.array([lot]), None, None))
+    before = WALK._replace(**{name: np.array(value) for name, value in walk.items()})
+    walk, lowered = walked(before, BOX, BEST, turn, x, np.array(f), np.array(0.1))
+    assert lowered == (f < 1)
+    return walk
 
 
-def test_a_lower_optimum_is_taken_and_rewards_its_kind():
+def test_a_lower_optimum_is_taken():
     walk = after(THERE, 0.5)
-    assert np.array_equal(walk.x, THERE) and (walk.f, walk.low, walk.stale) == (0.5, 0.5, 0)
-    assert np.flatnonzero(walk.reward).tolist() == np.flatnonzero(walk.cost).tolist() == [hopping.SHAKE]
+    assert np.array_equal(walk.x, THERE) and (walk.f, walk.low, walk.stalled) == (0.5, 0.5, 0)
 
 
 @pytest.mark.parametrize("lot", [0.1, 0.36, 0.37, 0.9])
@@ -40,30 +43,18 @@ def test_shakes_lengthen_if_they_come_back_and_shorten_if_they_leave():
     assert after(THERE, 0.5).length < hopping.FIRST_LENGTH < after(HERE + 1e-3, 1.0).length
 
 
-def test_a_walk_that_finds_nothing_lower_begins_again_from_anywhere():
-    walk = after(HERE, 1.0, stale=np.int32(hopping.PATIENCE * N))
-    walk = walk._replace(cost=np.where(np.arange(hopping.KINDS) == hopping.FEW, -1.0, 0.0))
-    assert walk.f == np.inf
-    assert hopping.next_kind(walk, BOX, BEST, np.int32(9), np.array(0.0), False, np.True_) == hopping.RANDOM
+def test_a_walk_that_finds_nothing_lower_ends():
+    assert [after(HERE, 1.0, stalled=np.int32(hopping.PATIENCE * N - left)).f for left in (1, 0)] == [1, np.inf]
 
 
 def test_each_kind_starts_where_it_says():
     members = selection.start(8, BOX)._replace(x=np.full((N, 8), 0.75), f=np.ones(8), v=np.zeros(8))
     words = random.words(np.array([1, 2], np.uint32), np.int32(0), (N + hopping.SPARE_DRAWS,))
     numbers = random.draw(words, np.float64)
-    start_fn = jax.vmap(lambda kind: hopping.next_start(WALK._replace(kind=kind), BOX, BEST, members, numbers).x)
-    x = np.asarray(jax.jit(start_fn)(np.arange(hopping.GENERATIONS, dtype=np.int32)))
+    start_fn = jax.vmap(lambda kind: hopping.next_start(WALK, kind, BOX, BEST, members, numbers, 0).x)
+    x = np.asarray(jax.jit(start_fn)(np.arange(len(hopping.SHARES), dtype=np.int32)))
     assert np.array_equal(x[hopping.RANDOM], numbers.fine[:N])
     assert set(x[hopping.ELITE]) == {0.75} and set(x[hopping.INCUMBENT]) == {0.25}
     assert 0 < np.abs(x[hopping.NUDGE] - 0.25).max() < hopping.NUDGES[1] * hopping.FIRST_LENGTH
     assert np.all(x[hopping.SHAKE] != 0.5) and np.abs(x[hopping.SHAKE] - 0.5).max() < hopping.FIRST_LENGTH
     assert 1 <= np.sum(x[hopping.FEW] != 0.5) < N and 2 <= np.sum(x[hopping.GROUP] != 0.5) <= hopping.LARGEST_GROUP
-
-
-@pytest.mark.parametrize(
-    ("hits", "misses", "barren", "searches", "stops"),
-    [(6, 12, 0, 18, True), (6, 13, 0, 19, False), (0, 9, 8, 24, True), (0, 9, 7, 9, False), (0, 9, 8, 25, False)],
-)
-def test_the_stopping_rule(hits, misses, barren, searches, stops):
-    counts = map(np.int32, (hits, misses, searches, 10 * searches))
-    assert hopping.converged(WALK._replace(barren=np.int32(barren)), BOX, *counts) == stops

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tabcpso_jax.core.rough import trust_region
+from tabcpso_jax.core.surrogate import trust_region
 
 
 def values(x):

@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import barrier, constant, indices, inner, take
-from ..discrete.moves import unit_steps
+from ..discrete.unit_steps import unit_steps
 from ..random import Draw, index
 from ..task import Task, project, sample
 from .population import Population, fitness

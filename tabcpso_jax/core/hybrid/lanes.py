@@ -21,7 +21,7 @@ from ..local.solvers import solver_of
 from ..method import Method
 from ..steps import JACOBIAN, PLAN, TRIAL, Query
 from ..task import Task
-from . import hopping, searches, starts
+from . import schedule, scheduler, searches
 from .state import Lanes, State
 
 # Tuned by trial.
@@ -34,9 +34,16 @@ def start(method: Method, task: Task) -> Lanes:
     assert task.lanes is not None
     zero = full((), 0, task.dtype)
     slopes = full((1 + task.m, task.n), 0, task.dtype) if method.local == "sqp" else None
-    kind = counter(starts.NONE if task.profile is None else hopping.GENERATIONS)
-    record = counter(), zero, zero, full((), np.nan, task.dtype), constant(False)
-    one = Lanes(solver_of(method).start(task), counter(PLAN), kind, *record, slopes)
+    record = (
+        counter(schedule.GENERATIONS),
+        counter(schedule.NONE),
+        counter(),
+        zero,
+        zero,
+        full((), np.nan, task.dtype),
+        constant(False),
+    )
+    one = Lanes(solver_of(method).start(task), counter(PLAN), *record, slopes)
     count = len(task.lanes)
     return jax.tree.map(lambda leaf: leaf[None].repeat(count, axis=0), one)
 
@@ -98,6 +105,7 @@ def tell_jacobians(method: Method, task: Task, run: State, query: Query, jacobia
     lanes = run.lanes
     assert lanes is not None
     best, fresh = run.incumbent, _served(run, task, lanes.wants == JACOBIAN, task.iteration_cost)
+    centre = scheduler.lead_of(method).centre(run)
 
     def tell(lane: Lanes, jacobian: Any, fresh: Array) -> tuple[Lanes, Array, Array, Any]:
         (_, x, y, *_), live = lane.local.search, fresh | (lane.wants == UNFINISHED)
@@ -105,14 +113,13 @@ def tell_jacobians(method: Method, task: Task, run: State, query: Query, jacobia
         jacobian, noise = searches.with_noise(task, x, y, jacobian)
         own = searches.own_task(task, lane.number)
         local, wants = solver_of(method).tell_jacobian(lane.local, own, jacobian, noise, best.f_best, live)
-        kind = lane.kind if task.profile is None else hopping.booked_as(lane.kind)
         told = lane._replace(
             local=local,
-            wants=jnp.where(searches.homing(task, run, x, y, kind, lane.distance), PLAN, wants),
+            wants=jnp.where(searches.returning(task, centre, x, y, lane.origin, lane.distance), PLAN, wants),
             time=lane.time if task.profile is None else lane.time + task.profile.work,
             slopes=None if lane.slopes is None else jacobian,
         )
-        away = jnp.where(live & searches.near_best(run, y), searches.distance(task, x, run), jnp.inf)
+        away = jnp.where(live & searches.near_best(run, y), searches.distance(task, x, centre), jnp.inf)
         return tree_where(live, told, lane), noise, away, best.bands and (x, y, searches.sizes(task, x, jacobian))
 
     lanes, noise, away, shown = jax.vmap(tell)(lanes, jacobians, fresh)

@@ -1,28 +1,29 @@
 """The wide schedule's plans: review the searches that have ended, and give their lanes new ones.
 
 Lanes take turns with global phases, as single searches do, and a search that is under way waits in its lane meanwhile.
-A small model's lanes are all refilled at once. Each lane spends about as much as the next, so the kinds of start are
-dealt out over the lanes by their shares. A large model's searches are long, so its walk takes in one of them a round.
+A small model's lanes are all refilled at once. Each lane spends about as much as the next, so the operators are
+dealt out over the lanes. A large model's searches are long, so the scheduler takes in one of them a round.
 """
 
 from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .. import incumbent
 from ..arrays import barrier, first_true, indices, tree_where
-from ..incumbent import BEST, CONVERGED, RUNNING
-from ..local.protocol import Start
+from ..incumbent import CONVERGED, RUNNING
 from ..local.solvers import solver_of
 from ..method import Method
+from ..moves import hopping, multistart
 from ..random import Draw, draw, words
 from ..steps import BLOCK, DONE, GENERATION, PLAN, TRIAL
 from ..task import Task
-from . import hopping, lanes, plans, schedule, searches, starts
+from . import lanes, operators, schedule, scheduler, searches, stopping
+from .schedule import ANYWHERE, AT_BEST, NONE
 from .state import Lanes, State
+from .stopping import Stall
 
 # Tuned by trial.
 FIRST_ROUNDS, FIRST_SHARE = 40, 0.04  # What the lanes may spend before the first generation; of a given budget.
@@ -58,30 +59,35 @@ def review(method: Method, task: Task, run: State) -> State:
     own = run.lanes
     assert own is not None
     best, generation, leading = run.incumbent, run.stages.generation, lanes.leading(run)
-    ended = jnp.where(own.wants == PLAN, own.kind, starts.NONE)
-    booked, gained = schedule.noted(run.schedule, task, best, run.population, own.local.search.y[:, 0], ended)
+    lead, free, shares = scheduler.lead_of(method), own.wants == PLAN, scheduler.shares(method, task, run)
+    reached, origins = own.local.search.y[:, 0], jnp.where(free, own.origin, NONE)
+    booked, gained = schedule.noted(run.schedule, task, best, run.population, reached, origins)
     # A search earns if it has made a real gain, and ends with the incumbent still its own.
     worth = own.gained | (gained & leading)
-    earned = jnp.any((ended == indices(starts.KINDS)[:, None]) & leading & worth, axis=1)
-    # The kind INCUMBENT waits its turn for as long as a gain of the generations has not been refined.
-    waiting = jnp.where(gained, jnp.where(jnp.any(leading), starts.NONE, jnp.int32(starts.INCUMBENT)), booked.kind)
-    booked = barrier(booked._replace(kind=waiting, operators=starts.rewarded(booked.operators, earned)))
+    earning = (origins != NONE) & (origins != AT_BEST) & leading & worth
+    earned = jnp.any((own.operator == indices(shares.size)[:, None]) & earning, axis=1)
+    # A search from the best point waits its turn for as long as a gain of the generations has not been refined.
+    waiting = jnp.where(gained, jnp.where(jnp.any(leading), NONE, jnp.int32(AT_BEST)), booked.origin)
+    statistics = operators.rewarded(booked.operators, shares, lead.RATES, earned)
+    booked = barrier(
+        booked._replace(origin=waiting, operators=statistics, time=schedule.time_spent(task, best, booked))
+    )
 
     hard, globally = _hard(booked), generation.astype(task.dtype) * method.particles
-    locally, owed = best.evals.astype(task.dtype) - globally, _advance(task) + schedule.LOCAL_SHARE * globally
-    polishing = (waiting != starts.NONE) | jnp.any(leading & worth & (own.wants != PLAN))
+    locally, owed = best.evals.astype(task.dtype) - globally, _advance(task) + multistart.LOCAL_SHARE * globally
+    polishing = (waiting != NONE) | jnp.any(leading & worth & (own.wants != PLAN))
     crowded = STRAGGLERS * jnp.sum(lanes.opened(task), dtype=task.dtype) < jnp.sum(own.wants != PLAN, dtype=task.dtype)
     searching = ((hard | crowded) & jnp.any(task.movable) & (locally < owed)) | (best.evals == 0)
-    searching = barrier(searching | (polishing & (locally < jnp.where(hard, 1, schedule.OVERDRAFT) * owed)))
+    searching = barrier(searching | (polishing & (locally < jnp.where(hard, 1, multistart.OVERDRAFT) * owed)))
     blocks = jnp.clip(booked.phases + 2 - SHORT_PHASES, 1, LONGEST_PHASE)
     following = booked._replace(phases=booked.phases + 1, until=generation + BLOCK * blocks)
     run = run._replace(
         schedule=tree_where(searching, booked, following),
-        lanes=own._replace(kind=jnp.where(own.wants == PLAN, starts.NONE, own.kind), gained=worth),
+        lanes=own._replace(origin=jnp.where(free, NONE, own.origin), gained=worth),
     )
-    quiet = best.evals - booked.gained_at >= QUIET_PHASES * BLOCK * method.particles
-    converged = schedule.converged(booked, task, best.evals, run.population.restarts) | (task.self_stop & ~hard & quiet)
-    converged &= booked.phases >= QUIET_PHASES
+    patience = lead.patience(task, run)._replace(if_agreed=Stall(time=QUIET_PHASES * BLOCK * method.particles))
+    converged = stopping.converged(patience, ~hard, lead.stall(run), booked.gained_at)
+    converged &= task.self_stop & (booked.phases >= QUIET_PHASES)
     return _proceed(run, task, jnp.where(searching, TRIAL, jnp.int32(GENERATION)), converged & ~polishing)
 
 
@@ -89,37 +95,33 @@ def refill(method: Method, task: Task, run: State) -> State:
     """Before a round of a small model: begin a search in each free lane, unless multistart suffices already."""
     own = run.lanes
     assert own is not None
-    best, booked, opened = run.incumbent, run.schedule, lanes.opened(task)
-    task, order = task.around(best.x[BEST]), indices(opened.size)
-    numbers = draw(words(run.stream, ~booked.searches, (opened.size, task.n + starts.SPARE_DRAWS + 1)), task.dtype)
-    shares = np.array(starts.SHARES, task.dtype) + starts.REWARD * booked.operators.reward
-    edges = barrier(jnp.sum(np.tri(starts.KINDS, dtype=task.dtype) * shares, axis=1))
-    place = (order.astype(task.dtype) + numbers.first[:, -1]) / jnp.sum(opened, dtype=task.dtype)
-    kind = jnp.sum(place[:, None] * edges[-1] > edges[:-1], axis=1, dtype=jnp.int32)
-    kind = jnp.where(run.stages.generation == 0, starts.RANDOM, kind)
-    refining = (booked.kind == starts.INCUMBENT) & (order == 0)
-    kind = barrier(jnp.where(refining, starts.INCUMBENT, kind))
-    begins = barrier(refining | ((own.wants == PLAN) & opened & _hard(booked)))
+    booked, opened = run.schedule, lanes.opened(task)
+    lead, order = scheduler.lead_of(method), indices(opened.size)
+    numbers = draw(words(run.stream, ~booked.searches, (opened.size, task.n + multistart.SPARE_DRAWS + 1)), task.dtype)
+    places = (order.astype(task.dtype) + numbers.first[:, -1]) / jnp.sum(opened, dtype=task.dtype)
+    dealt = operators.dealt(booked.operators, scheduler.shares(method, task, run), lead.RATES, places)
+    refining = (booked.origin == AT_BEST) & (order == 0)
+    dealt = jnp.where(refining, multistart.INCUMBENT, jnp.where(run.stages.generation == 0, multistart.RANDOM, dealt))
+    dealt, begins = barrier((dealt, refining | ((own.wants == PLAN) & opened & _hard(booked))))
 
-    def begun(lane: Lanes, kind: Array, number: Array, numbers: Draw, begins: Array) -> Lanes:
-        x, relaxed = starts.point(kind, task, best, run.population, run.stages.archives, numbers)
+    def begun(lane: Lanes, operator: Array, number: Array, numbers: Draw, begins: Array) -> Lanes:
+        start, origin, _ = multistart.opening(task, run, operator, numbers)
         if len(task.x0):
-            x = jnp.where(number == 1, task.x0[0], x)
-        local = solver_of(method).begin(lane.local, Start(x, relaxed, kind > starts.RELAXED, numbers.fine[-2:]))
-        new = _filled(lane, local, kind, number, searches.distance(task, x, run))
-        return tree_where(begins, new, lane)
+            start = start._replace(x=jnp.where(number == 1, task.x0[0], start.x))
+        distance = searches.distance(task, start.x, lead.centre(run))
+        turn = booked._replace(operator=operator, origin=jnp.int32(origin), searches=number, distance=distance)
+        return tree_where(begins, _filled(lane, solver_of(method).begin(lane.local, start), turn), lane)
 
     return run._replace(
-        lanes=jax.vmap(begun)(own, kind, booked.searches + 1 + order, numbers, begins),
-        schedule=booked._replace(searches=booked.searches + opened.size + 1, kind=jnp.int32(starts.NONE)),
+        lanes=jax.vmap(begun)(own, dealt, booked.searches + 1 + order, numbers, begins),
+        schedule=booked._replace(searches=booked.searches + opened.size + 1, origin=jnp.int32(NONE)),
     )
 
 
-def _filled(lane: Lanes, local: object, kind: Array, number: Array, distance: Array) -> Lanes:
-    zero = jnp.zeros_like(distance)
-    return Lanes(
-        local, jnp.int32(TRIAL), kind, number, distance, zero, zero + jnp.nan, jnp.zeros((), bool), lane.slopes
-    )
+def _filled(lane: Lanes, local: object, turn: schedule.Schedule) -> Lanes:
+    zero = jnp.zeros_like(turn.distance)
+    record = turn.operator, turn.origin, turn.searches, turn.distance, zero, zero + jnp.nan, jnp.zeros((), bool)
+    return Lanes(local, jnp.int32(TRIAL), *record, lane.slopes)
 
 
 def resume(method: Method, task: Task, run: State) -> State:
@@ -127,34 +129,32 @@ def resume(method: Method, task: Task, run: State) -> State:
     return _proceed(run, task, jnp.int32(TRIAL), jnp.zeros((), bool))
 
 
-def hop(method: Method, task: Task, run: State) -> State:
+def plan_one(method: Method, task: Task, run: State) -> State:
     """After a round of a large model: plan for the first free lane, as if its search had been the only one."""
     own = run.lanes
-    assert own is not None and task.lanes is not None and run.walk is not None
+    assert own is not None and task.lanes is not None
     free = (own.wants == PLAN) & lanes.opened(task)
     first = first_true(free)
     lane = jax.tree.map(lambda leaf: leaf[first], own)
     # A gain belongs to the search that is making it, so the plan is not shown it until that search has ended.
-    noted, gained = schedule.noted(
-        run.schedule, task, run.incumbent, run.population, lane.found, jnp.int32(starts.NONE)
-    )
+    noted, gained = schedule.noted(run.schedule, task, run.incumbent, run.population, lane.found, jnp.int32(NONE))
     pending = gained & jnp.any(lanes.leading(run) & (own.wants != PLAN))
     shown = tree_where(pending, run.schedule._replace(mark=noted.mark, hits=noted.hits), run.schedule)
     # The first searches to end may all be of one easy basin, so those still under way weigh against stopping.
-    doubts = hopping.MISSES_PER_HIT * jnp.sum((own.kind == hopping.RANDOM) & (own.wants != PLAN), dtype=jnp.int32)
-    shown = shown._replace(misses=shown.misses + doubts)
-    time, barren = hopping.time_spent(task, run.incumbent) - lane.time, jnp.where(pending, 0, run.walk.barren)
-    alone = run._replace(
-        local=lane.local,
-        schedule=shown._replace(kind=hopping.booked_as(lane.kind), distance=lane.distance),
-        walk=run.walk._replace(kind=lane.kind, time=time, barren=barren),
+    doubts = hopping.MISSES_PER_HIT * jnp.sum((own.origin == ANYWHERE) & (own.wants != PLAN), dtype=jnp.int32)
+    shown = shown._replace(
+        misses=shown.misses + doubts,
+        operator=lane.operator,
+        origin=lane.origin,
+        distance=lane.distance,
+        time=schedule.time_spent(task, run.incumbent, shown) - lane.time,
+        stalled=jnp.where(pending, 0, shown.stalled),
     )
-    planned = plans.PLANS[method.plan](method, task, alone)
-    assert planned.walk is not None
+    planned = scheduler.plan(method, task, run._replace(local=lane.local, schedule=shown))
     mark = jnp.where(pending, run.schedule.mark, planned.schedule.mark)
     booked = planned.schedule._replace(mark=mark, misses=planned.schedule.misses - doubts)
     generating = planned.phase == GENERATION
-    lane = _filled(lane, planned.local, planned.walk.kind, booked.searches, booked.distance)
+    lane = _filled(lane, planned.local, booked)
     generated = (booked.until - run.stages.generation).astype(task.dtype) * method.particles
     lane = tree_where(generating, lane._replace(wants=jnp.int32(PLAN), time=generated), lane)
     own = jax.vmap(tree_where, (0, None, 0))(free & (task.lanes == first), lane, own)

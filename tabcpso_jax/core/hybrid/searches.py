@@ -10,14 +10,13 @@ from jax import Array
 
 from .. import bands, incumbent
 from ..arrays import barrier
-from ..incumbent import BEST
 from ..local import sparse
 from ..task import Task
-from . import starts
+from .schedule import AT_BEST
 from .state import State
 
 # Tuned by trial.
-HOMING = 0.15  # A local search has come back to the incumbent within this share of the distance it began at.
+RETURNED = 0.15  # A local search has come back to the incumbent within this share of the distance it began at.
 NEAR_BEST = 0.1  # Its Jacobians tell the incumbent's noise while its objective is within this share of the best.
 DOUBT_EVERY = 4  # One local search in so many measures a wide variable by its size, and not by its range.
 
@@ -27,16 +26,14 @@ def own_task(task: Task, number: Array) -> Task:
     return task if task.wide is None else task.trusting(number % DOUBT_EVERY != 0)
 
 
-def distance(task: Task, x: Array, run: State) -> Array:
-    """How far `x` is from the point that hops set out from, in box widths."""
-    base = run.incumbent.x[BEST] if run.walk is None else run.walk.x
-    return jnp.max(jnp.abs(x - base) / task.around(base).scale)
+def distance(task: Task, x: Array, centre: tuple[Array, Array]) -> Array:
+    """How far `x` is from the lead's `centre`, in box widths."""
+    return jnp.max(jnp.abs(x - centre[0]) / task.around(centre[0]).scale)
 
 
-def homing(task: Task, run: State, x: Array, y: Array, kind: Array, began: Array) -> Array:
-    """Whether a search that `began` so far from that point is heading back to it, and would only find it again."""
-    above = y[0] > (run.incumbent.f_best if run.walk is None else run.walk.f)
-    return (kind > starts.RELAXED) & above & (distance(task, x, run) < HOMING * began)
+def returning(task: Task, centre: tuple[Array, Array], x: Array, y: Array, origin: Array, began: Array) -> Array:
+    """Whether a search that `began` so far from the `centre` is heading back into that known basin, and may stop."""
+    return (origin >= AT_BEST) & (y[0] > centre[1]) & (distance(task, x, centre) < RETURNED * began)
 
 
 def near_best(run: State, y: Array) -> Array:

@@ -8,24 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..de.population import Population
-from ..discrete.corners import Scan
 from ..discrete.presolve import Reduced
-from ..discrete.survey import Survey
 from ..incumbent import Incumbent
 from ..tabc.stages import Stages
-from .diving import Dives
-from .hopping import Walk
 from .local_swarm import Swarm
 from .schedule import Schedule
-
-
-class Discrete(NamedTuple):
-    """What is kept for a model's choices. A part that the model does not need is None."""
-
-    dives: Dives | None  # if its relaxation is used
-    survey: Survey | None  # if it has integers that must stay whole
-    reduced: Reduced | None  # with either: what the linear rows have made of the local search's problem
-    scan: Scan | None  # if its real variables may have corners
 
 
 class Lanes(NamedTuple):
@@ -33,10 +20,11 @@ class Lanes(NamedTuple):
 
     local: Any  # a `LocalSolver`'s state
     wants: Array  # the phase that the search wants, or UNFINISHED; PLAN if the lane is free
-    kind: Array  # of its start: one of `hopping`'s for a model with a profile, else of `starts`'
+    operator: Array  # whose turn it is; GENERATIONS once that has been booked
+    origin: Array  # of its start
     number: Array  # among the run's searches
     distance: Array  # how far from the incumbent it began, in box widths
-    time: Array  # what it has cost, as `hopping` counts
+    time: Array  # what it has cost, as `schedule.time_spent` counts
     found: Array  # the objective of the last incumbent that it found
     gained: Array  # bool: one of those was a real gain
     slopes: Array | None  # (1 + m, n) SQP's last Jacobian
@@ -54,13 +42,13 @@ class State(NamedTuple):
     population: Population
     local: Any  # a `LocalSolver`'s state, or None without `polish` or with `lanes`
     schedule: Schedule
-    walk: Walk | None  # for a model with a profile, unless its relaxation is used
-    discrete: Discrete
+    moves: dict[str, Any]  # each one's state, by its name
+    reduced: Reduced | None  # what linear rows have made of the local search's problem, if a move finds any
     lanes: Lanes | None
 
-    def with_discrete(self, **parts: Any) -> State:
-        """The run with some of those parts replaced."""
-        return self._replace(discrete=self.discrete._replace(**parts))
+    def with_move(self, name: str, state: Any) -> State:
+        """The run with another state for one move."""
+        return self._replace(moves=self.moves | {name: state})
 
     def trying(self, x: Array, wanted: Array) -> State:
         """If `wanted`, the run with another point for its next trial, and no local search to review."""

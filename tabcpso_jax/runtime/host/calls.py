@@ -179,9 +179,9 @@ class HostSearch(Search):
 
     def samples(self) -> list[Any]:
         """Some of the first run's points."""
-        ledger = self.loop.runs[0].ledger
-        y = self.spec.signed(ledger.y[:SAMPLED])
-        return [list(pair) for pair in observations.far_apart(self.spec.space, self.loop.flat(ledger.x[:SAMPLED]), y)]
+        cache = self.loop.runs[0].cache
+        y = self.spec.signed(cache.y[:SAMPLED])
+        return [list(pair) for pair in observations.far_apart(self.spec.space, self.loop.flat(cache.x[:SAMPLED]), y)]
 
     def outcome(self, stages: bool = True) -> Outcome:
         """Where the runs stood after the last whole request."""

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.hybrid import starts
+from ...core.hybrid.schedule import ANYWHERE, NEAR, NONE
 from ...core.incumbent import BEST, ENTRIES_PER_DOUBLING, RUNNING
 from ...core.local import sqp
+from ...core.moves.multistart import HOP
 from ...core.steps import DONE, JACOBIAN, PLAN
 
 
@@ -82,12 +83,12 @@ class CoreRun:
     @property
     def unreviewed(self) -> bool:
         """Whether its plan follows a local search, and not generations."""
-        return bool(self._states.schedule.kind[self._run] != starts.NONE)
+        return bool(self._states.schedule.origin[self._run] != NONE)
 
     @property
     def from_anywhere(self) -> bool:
         """Whether its local search began at a random point, or at `x0`."""
-        return bool(self._states.schedule.kind[self._run] <= starts.RELAXED)
+        return bool(self._states.schedule.origin[self._run] == ANYWHERE)
 
     @property
     def hard(self) -> bool:
@@ -99,7 +100,7 @@ class CoreRun:
         """Whether its trial is the start of an SQP search from some other place than the incumbent."""
         states, run = self._states, self._run
         fresh = isinstance(states.local, sqp.State) and not states.local.iterations[run]
-        return bool(fresh and states.schedule.kind[run] != starts.INCUMBENT)
+        return bool(fresh and states.schedule.origin[run] in (ANYWHERE, NEAR))
 
     def start_near(self, x: np.ndarray, distance: float) -> None:
         """Open that search at `x`, so many widths from the incumbent, and with short steps. It counts as a hop."""
@@ -110,7 +111,7 @@ class CoreRun:
             0,
             False,
         )
-        schedule.kind[run], schedule.distance[run] = starts.HOP, distance
+        schedule.operator[run], schedule.origin[run], schedule.distance[run] = HOP, NEAR, distance
 
     def give_up(self) -> None:
         """End its local search."""
@@ -130,7 +131,7 @@ class CoreRun:
         self._states.local.factor.matrix[self._run] *= factor
         self._states.local.factor.inverse[self._run] /= factor
 
-    def press(self, radius: float | None) -> None:
+    def restart(self, radius: float | None) -> None:
         """Make the SQP search that has ended go on. With a `radius` for its steps, it forgets its curvature."""
         local, run = self._states.local, self._run
         local.idle[run], local.iterations[run], local.in_basin[run] = 0, 1, False

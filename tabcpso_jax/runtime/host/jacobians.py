@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...core.local import differences
-from .ledger import Spent, Wanted
+from .cache import Calls, Wanted
 from .model import HostModel
 
 ROOM = 2.0  # Our own choice. Differences are taken this many of their steps inside a guard.
@@ -33,7 +33,7 @@ def forward(model: HostModel, x: np.ndarray, step: Any, wanted: np.ndarray) -> n
 
 def by_differences(
     model: HostModel, x: np.ndarray, y: np.ndarray, step: Any, wanted: np.ndarray, central: bool
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Calls[tuple[np.ndarray, np.ndarray]]:
     """(1 + m, n) the Jacobian in the `wanted` variables, and the forward differences themselves.
 
     A probe that fails is tried on the other side.
@@ -43,12 +43,12 @@ def by_differences(
     mirrored = np.clip(2 * base - probes, task.lower, task.upper)
     ahead, behind = np.tile(y, (2, x.size, 1))
     both = wanted & central & (np.diag(mirrored) != base)
-    values = model.values(np.concatenate([probes[wanted], mirrored[both], base[None][: base is not x]]))
+    values = yield from model.values(np.concatenate([probes[wanted], mirrored[both], base[None][: base is not x]]))
     if base is not x:
         y = ahead[:] = behind[:] = values[-1]
     ahead[wanted], behind[both] = np.split(values[: wanted.sum() + both.sum()], [wanted.sum()])
     instead = np.isnan(ahead[:, 0]) & (np.diag(mirrored) != base)
-    behind[instead] = model.values(mirrored[instead])
+    behind[instead] = yield from model.values(mirrored[instead])
 
     far = np.where(np.isnan(ahead[:, 0]), 0.0, steps)
     near = np.where((both | instead) & ~np.isnan(behind[:, 0]), np.diag(mirrored) - base, 0.0)
@@ -63,12 +63,9 @@ def guarded_probes(model: HostModel, x: np.ndarray) -> np.ndarray:
     return np.where(model.allows(probes)[:, None], probes, x)
 
 
-def supplied(model: HostModel, x: np.ndarray) -> np.ndarray:
+def supplied(model: HostModel, x: np.ndarray) -> Calls[np.ndarray]:
     """What the user's functions say, with NaN for the rest."""
-    step, last = model.step, model.ledger.supplied
-    base = _inside(model, x, step, model.task.movable)
-    if last is not None and np.array_equal(last[0], base):
-        return last[1]
-    if model.ledger.left < model.task.jacobian_cost:
-        raise Spent
-    raise Wanted(base[None], guarded_probes(model, base))
+    cache, base = model.cache, _inside(model, x, model.step, model.task.movable)
+    while cache.supplied is None or not np.array_equal(cache.supplied[0], base):
+        yield Wanted(base[None][: int(cache.left >= model.task.jacobian_cost)], guarded_probes(model, base))
+    return cache.supplied[1]

@@ -21,14 +21,15 @@ from ..options import Options
 from ..search import Outcome, rows
 from ..strategy import choose
 from ..task import lifted, make_task
-from .core_batch import CoreBatch
+from .cache import EvaluationCache, Wanted
+from .core_batch import WIDTH, CoreBatch
 from .core_run import CoreRun
 from .guard import Guard
-from .jac_check import WrongJacobian
-from .ledger import Ledger, Wanted
 from .model import HostModel
-from .responses import Move
-from .run import ENDED, HostRun
+from .move import ENDED
+from .moves.jac_check import WrongJacobian
+from .responses import Response
+from .run import HostRun
 
 
 class Request(NamedTuple):
@@ -50,7 +51,7 @@ class HostLoop:
         self.task: Any = self._task_of(Layout())
         self._guard = Guard(spec, self.task, self.flat) if spec.guarded else None
         self._workers = -(-workers // len(options.seeds))
-        self._ledgers = [Ledger(self.task.n, options.dtype, np.zeros((2, 0))) for _ in options.seeds]
+        self._caches = [EvaluationCache(self.task.n, options.dtype, np.zeros((2, 0))) for _ in options.seeds]
         self._begin(self._guard.layout if self._guard else Layout())
 
     def _task_of(self, layout: Layout) -> Any:
@@ -58,7 +59,7 @@ class HostLoop:
         return make_task(spec, layout, options.dtype, options.budget, options.target, options.self_stop)
 
     def _begin(self, layout: Layout) -> None:
-        """Start the core afresh. What the runs have paid for is answered again from their ledgers."""
+        """Start the core afresh. What the runs have paid for is answered again from their caches."""
         options, n, runs, task = self.options, self.spec.space.size, len(self.options.seeds), self._task_of(layout)
         self.layout, task = layout, lifted(task, self.dropped if self.known else None)
         guarded = self._guard.places(layout) if self._guard else np.zeros(0, int)
@@ -66,16 +67,16 @@ class HostLoop:
         limits = np.stack([task.c_lower, task.c_upper]).astype(float)
         self.strategy = choose(options.method, task, None)
         method, self.task = self.strategy.method, self.strategy.task
-        machine.check_size(method, task, runs, runs, None)
+        machine.check_size(method, task, runs, max(runs, WIDTH * (runs > 1)), None)
         self._batch = CoreBatch(self.strategy, options.seeds, options.devices[0])
         self.state = self._batch.state
         self.jacobians = Jacobians(
             np.full((runs, n), np.inf), np.zeros((runs, 1 + layout.size, n)), np.zeros((runs, n))
         )
         self.runs = []
-        for seed, ledger in zip(options.seeds, self._ledgers):
-            ledger.reshape(limits)
-            model = HostModel(self.spec, method, self.task, ledger, self._guard, guarded, seed, self._workers)
+        for seed, cache in zip(options.seeds, self._caches):
+            cache.reshape(limits)
+            model = HostModel(self.spec, method, self.task, cache, self._guard, guarded, seed, self._workers)
             self.runs.append(HostRun(model))
         self._request: Request | None = None
 
@@ -93,34 +94,34 @@ class HostLoop:
     def _probed(self, run: int) -> np.ndarray:
         """The variables whose differences a run would want."""
         step = self._batch.steps.table.get(JACOBIAN)
-        if step is None or self.state.discrete.survey is None:
+        if step is None or self.state.reduced is None:
             return self.task.movable
         query: Any = step.ask(self.task, self.state)
         return self.task.movable & ~query.skipped[run]
 
-    def _step(self, phase: int, moves: dict[int, Move]) -> None:
-        """Take the step of the runs that have these moves."""
+    def _step(self, phase: int, responses: dict[int, Response]) -> None:
+        """Take the step of the runs that have these responses."""
         size = 1 + self.layout.size
-        answers = {run: self._batch.answer(phase, move.answer, size) for run, move in moves.items()}
-        for run, move in moves.items():
-            self.state.incumbent.evals[run] = self._ledgers[run].charged - move.charge
+        answers = {run: self._batch.answer(phase, own.answer, size) for run, own in responses.items()}
+        for run, own in responses.items():
+            self.state.incumbent.evals[run] = self._caches[run].charged - own.charge
             if phase == JACOBIAN:
-                self._keep(run, answers[run][:size], move.charge)
+                self._keep(run, answers[run][:size], own.charge)
         self._batch.step(phase, answers)
-        for run in moves:
+        for run in responses:
             self._take_bands(run)
             self.runs[run].stepped()
 
     def _take_bands(self, run: int) -> None:
-        """Give a run's ledger the default tolerances that the core has learnt, and the core's best point."""
+        """Give a run's cache the default tolerances that the core has learnt, and the core's best point."""
         if self.state.incumbent.bands is None:
             return
-        learnt, ledger = rows(self.state.incumbent.bands, run), self._ledgers[run]
+        learnt, cache = rows(self.state.incumbent.bands, run), self._caches[run]
         tolerance = bands.tolerances(learnt, self.task, learnt.last.band, np)[: self.layout.size]
-        ledger.limits = np.where(self.task.relative[: self.layout.size] > 0, [-tolerance, tolerance], ledger.limits)
-        ledger.follows = not self.runs[run].model.rough
-        if ledger.follows and (best := self._core(run).best) is not None:
-            ledger.follow(best[0])
+        cache.limits = np.where(self.task.relative[: self.layout.size] > 0, [-tolerance, tolerance], cache.limits)
+        cache.follows = not self.runs[run].model.imprecise
+        if cache.follows and (best := self._core(run).best) is not None:
+            cache.follow(best[0])
 
     def _keep(self, run: int, jacobian: np.ndarray, variables: int) -> None:
         """Keep a Jacobian for the multipliers, if it is the nearest to the best point."""
@@ -145,20 +146,19 @@ class HostLoop:
         """What is wanted. It stays until `tell`."""
         wanted: dict[int, Wanted] = {}
         while self._request is None:
-            due: dict[int, dict[int, Move]] = {}
+            due: dict[int, dict[int, Response]] = {}
             going = [i for i, run in enumerate(self.runs) if i not in wanted and run.notes.stage != ENDED]
             for i in going:
                 try:
-                    move = self.runs[i].advance(self._core(i), partial(self._batch.generation, i), self._probed(i))
-                except Wanted as want:
-                    wanted[i] = want.with_traceback(None)
+                    found = self.runs[i].advance(self._core(i), partial(self._batch.generation, i), self._probed(i))
                 except WrongJacobian as wrong:
                     raise self._explained(wrong, i) from None
-                else:
-                    if move is not None:
-                        due.setdefault(self._core(i).phase, {})[i] = move
-            for phase, moves in due.items():
-                self._step(phase, moves)
+                if isinstance(found, Wanted):
+                    wanted[i] = found
+                elif found is not None:
+                    due.setdefault(self._core(i).phase, {})[i] = found
+            for phase, responses in due.items():
+                self._step(phase, responses)
             if not going:
                 points = {i: wanted[i].points for i in sorted(wanted) if wanted[i].probes is None}
                 self._request = self._request_for(points, {i: wanted[i] for i in sorted(wanted.keys() - points)})
@@ -194,12 +194,12 @@ class HostLoop:
             self._batch.handed_out = handed_out
         for run in np.unique(request.run).tolist():
             own = np.flatnonzero(request.run == run)
-            self._ledgers[run].add(request.x[own], signed(y[own]), aux and [aux[i] for i in own])
-            if learning and self._guard and (best := self._ledgers[run].best):  # It may have been hard to come to.
-                self._core(run).install(best.x, best.y, self._ledgers[run].standing(best.y)[0], 1)
+            self._caches[run].add(request.x[own], signed(y[own]), aux and [aux[i] for i in own])
+            if learning and self._guard and (best := self._caches[run].best):  # It may have been hard to come to.
+                self._core(run).install(best.x, best.y, self._caches[run].rank(best.y)[0], 1)
         for (run, want), jacobian in zip(request.slopes.items(), slopes):
             x = want.points[0]
-            self._ledgers[run].add_jacobian(x, self.in_search_form(x, jacobian), int(self.task.jacobian_cost))
+            self._caches[run].add_jacobian(x, self.in_search_form(x, jacobian), int(self.task.jacobian_cost))
         self._request = None
 
     def in_search_form(self, x: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
@@ -207,22 +207,22 @@ class HostLoop:
         return self.spec.signed(jacobian.T).T * np.where(self.spec.space.log, self.flat(x), 1.0)
 
     def outcome(self) -> Outcome:
-        """Where the runs stand. Each one's best point is its verdict."""
+        """Where the runs stand. Each one's best point is its final estimate."""
         outcome = Outcome.of(self.state).unpadded(self.layout)
         incumbent = jax.tree.map(np.copy, outcome.incumbent)
-        for i, (run, ledger) in enumerate(zip(self.runs, self._ledgers)):
+        for i, (run, cache) in enumerate(zip(self.runs, self._caches)):
             incumbent.evals[i], incumbent.failed[i], incumbent.jacobians[i] = (
-                ledger.charged,
-                ledger.failed,
-                ledger.jacobians,
+                cache.charged,
+                cache.failed,
+                cache.jacobians,
             )
-            if incumbent.bands is not None and run.model.rough:  # Its ledger has judged, and by the bands alone.
+            if incumbent.bands is not None and run.model.imprecise:  # Its cache has judged, and by the bands alone.
                 incumbent.bands.price[i], incumbent.bands.kept.band[i] = 0.0, incumbent.bands.last.band[i]
-            if (verdict := run.verdict) is not None:
-                incumbent.x[i, BEST], incumbent.y[i, BEST] = verdict.x, verdict.y
-                incumbent.rank[i, BEST] = ledger.standing(verdict.y)
+            if (estimate := run.closing.answer) is not None:
+                incumbent.x[i, BEST], incumbent.y[i, BEST] = estimate.x, estimate.y
+                incumbent.rank[i, BEST] = cache.rank(estimate.y)
             else:
-                incumbent.x[i, BEST] = ledger.x[0] if len(ledger.x) else incumbent.x[i, BEST]
+                incumbent.x[i, BEST] = cache.x[0] if len(cache.x) else incumbent.x[i, BEST]
                 incumbent.y[i, BEST], incumbent.rank[i, BEST] = np.nan, np.inf
         phase = np.where([run.notes.stage == ENDED for run in self.runs], DONE, np.minimum(outcome.phase, GENERATION))
         return outcome._replace(phase=phase, status=outcome.status.copy(), incumbent=incumbent)

@@ -1,4 +1,4 @@
-"""The model as one run sees it: values through its ledger, never past the guard, and how exact they are."""
+"""The model as one run sees it: values through its cache, never past the guard, and how exact they are."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ import numpy as np
 
 from ...core.method import Method
 from ...problem.spec import Spec
+from .. import runaway
+from .cache import Calls, EvaluationCache
 from .guard import Guard
-from .ledger import Ledger
 
 # Our own choices.
 COARSE = 5e-2  # Differences with a longer relative step are of no use.
@@ -40,7 +41,7 @@ class HostModel:
     spec: Spec
     method: Method
     task: Any
-    ledger: Ledger
+    cache: EvaluationCache
     guard: Guard | None
     guarded: np.ndarray  # the guard's places among the constraints
     seed: int
@@ -54,7 +55,7 @@ class HostModel:
         return self.precision
 
     @property
-    def rough(self) -> bool:
+    def imprecise(self) -> bool:
         """Whether some output is known not to be exact."""
         return self.precision is not None and bool(self.precision.noise.any())
 
@@ -86,7 +87,7 @@ class HostModel:
     @property
     def refines(self) -> bool:
         """Whether fitted polynomials finish its local searches."""
-        wanted = self.rough and self.searches_locally and (self.spec.diff_step is None or self.noisy)
+        wanted = self.imprecise and self.searches_locally and (self.spec.diff_step is None or self.noisy)
         return wanted and 0 < self.refined.sum() <= MOST_REFINED
 
     @property
@@ -100,11 +101,31 @@ class HostModel:
         return self.workers > 1 and not isinstance(getattr(self.spec.workers, "__self__", None), ThreadPoolExecutor)
 
     @property
-    def repeats(self) -> int:
-        """How many calls are kept for a mean."""
+    def calls_for_a_mean(self) -> int:
+        """Of a noisy model's answer."""
         budget = int(self.task.budget)
         fewest = min(FEWEST_REPEATS, max(budget // 3, 2))
-        return int(np.clip(REPEATS_SHARE * budget, fewest, MOST_REPEATS)) if self.noisy else 0
+        return int(np.clip(REPEATS_SHARE * budget, fewest, MOST_REPEATS))
+
+    @property
+    def repeats(self) -> int:
+        """How many calls are kept for that."""
+        return self.calls_for_a_mean if self.noisy else 0
+
+    def meets_target(self, y: np.ndarray) -> bool:
+        """Whether these values are feasible, and as good as the caller asked."""
+        return bool(self.cache.rank(y) <= (0.0, self.task.target))
+
+    @property
+    def on_target(self) -> bool:
+        """Whether the best call does, and was not just lucky."""
+        return not self.noisy and self.cache.best is not None and self.meets_target(self.cache.best.y)
+
+    @property
+    def overflowing(self) -> bool:
+        """Whether the best feasible call shows that the model is unbounded."""
+        best, space, dtype = self.cache.best, self.spec.space, self.task.dtype
+        return bool(best and runaway.overflowing(space, best.y[0], dtype) and self.cache.rank(best.y).violation == 0)
 
     def widths(self, x: np.ndarray) -> np.ndarray:
         """What distances from `x` are measured in."""
@@ -113,7 +134,7 @@ class HostModel:
 
     def rng(self) -> np.random.Generator:
         """Random numbers that only the seed and the calls so far decide."""
-        return np.random.default_rng([self.seed, self.ledger.calls])
+        return np.random.default_rng([self.seed, self.cache.calls])
 
     def allows(self, points: np.ndarray) -> np.ndarray:
         """Which of the points may be called."""
@@ -123,24 +144,24 @@ class HostModel:
         """`x`, or a point near it that may be called; or None."""
         return x if self.guard is None else self.guard.repaired(x)
 
-    def values(self, points: np.ndarray) -> np.ndarray:
+    def values(self, points: np.ndarray) -> Calls[np.ndarray]:
         """With NaN at a point that may not be called."""
-        y, allowed = np.full((len(points), self.ledger.y.shape[1]), np.nan), self.allows(points)
-        y[allowed] = self.ledger.values(points[allowed])
+        y, allowed = np.full((len(points), self.cache.y.shape[1]), np.nan), self.allows(points)
+        y[allowed] = yield from self.cache.values(points[allowed])
         return y
 
-    def ranked(self, points: np.ndarray, fresh: bool) -> np.ndarray:
+    def ranked(self, points: np.ndarray, fresh: bool) -> Calls[np.ndarray]:
         """For a population, as far as the limit allows.
 
         A point that may not be called gets the guard's values and the worst of all others, which leads back inside.
         """
-        ledger, allowed = self.ledger, self.allows(points)
-        called = (ledger.fresh if fresh else ledger.values)(points[allowed], some=True)
+        cache, allowed = self.cache, self.allows(points)
+        called = yield from (cache.fresh if fresh else cache.values)(points[allowed], some=True)
         count = np.append(np.flatnonzero(allowed), len(points))[len(called)]
-        y, allowed = np.zeros((count, ledger.y.shape[1])), allowed[:count]
+        y, allowed = np.zeros((count, cache.y.shape[1])), allowed[:count]
         y[allowed] = called
         if self.guard is not None and not allowed.all():
-            sizes = np.where(np.append(False, ledger.limits[0] > -np.inf), np.abs(ledger.y), ledger.y)
+            sizes = np.where(np.append(False, cache.limits[0] > -np.inf), np.abs(cache.y), cache.y)
             worst = np.fmax.reduce(sizes, axis=0, initial=-np.inf)
             y[~allowed] = np.where(worst > -np.inf, worst, 0.0)
             y[np.ix_(~allowed, 1 + self.guarded)] = self.guard.values(points[:count][~allowed])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.local import differences
+from .cache import Calls
 from .model import HostModel
 
 # Our own choices.
@@ -19,14 +20,14 @@ def small(model: HostModel, x: np.ndarray) -> np.ndarray:
     return task.movable & inside & (np.abs(x) < SMALL * differences.sizes(task, x, np))
 
 
-def narrowed(model: HostModel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def narrowed(model: HostModel, x: np.ndarray, y: np.ndarray) -> Calls[np.ndarray]:
     """(n,) the share of its usual step that suits each variable, from the curvature along those that are `small`.
 
     The best step is 2 sqrt(noise / curvature) (Moré and Wild, 2012).
     """
     which, shares, found = small(model, x), np.ones(x.size), model.precision
     steps, eps = np.diag(x / 2)[which], np.finfo(x.dtype).eps
-    near, far = np.split(model.values(np.concatenate([x + steps, x + 2 * steps])), 2)
+    near, far = np.split((yield from model.values(np.concatenate([x + steps, x + 2 * steps]))), 2)
     noise = np.maximum(found.noise if found else 0.0, eps * np.maximum(np.abs(y), np.arange(y.size) > 0))
     with np.errstate(all="ignore"):
         bend = np.abs(far - 2 * near + y) / noise
@@ -36,11 +37,11 @@ def narrowed(model: HostModel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return shares
 
 
-def curvature(model: HostModel, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+def curvature(model: HostModel, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Calls[np.ndarray | None]:
     """(n,) the weighted outputs' second derivatives along the axes, in widths, over steps that pass over ripples."""
     task, width = model.task, model.widths(x)
     steps = np.diag(np.where(x + 2 * STRIDE * width <= task.upper, STRIDE, -STRIDE) * width)[task.movable]
-    near, far = np.split(model.values(np.concatenate([x + steps, x + 2 * steps]).astype(x.dtype)), 2)
+    near, far = np.split((yield from model.values(np.concatenate([x + steps, x + 2 * steps]).astype(x.dtype))), 2)
     with np.errstate(invalid="ignore"):
         bends = np.abs(far - 2 * near + y)[:, weights > 0] @ weights[weights > 0] / STRIDE**2
     if not 0 < bends.max() < np.inf:

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import blas
-from .model import HostModel
+from ....core.ranking import Rank
+from ... import blas
+from ..cache import Calls
+from ..model import HostModel
 
 if TYPE_CHECKING:
-    from ...core.rough.trust_region import Region, Setting
+    from ....core.surrogate.trust_region import Region, Setting
 
 # Tuned by trial.
 IDLE_LIMIT, PATIENT_IDLE_LIMIT = 2, 4  # Iterations in a row that promise less than the noise.
@@ -26,7 +28,7 @@ DESIGNED = 0.3  # Points beside each trial, for each variable. With noise, one.
 
 
 def _solver() -> Any:
-    from ...core.rough import trust_region  # It imports SciPy, which an exact model need not wait for.
+    from ....core.surrogate import trust_region  # It imports SciPy, which an exact model need not wait for.
 
     return trust_region
 
@@ -48,40 +50,40 @@ class Refinement:
         if self.region is not None and not found.random[0]:
             noise[0] = found.of_objective(self.region.drawn[0])
         most = found.noise * np.where(found.random, NOISE_CAP, ROUNDING_CAP)
-        return _solver().Setting(box, self._width, whole, model.ledger.limits, noise, most, found.random, model.repeats)
+        return _solver().Setting(box, self._width, whole, model.cache.limits, noise, most, found.random, model.repeats)
 
-    def standing(self, y: np.ndarray, weights: np.ndarray, resolution: float) -> tuple[float, float]:
-        """What orders places. One counts as feasible if mending it would cost little more than the noise."""
-        broken = self._model.ledger.violation(y)
+    def rank(self, y: np.ndarray, weights: np.ndarray, resolution: float) -> Rank:
+        """Of a place, which counts as feasible if mending it would cost little more than the noise."""
+        broken = self._model.cache.violation(y)
         penalty = float(weights @ broken)
         nearly = penalty <= CLEARLY * resolution and not broken[weights == 0].any()
-        return (0.0, y[0] + penalty) if nearly else (float(broken.max()), y[0])
+        return Rank(0.0, y[0] + penalty) if nearly else self._model.cache.rank(y)
 
-    def standing_of(self, region: Region) -> tuple[float, float]:
+    def rank_of(self, region: Region) -> Rank:
         """That of a search's centre."""
-        return self.standing(region.fitted, region.weights[1:], region.resolution)
+        return self.rank(region.fitted, region.weights[1:], region.resolution)
 
-    def beaten_by(self, standing: tuple[float, float]) -> bool:
+    def beaten_by(self, rank: Rank) -> bool:
         """Whether a place is clearly better than the best so far."""
         if self.kept is None:
             return True
-        violation, f = self.standing_of(self.kept)
+        violation, f = self.rank_of(self.kept)
         if violation > 0:
-            return standing[0] < violation / 2
-        return standing[0] == 0 and standing[1] < f - CLEARLY * self.kept.resolution
+            return rank[0] < violation / 2
+        return rank[0] == 0 and rank[1] < f - CLEARLY * self.kept.resolution
 
     @property
     def centre(self) -> np.ndarray | None:
         """The best place, counting the search under way."""
         regions = [region for region in (self.kept, self.region) if region is not None]
-        return min(regions, key=self.standing_of).centre if regions else None
+        return min(regions, key=self.rank_of).centre if regions else None
 
     def begin(self, x: np.ndarray, y: np.ndarray, radius: float, shape: np.ndarray | float = 1.0) -> None:
         """Start a search at a point whose values are known."""
-        ledger, self._behind = self._model.ledger, 0
+        cache, self._behind = self._model.cache, 0
         self._width = self._model.widths(x) * self._model.refined
         region = _solver().start(self._setting, x.astype(float), y, radius, shape)
-        self._want(_solver().opened(region, self._setting, ledger.x[~np.isnan(ledger.y[:, 0])]))
+        self._want(_solver().opened(region, self._setting, cache.x[~np.isnan(cache.y[:, 0])]))
 
     def resume(self) -> None:
         """Go on with the best search, if there is one."""
@@ -100,14 +102,14 @@ class Refinement:
         if points and points[0] is None:  # As a trial that has failed.
             region = region._replace(radius=region.radius / 2, predicted=np.nan)
         allowed = np.array([x for x in points if x is not None], task.dtype).reshape(-1, task.n)
-        self.region, model.ledger.mark = region._replace(points=allowed), model.ledger.calls
+        self.region, model.cache.mark = region._replace(points=allowed), model.cache.calls
 
-    def take(self) -> Region:
+    def take(self) -> Calls[Region]:
         """Take in the points that the search wants."""
         region, model, found = self.region, self._model, self._model.found
         assert region is not None
         if len(region.points):
-            y = (model.ledger.fresh if model.noisy else model.ledger.values)(region.points)
+            y = yield from (model.cache.fresh if model.noisy else model.cache.values)(region.points)
             if model.noisy and len(y) > 1 and np.array_equal(region.points[-1], region.centre):
                 shown = np.where(found.random & ~np.isnan(y[-1]), (y[-1] - region.drawn) ** 2 / 2, found.noise**2)
                 model.precision = found._replace(noise=np.sqrt(found.noise**2 + REMEASURED * (shown - found.noise**2)))
@@ -124,12 +126,12 @@ class Refinement:
         count = 1 if settling else -(-count // model.workers) * model.workers
         region, solver = region._replace(radius=region.radius / (1 + settling)), _solver()
         with blas.one_thread():
-            region = solver.proposed(region, self._setting, model.ledger.x, model.ledger.y, count - 1, model.rng())
+            region = solver.proposed(region, self._setting, model.cache.x, model.cache.y, count - 1, model.rng())
         if len(region.points) > 1 and np.any(found.random & (region.noise > DOUBTED * found.noise)):
             region.points[-1] = region.centre
         if self.kept is not None:
-            violation, f = self.standing_of(self.kept)
-            gap = self.standing_of(region)[1] - f - CLEARLY * region.resolution
+            violation, f = self.rank_of(self.kept)
+            gap = self.rank_of(region)[1] - f - CLEARLY * region.resolution
             self._behind = int(self._behind + 1) * bool(violation == 0 and region.predicted < BEHIND * gap)
         self._want(region)
 
@@ -146,7 +148,7 @@ class Refinement:
         if region is None or kept is None or kept_anyway:
             self.kept = region or kept
         elif region.iterations:
-            new, old = self.standing_of(region), self.standing_of(kept)
+            new, old = self.rank_of(region), self.rank_of(kept)
             again = np.all(np.abs(region.centre - kept.centre) <= SAME_PLACE * region.radius * self._width)
             self.kept = region if new < old or (again and region.idle >= IDLE_LIMIT and new[0] <= old[0]) else kept
 

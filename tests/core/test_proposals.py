@@ -4,7 +4,7 @@ import numpy as np
 from support import task
 
 from tabcpso_jax.core import random
-from tabcpso_jax.core.discrete.moves import unit_steps
+from tabcpso_jax.core.discrete.unit_steps import unit_steps
 from tabcpso_jax.core.hybrid import local_swarm
 from tabcpso_jax.core.task import project, sample
 

@@ -15,16 +15,23 @@ import numpy as np
 from jax import Array
 
 from ..arrays import barrier, counter, epsilon, full, indices, matmul, matvec, take
+from ..discrete import marks, presolve, propagation
+from ..discrete.propagation import Rows
+from ..hybrid.move import Move, Opening, Trial, Turn
+from ..hybrid.schedule import GENERATIONS, NONE
+from ..hybrid.state import State
+from ..incumbent import BEST
 from ..random import GOLDEN
-from ..task import Task, project
-from . import marks, propagation
-from .propagation import Rows
+from ..steps import GENERATION, PLAN, TRIAL
+from ..task import LOW_BITS, Task, project
 
 # Tuned by trial.
 FEWEST_VARIABLES, MOST_SLOPES = 10, 1_000_000  # Fewer are searched as well without it.
 CHECKS, BUDGET_SHARE = 4, 0.1  # Points after the steps; and the most of a budget that a survey may take.
 ENTRIES = 16  # Of the linear rows, for each variable and constraint. Rows beyond that many are left out.
 FIT_DIGITS = 0.75  # A plane fits within eps to this power of its terms.
+WITNESSES = 2  # Points of each generation against which the rows are checked.
+REJECTIONS = 20  # Starts in a row that are of no use, after which the generations go on.
 
 
 class Survey(NamedTuple):
@@ -115,3 +122,61 @@ def rows(survey: Survey, task: Task) -> Rows:
     slopes = jnp.where(indices(size) < jnp.sum(sides), take(survey.slopes.ravel(), place % (m * n)), 0.0)
     terms = jnp.abs(survey.c) + matvec(jnp.abs(survey.slopes), jnp.abs(survey.x) + task.around(survey.x).width)
     return propagation.rows_of(task, place // n, place % n, slopes, jnp.where(linear, offsets, jnp.nan), terms)
+
+
+class LinearRows(Move):
+    """Its state is a `Survey`. It takes over the first local search, and mends every later start."""
+
+    name, summary = "linear_rows", "Calls first look for linear constraints among the integers."
+    presolves = True
+
+    def start(self, task: Task) -> Survey:
+        return start(task)
+
+    def mend(self, task: Task, run: State, turn: Turn, opening: Opening) -> tuple[State, Opening]:
+        """What a start changed in the best point is set first, and the other integers then give way.
+
+        That makes swaps, and turns a switch with what it switches. A start that is of no use is planned again.
+        """
+        survey, start, integer, best = run.moves[self.name], opening.start, task.integers, run.incumbent.x[BEST]
+        own, wanted = rows(survey, task), (opening.phase == TRIAL) & (opening.origin != NONE) & (run.phase == PLAN)
+        root = propagation.propagate(own, integer, jnp.stack([task.lower, task.upper]), wanted).box
+        order = propagation.order(root, best, start.x, turn.numbers.second[: task.n] * LOW_BITS % 1)
+        box, empty, _ = propagation.rounded(own, integer, root, start.x, order, wanted)
+        reduced = presolve.reduced(task, own, root, box)
+        x = jnp.where(wanted, jnp.clip(start.x, *reduced.box), start.x)
+        # An assignment is searched again only from anywhere, or if it is the best one.
+        anew = jnp.any(task.movable) & (~start.in_basin | jnp.all((x == best) | ~integer))
+        wanted &= ties_integers(survey, task)
+        rejected = wanted & (empty | (marks.has(survey.known, task, x) & ~anew))
+        survey = survey._replace(
+            rejected=jnp.where(rejected, survey.rejected + 1, 0) % REJECTIONS,
+            known=jnp.where(wanted & ~rejected, marks.added(survey.known, task, x), survey.known),
+        )
+        phase = jnp.where(rejected, jnp.where(survey.rejected > 0, PLAN, jnp.int32(GENERATION)), opening.phase)
+        run = run.with_move(self.name, survey)._replace(reduced=reduced).trying(x, rejected)
+        return run, opening._replace(start=start._replace(x=x), phase=phase)
+
+    def tell(self, task: Task, run: State, operator: Array, x: Array, y: Array) -> tuple[State, Trial]:
+        taken = takes(run.moves[self.name], task, y)
+        survey, booked = tell(run.moves[self.name], task, x, y, taken), run.schedule
+        over = taken & finished(survey, task)  # The turn that it took over is then planned again.
+        booked = booked._replace(
+            searches=booked.searches - over, operator=jnp.where(over, GENERATIONS, booked.operator)
+        )
+        return run.with_move(self.name, survey)._replace(schedule=booked), Trial(taken, ask(survey, task), over)
+
+    def observe(self, task: Task, run: State, x: Array, y: Array) -> State:
+        return run.with_move(self.name, checked(run.moves[self.name], task, x[:, :WITNESSES], y[:, :WITNESSES]))
+
+
+def ruled(task: Task, run: State) -> Array | bool:
+    """Whether the run knows of a linear row that holds an integer."""
+    return LinearRows.name in run.moves and ties_integers(run.moves[LinearRows.name], task)
+
+
+def worth_a_search(task: Task, run: State) -> Array:
+    """Whether a local search is worth its plan. With only integers it is one point, made to meet the linear rows."""
+    # A traced model's point costs far less than its plan, so there it pays only until one is feasible.
+    dear = (task.jacobian_cost == 0) | (run.incumbent.f_best == jnp.inf)
+    return jnp.any(task.movable) | (dear & ruled(task, run))

@@ -1,28 +1,27 @@
-"""The calls that one run has paid for. Whatever the run does is a function of these, so none is made twice.
-
-A run's code just reads the values that it needs. If some are missing it is left by `Wanted`, and once they have come
-it is entered again from its top. So between two requests there is nothing to save but this and a few plain fields.
-"""
+"""The calls that one run has paid for, so that none is made twice. A reader yields those that it still lacks."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-KEPT_NUMBERS, FEWEST_KEPT = 500_000, 1_200  # Our own limits on a ledger, which then keeps half as much.
+from ...core import ranking
+
+KEPT_NUMBERS, FEWEST_KEPT = 500_000, 1_200  # Our own limits on a cache, which then keeps half as much.
 KEPT_AUX = 400  # Of the last calls, at the least, while the core chooses the best.
 
 
-class Wanted(Exception):
-    """The run cannot go on without the values at these points, or the user's Jacobian at the one."""
+class Wanted(NamedTuple):
+    """What a run cannot go on without. With no points, it has wanted more than its limit allows."""
 
-    def __init__(self, points: np.ndarray, probes: np.ndarray | None = None) -> None:
-        self.points, self.probes = points, probes
+    points: np.ndarray
+    probes: np.ndarray | None = None  # with these, the user's Jacobian is wanted at the one point
 
 
-class Spent(Exception):
-    """What the run wants is beyond its limit."""
+Result = TypeVar("Result")
+Calls = Generator[Wanted, None, Result]
 
 
 class Entry(NamedTuple):
@@ -33,7 +32,7 @@ class Entry(NamedTuple):
     aux: Any = None
 
 
-class Ledger:
+class EvaluationCache:
     """A call that failed has NaN throughout."""
 
     def __init__(self, n: int, dtype: np.dtype, limits: np.ndarray) -> None:
@@ -73,15 +72,14 @@ class Ledger:
             over = np.fmax(y[..., 1:] - self.limits[1], self.limits[0] - y[..., 1:])
         return np.where(np.isnan(y[..., 1:]), np.inf, np.fmax(over, 0.0))
 
-    def standing(self, y: np.ndarray) -> tuple[Any, Any]:
-        """What orders points, lowest first: the violation, then the objective."""
-        usable = np.isfinite(y[..., 0])
-        return np.where(usable, self.violation(y).max(axis=-1, initial=0.0), np.inf)[()], y[..., 0][()]
+    def rank(self, y: np.ndarray) -> ranking.Rank:
+        """Of one row of values, or of many."""
+        return ranking.rank(y[..., 0], self.violation(y), np)
 
     def offer(self, entry: Entry) -> None:
         """Keep a point as the best, if it is."""
-        standing = self.standing(entry.y)
-        if standing[0] < np.inf and (self.best is None or (not self.follows and standing < self.standing(self.best.y))):
+        rank = self.rank(entry.y)
+        if rank.violation < np.inf and (self.best is None or (not self.follows and rank < self.rank(self.best.y))):
             self.best = entry
 
     def follow(self, x: np.ndarray) -> None:
@@ -100,13 +98,13 @@ class Ledger:
 
     def add(self, x: np.ndarray, y: np.ndarray, aux: list[Any] | None) -> None:
         """Take in some calls."""
-        violation, f = self.standing(y)
+        violation, f = self.rank(y)
         best = int(np.lexsort((f, violation))[0])
         self.offer(Entry(x[best].copy(), y[best].copy(), aux and aux[best]))
         self._append(x, np.where(violation[:, None] < np.inf, y, np.nan))
         self.calls, self.charged = self.calls + len(x), self.charged + len(x)
         self.failed += int(np.sum(violation == np.inf))
-        for i in np.flatnonzero((f == -np.inf) & ~self.violation(y).any(axis=1))[-1:]:
+        for i in np.flatnonzero((y[:, 0] == -np.inf) & ~self.violation(y).any(axis=1))[-1:]:
             self.pole = x[i].copy()
         if aux and self.follows:
             self._aux = dict([*self._aux.items()][-KEPT_AUX - 2 * x.shape[1] :]) | dict(zip(self._keys(x), aux))
@@ -142,34 +140,36 @@ class Ledger:
             i for i, key in enumerate(self._keys(points)) if key not in self._places and first.setdefault(key, i) == i
         ]
 
-    def want(self, points: np.ndarray) -> Exception:
-        """What to raise for as many of these points as the limit allows."""
-        return Wanted(np.array(points[: self.left], self._x.dtype)) if self.left else Spent()
+    def want(self, points: np.ndarray) -> Wanted:
+        """As many of these points as the limit allows."""
+        return Wanted(np.array(points[: self.left], self._x.dtype))
 
-    def values(self, points: np.ndarray, some: bool = False) -> np.ndarray:
+    def values(self, points: np.ndarray, some: bool = False) -> Calls[np.ndarray]:
         """At these points; or if `some` will do, at the first that the limit allows."""
-        if missing := self.missing(points):
-            if self.left or not some:
-                raise self.want(points[missing])
-            points = points[: missing[0]]
-        return self._y[[self._places[key] for key in self._keys(points)]]
+        while (missing := self.missing(points)) and (self.left or not some):
+            yield self.want(points[missing])
+        return self._y[[self._places[key] for key in self._keys(points[: min(missing, default=None)])]]
 
-    def fresh(self, points: np.ndarray, some: bool = False) -> np.ndarray:
+    def fresh(self, points: np.ndarray, some: bool = False) -> Calls[np.ndarray]:
         """Likewise, by calls made since the `mark`, whatever was known before."""
-        start = max(self._size - (self.calls - self.mark), 0)
-        known = self.x[start : start + len(points)]
-        if not np.array_equal(known, points[: len(known)].astype(known.dtype)):
-            self.mark, known = self.calls, known[:0]
-        if len(known) < len(points) and (self.left or not some):
-            raise self.want(points[len(known) :])
-        self._read = self.mark + len(known)
-        return self._y[start : start + len(known)].copy()
+        while True:
+            start = max(self._size - (self.calls - self.mark), 0)
+            known = self.x[start : start + len(points)]
+            if not np.array_equal(known, points[: len(known)].astype(known.dtype)):
+                self.mark, known = self.calls, known[:0]
+            if len(known) == len(points) or (some and not self.left):
+                self._read = self.mark + len(known)
+                return self._y[start : start + len(known)].copy()
+            yield self.want(points[len(known) :])
 
-    def draws(self, point: np.ndarray, count: int = 0, in_turn: bool = False) -> np.ndarray:
-        """All the calls at one point, of which there must be at least `count`. They may have to be made `in_turn`."""
-        found = self.y[np.all(self.x == point, axis=1)]
-        if len(found) < count:
-            raise self.want(np.tile(point, (1 if in_turn else count - len(found), 1)))
+    def at(self, point: np.ndarray) -> np.ndarray:
+        """The values of all the calls at one point."""
+        return self.y[np.all(self.x == point, axis=1)]
+
+    def draws(self, point: np.ndarray, count: int, in_turn: bool) -> Calls[np.ndarray]:
+        """The same, once there are at least `count`. They may have to be made `in_turn`."""
+        while len(found := self.at(point)) < count:
+            yield self.want(np.tile(point, (1 if in_turn else count - len(found), 1)))
         return found
 
     def export(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pytest
 from support import task
 
 from tabcpso_jax.core import incumbent, random
-from tabcpso_jax.core.discrete import corners
+from tabcpso_jax.core.moves import breakpoints
 
 pytestmark = pytest.mark.usefixtures("x64")
 BOX = task([0] * 3, [10] * 3, [-1e-6], [1e-6])._replace(kinked=np.ones(3, bool))
@@ -21,14 +21,14 @@ def valves(x):
 
 def scanned(cost_fn):
     """The scan from a feasible point to its end, and the number of its calls."""
-    x, advanced, ask, tell = np.full(3, 5.0), *map(jax.jit, (corners.advanced, corners.ask, corners.tell))
+    x, advanced, ask, tell = np.full(3, 5.0), *map(jax.jit, (breakpoints.advanced, breakpoints.ask, breakpoints.tell))
     best = incumbent.start(BOX)._replace(
         x=np.tile(x, (3, 1)), y=np.tile([cost_fn(x), 0], (3, 1)), rank=np.zeros((3, 2))
     )
-    scan, calls = corners.start(BOX), 0
-    while corners.under_way(scan := advanced(scan, BOX, best, np.int32(10**6))):
+    scan, calls = breakpoints.start(BOX), 0
+    while breakpoints.under_way(scan := advanced(scan, BOX, best, np.int32(10**6))):
         x = ask(scan, BOX)
-        while corners.under_way(scan):
+        while breakpoints.under_way(scan):
             x, calls = np.asarray(x), calls + 1
             scan, x = tell(scan, BOX, x, np.array([cost_fn(x), x.sum() - TOTAL]))
     return scan, calls
@@ -36,9 +36,9 @@ def scanned(cost_fn):
 
 def test_the_best_choice_of_corners_is_among_its_starts():
     scan, calls = scanned(valves)
-    assert calls == 3 * corners.POINTS and corners.has_starts(scan, BOX, np.int32(calls))
+    assert calls == 3 * breakpoints.POINTS and breakpoints.has_starts(scan, BOX, np.int32(calls))
     lots = random.draw(random.words(np.array([1, 2], np.uint32), np.int32(0), (3,)), np.float64)
-    combined = jax.jit(corners.combined)
+    combined = jax.jit(breakpoints.combined)
     starts = np.array([combined(scan._replace(starts=np.int32(i)), BOX, lots, np.True_) for i in range(3)])
     choices = []
     for slack, x in itertools.product(range(3), itertools.product(*([*np.arange(0, 10, p), 10] for p in PERIODS))):
@@ -49,4 +49,6 @@ def test_the_best_choice_of_corners_is_among_its_starts():
 
 def test_it_gives_up_on_smooth_costs():
     scan, calls = scanned(lambda x: x @ x)
-    assert calls == corners.DULL_LIMIT * corners.POINTS and not corners.has_starts(scan, BOX, np.int32(calls))
+    assert calls == breakpoints.DULL_LIMIT * breakpoints.POINTS and not breakpoints.has_starts(
+        scan, BOX, np.int32(calls)
+    )

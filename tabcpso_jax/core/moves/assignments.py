@@ -14,19 +14,19 @@ from jax import Array
 
 from ..arrays import barrier, epsilon, indices, tree_where, when
 from ..discrete import linear, marks, neighbourhoods, presolve, propagation, quadratic, tabu, tree
-from ..discrete.moves import unit_steps
 from ..discrete.presolve import Reduced
 from ..discrete.propagation import Domain, Rows
+from ..discrete.unit_steps import unit_steps
 from ..incumbent import BEST, Incumbent
 from ..local.protocol import Start
 from ..random import Draw
 from ..task import Task, sample
-from . import diving
-from .diving import (
+from . import attempts
+from .attempts import (
     BETTER,
     DIVE,
+    ELSEWHERE,
     FIXED,
-    GENERATIONS,
     IDLE,
     INCUMBENT,
     MOVE,
@@ -82,7 +82,7 @@ def _neighbourhood(dives: Dives, task: Task, plan: _Plan, base: Array, wanted: A
     free = neighbourhoods.freed(shape, share, plan.rows, integer & (root[0] < root[1]), base > root[0], lots)
     free = (task.lattice.relaxable & ((kind == RANDOM) | free)) | (kind == MOVE) | (kind == TABU)
     new = jnp.where(integer & ~free, base, root)
-    found = propagation.propagate(plan.rows, integer, new, wanted & ~plan.going_on & (kind != GENERATIONS))
+    found = propagation.propagate(plan.rows, integer, new, wanted & ~plan.going_on & (kind != ELSEWHERE))
     return barrier(found._replace(box=jnp.where(plan.going_on, box, found.box)))
 
 
@@ -107,7 +107,7 @@ def _branched(dives: Dives, task: Task, plan: _Plan, box: Array, wanted: Array) 
         effort = jnp.stack([effort, jnp.where(walk.rank[0] > 0, PATIENT * effort, effort)])
         request = tree.Request(
             box=eased,
-            cutoff=jnp.where(attempt.kind == BETTER, diving.goal(dives), jnp.inf),
+            cutoff=jnp.where(attempt.kind == BETTER, attempts.goal(dives), jnp.inf),
             guide=jnp.where((attempt.kind != RANDOM) & (lots.guided < GUIDED), walk.at.x, jnp.nan),
             lots=jnp.stack(plan.each[:2]),
             # A random start may come to what is known: that is how a run learns that it can stop.
@@ -134,7 +134,7 @@ def _resized(dives: Dives, answer: tree.Answer, branched: Array, going_on: Array
     grow, shrink = answer.exhausted & ~leaf, ~answer.exhausted | (leaf & (kind != BETTER))
     change = jnp.where(branched & ~going_on, grow.astype(answer.f.dtype) - shrink, 0.0)
     change = jnp.where(kind == DIVE, jnp.where(going_on, -(stage == RELAXED).astype(change.dtype), 0.5), change)
-    own = (indices(diving.KINDS)[:, None] == kind) & (indices(neighbourhoods.SHAPES) == shape)
+    own = (indices(attempts.KINDS)[:, None] == kind) & (indices(neighbourhoods.SHAPES) == shape)
     return jnp.clip(jnp.where(own, dives.shares * jnp.exp(SHARE_RATE * change), dives.shares), *SHARE_RANGE)
 
 
@@ -151,8 +151,11 @@ def _start(dives: Dives, task: Task, plan: _Plan, reduced: Reduced, target: Arra
 
 def plan(
     dives: Dives, task: Task, incumbent: Incumbent, going_on: Array, numbers: Draw, wanted: Array
-) -> tuple[Dives, Reduced, Start]:
-    """The attempt's next `stage`, and its local search. Unless that is `wanted`, the rest of a batch does not wait."""
+) -> tuple[Dives, Reduced, Start, Array]:
+    """The attempt's next `stage`, its local search, and the operations spent on planning it.
+
+    Unless that is `wanted`, the rest of a batch does not wait.
+    """
     n, integer, attempt, kind = task.n, task.integers, dives.attempt, dives.attempt.kind
     rows, lots = linear.rows(dives.linear, task), _Lots(*barrier(numbers.first[2 * n :]))
     root = propagation.propagate(rows, integer, jnp.stack([task.lower, task.upper]), wanted).box
@@ -187,10 +190,9 @@ def plan(
     work += (rounds + assigned.rounds + PLAN_ROUNDS).astype(task.dtype) * (ROUND_FIXED + ROUND_ENTRY * rows.row.size)
     planned = dives._replace(
         attempt=attempt._replace(box=box, stage=stage, searched=attempt.searched | (stage != IDLE)),
-        ledger=dives.ledger._replace(planning=dives.ledger.planning + work),
         last=dives.last._replace(y=jnp.full_like(dives.last.y, jnp.nan)),
         costs=answer.costs,
         shares=_resized(dives, answer, branching, going_on),
         plans=dives.plans + 1,
     )
-    return planned, reduced, _start(dives, task, plan, reduced, target, numbers.second[-2:])
+    return planned, reduced, _start(dives, task, plan, reduced, target, numbers.second[-2:]), work

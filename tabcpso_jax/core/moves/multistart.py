@@ -1,4 +1,4 @@
-"""Where the next local search starts, by adaptive operator selection among eight kinds of start.
+"""Multistart beside a population, for a small model or one that is not traced. A local search starts from
 
     RANDOM      anywhere in the box
     RELAXED     the same, but the search ignores the constraints at first
@@ -9,8 +9,7 @@
     HOP         that point with a few variables moved, as in basin hopping
     CROSSOVER   that point with a few variables from a good member
 
-A search of kind k that spends e evaluations adds e / (SHARES[k] + REWARD * reward[k]) to that kind's cost,
-and the kind of least cost goes next. So each gets evaluations in proportion to what it has lately earned.
+Local search has a quota beside the generations, which it uses only while multistart does not yet suffice.
 """
 
 from __future__ import annotations
@@ -21,25 +20,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from ..arrays import argmin, barrier, constant, full, indices, take, vecmat
+from ..arrays import argmin, barrier, indices, take, vecmat
 from ..de.population import Population, best_of, fitness
-from ..discrete.moves import unit_steps
+from ..discrete.unit_steps import unit_steps
+from ..hybrid.move import OTHER, Credit, Opening, Turn
+from ..hybrid.operators import Rates
+from ..hybrid.schedule import ANYWHERE, AT_BEST, GENERATIONS, NEAR, NONE
+from ..hybrid.state import State
 from ..incumbent import BEST, Incumbent
+from ..local.protocol import Start
+from ..method import Method
 from ..random import GOLDEN, Draw, index
 from ..tabc.archives import CAPACITY, Archives
 from ..task import Task, project, sample
+from . import linear_rows
+from .generations import SPARE_DRAWS, Generations
 
 KINDS = 8
 RANDOM, RELAXED, ELITE, MEMBER, INFEASIBLE, INCUMBENT, HOP, CROSSOVER = range(KINDS)
-NONE = -1
 
 # Tuned by trial.
 SHARES = (3.0, 2.0, 1.0, 0.7, 0.7, 0.2, 1.0, 6.0)  # Of the local searches' evaluations, before any gain.
 RULED_SHARES = (2.0, 0.3, 0.5, 0.3, 0.3, 0.2, 9.0, 2.0)  # The same where linear rows tie the integers together.
 FIRST_ORDER = (0, 7, 1, 4, 5, 6, 2, 3)
-REWARD, REWARD_DECAY = 15.0, 0.7
+RATES = Rates(15.0, 0.7)
+LOCAL_SHARE = 0.7  # The quota: evaluations of local search for each one of the generations,
+ADVANCE, ADVANCE_GROWTH = 20, 5  # plus this many times n + 1 for each of the first few generations.
+COSTLY_ADVANCE = 4  # A costly model has so many of those from the start.
+RULED_SHARE = 3.0  # In place of the first, where linear rows tie the integers: most of a generation breaks them.
+OVERDRAFT = 3.0  # Past this many times its quota, local search loses even its one turn after a global phase.
+TURN_JACOBIANS = 3  # What even an empty local search is booked as.
+EARLY_HOPS = 3  # With such rows, one start in so many before the first generation is random, and the others are hops.
+PAYING_GENERATIONS = 15  # A costly model gets no generation unless its budget would cover more than these.
+SPARING_HOPS, SPARING_STEPS = 2, 12  # One start in so many is then random; the second if all variables are whole.
 RELAXED_TIME, RELAXED_OFFSET = 16, 10  # A relaxed start lasts up to 16 (n + 10) iterations, mostly far fewer.
 HOP_VARIABLES, HOP_ALL, HOP_REAL = 0.8, 0.2, 0.4  # Extra variables moved; how often all are; and not by unit steps.
 LONGEST_HOP, HOP_RANGE = 0.5, 0.02  # In box widths, and the shortest as a share of that.
@@ -47,15 +61,6 @@ DONOR_SHARE = 0.2  # A crossover's donor is the best of up to this share of the 
 CROSS_GAP, CROSS_VARIABLES = 0.3, 0.7  # It gives variables that differ by this share of the most; and extra ones.
 ONLY_DISSENT, WITH_DISSENT = 0.2, 0.6  # Where on the unit interval the crossovers that use `_dissent` end.
 LEAST_DISSENT, DISSENT_RANGE = 0.1, 0.3  # Of the widest disagreement.
-
-SPARE_DRAWS = 5  # Random numbers besides one a variable.
-
-
-class Operators(NamedTuple):
-    """What each kind of start has earned and cost."""
-
-    reward: Array  # (KINDS,) gains, each older one counting for less
-    cost: Array  # (KINDS,)
 
 
 class _Lots(NamedTuple):
@@ -70,35 +75,6 @@ class _Lots(NamedTuple):
     stretch_start: Array
     stretch_share: Array
     dissent: Array
-
-
-def start(dtype: DTypeLike) -> Operators:
-    """Before any local search."""
-    return Operators(full(KINDS, 0, dtype), constant(FIRST_ORDER, dtype))
-
-
-def charge(operators: Operators, kind: Array, evals: Array, gained: Array, ruled: Array | bool = False) -> Operators:
-    """Book a local search of this `kind`, which is NONE after a global phase."""
-    own = (kind == indices(KINDS)).astype(operators.cost.dtype)
-    earned = gained & (kind != NONE) & (kind != INCUMBENT)
-    reward = jnp.where(earned, REWARD_DECAY * operators.reward + own, operators.reward)
-    shares = jnp.where(ruled, np.array(RULED_SHARES, own.dtype), np.array(SHARES, own.dtype))
-    cost = operators.cost + own * evals.astype(own.dtype) / (shares + REWARD * reward)
-    # A gain that the generations made is refined at once. So is one that may have lacked some slopes.
-    urgent = gained & ((kind == NONE) | (ruled & (kind != INCUMBENT))) & (indices(KINDS) == INCUMBENT)
-    return Operators(reward, jnp.where(urgent, jnp.min(cost) - 1, cost))
-
-
-def rewarded(operators: Operators, earned: Array) -> Operators:
-    """After searches that went side by side. `earned` is the mask of the kinds that made a gain."""
-    earned &= indices(KINDS) != INCUMBENT
-    reward = REWARD_DECAY * operators.reward + earned.astype(operators.reward.dtype)
-    return operators._replace(reward=jnp.where(jnp.any(earned), reward, operators.reward))
-
-
-def next_kind(operators: Operators, early: Array) -> Array:
-    """The kind of start whose turn it is. While it is `early`, before any generation, that is a random one."""
-    return barrier(jnp.where(early, RANDOM, argmin(operators.cost)))
 
 
 def _hop(task: Task, best: Array, each: Draw, lots: _Lots) -> Array:
@@ -154,3 +130,68 @@ def point(
     x = jax.lax.select_n(kind, anywhere, anywhere, member, member, archived, best, hop, cross)
     relaxed = 1 + index(lots.relaxed_time**3, RELAXED_TIME * (n + RELAXED_OFFSET))
     return project(task, x), jnp.where(kind == RELAXED, relaxed, 0)
+
+
+def opening(task: Task, run: State, operator: Array, numbers: Draw) -> Opening:
+    """A local search of this operator."""
+    best = run.incumbent
+    x, relaxed = point(operator, task.around(best.x[BEST]), best, run.population, run.stages.archives, numbers)
+    origin = jnp.where(operator <= RELAXED, ANYWHERE, jnp.where(operator == INCUMBENT, AT_BEST, jnp.int32(NEAR)))
+    return Opening(Start(x, relaxed, operator > RELAXED, numbers.fine[-2:]), origin)
+
+
+def sparing(task: Task, particles: int) -> Array | bool:
+    """Whether the budget is too small for a population to pay back its first generations."""
+    return task.costly is not None and task.budget <= PAYING_GENERATIONS * particles
+
+
+def _without_population(task: Task, run: State, first: Array) -> Array:
+    """A search then starts anywhere, or by a hop. The `first` after several `x0` starts at the best."""
+    period, number = jnp.where(jnp.any(task.movable), SPARING_HOPS, jnp.int32(SPARING_STEPS)), run.schedule.searches
+    anywhere = (number % period == 0) | (run.incumbent.rank[BEST, 0] == jnp.inf)
+    return jnp.where(anywhere, RANDOM, jnp.where(first, INCUMBENT, jnp.int32(HOP)))
+
+
+def _within_quota(task: Task, run: State, particles: int, first: Array) -> Array:
+    """Whether local search gets a turn: only the `first` after a global phase, unless it is of use and needed."""
+    generations, ruled = run.stages.generation, linear_rows.ruled(task, run)
+    globally, first_share = generations.astype(task.dtype) * particles, 1 if task.costly is None else COSTLY_ADVANCE
+    advance = ADVANCE * (task.n + 1) * jnp.minimum(first_share + generations, ADVANCE_GROWTH).astype(task.dtype)
+    locally = run.incumbent.evals.astype(task.dtype) - globally
+    owed = advance + jnp.where(ruled, RULED_SHARE, LOCAL_SHARE) * globally
+    again = run.schedule.hard & linear_rows.worth_a_search(task, run) & (locally < owed)
+    return barrier(jnp.where(first, locally < OVERDRAFT * owed, again))
+
+
+class Multistart(Generations):
+    """It has no state of its own."""
+
+    name, summary = "multistart", "Local searches start from random points, the population and the best point."
+    SHARES, RATES, side_by_side = SHARES, RATES, True
+
+    def first_order(self) -> tuple[float, ...]:
+        return FIRST_ORDER
+
+    def shares(self, task: Task, run: State) -> Array:
+        return jnp.where(linear_rows.ruled(task, run), np.array(RULED_SHARES, task.dtype), np.array(SHARES, task.dtype))
+
+    def review(self, task: Task, run: State, turn: Turn) -> tuple[State, Credit]:
+        # A gain that no local search made is refined at once. So is one that may have lacked some slopes.
+        rough = (turn.origin == NONE) | (linear_rows.ruled(task, run) & (turn.origin != AT_BEST))
+        time = turn.time + TURN_JACOBIANS * task.jacobian_cost.astype(task.dtype)
+        urgent = jnp.where(turn.gained & rough, INCUMBENT, jnp.int32(OTHER))
+        return run, Credit(turn.gained & (turn.operator != INCUMBENT), time, urgent)
+
+    def claim(self, method: Method, task: Task, run: State, turn: Turn, operator: Array) -> tuple[State, Array]:
+        first, hops = (
+            turn.operator == GENERATIONS,
+            linear_rows.ruled(task, run) & (run.schedule.searches % EARLY_HOPS != 0),
+        )
+        operator = jnp.where(run.stages.generation == 0, jnp.where(hops, HOP, jnp.int32(RANDOM)), operator)
+        operator = jnp.where(_within_quota(task, run, method.particles, first), operator, GENERATIONS)
+        if task.costly is None:
+            return run, operator
+        return run, jnp.where(sparing(task, method.particles), _without_population(task, run, first), operator)
+
+    def begin(self, task: Task, run: State, turn: Turn, operator: Array) -> tuple[State, Opening]:
+        return run, opening(task, run, jnp.maximum(operator, 0), turn.numbers)

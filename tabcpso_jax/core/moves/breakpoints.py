@@ -17,10 +17,18 @@ import numpy as np
 from jax import Array
 
 from ..arrays import argmin, barrier, counter, epsilon, full, indices, inlined, take, tree_where, when
+from ..hybrid.move import Move, Opening, Trial, Turn
+from ..hybrid.schedule import NEAR, NONE
+from ..hybrid.state import State
 from ..incumbent import BEST, Incumbent
+from ..local.protocol import Start
+from ..method import Method
 from ..random import Draw
+from ..steps import PLAN
 from ..task import Task, project
 from ..violation import overshoot
+
+SCAN, COMBINE = range(2)  # Its operators.
 
 # Tuned by trial.
 FEWEST_VARIABLES = 3  # With kinks of their own.
@@ -183,3 +191,34 @@ def combined(scan: Scan, task: Task, lots: Draw, wanted: Array) -> Array:
     best = argmin(jnp.where((share >= 0) & (share <= 1) & jnp.isfinite(total), total, jnp.inf))
     x = points[best].at[slack].set(between[0, best])
     return project(task, jnp.where(jnp.isfinite(x), x, scan.x))
+
+
+class Breakpoints(Move):
+    """Its state is a `Scan`. It has no share, and claims each of its turns."""
+
+    name, summary = "breakpoints", "Variables that may have kinks are scanned for them."
+    SHARES = 0.0, 0.0
+
+    def start(self, task: Task) -> Scan:
+        return start(task)
+
+    def claim(self, method: Method, task: Task, run: State, turn: Turn, operator: Array) -> tuple[State, Array]:
+        # Counting generations, the runs of a batch scan together. None does where multistart suffices.
+        tried = jnp.where(run.schedule.hard, run.stages.generation * method.particles, 0)
+        scan = advanced(run.moves[self.name], task, run.incumbent, tried)
+        operator = jnp.where(has_starts(scan, task, run.incumbent.evals), COMBINE, operator)
+        return run.with_move(self.name, scan), jnp.where(under_way(scan), SCAN, operator)
+
+    def begin(self, task: Task, run: State, turn: Turn, operator: Array) -> tuple[State, Opening]:
+        scan, numbers, task = run.moves[self.name], turn.numbers, task.around(x := run.incumbent.x[BEST])
+        tabled = (operator == COMBINE) & (run.phase == PLAN)
+        x = when(tabled, lambda: combined(scan, task, numbers.part(slice(task.n)), tabled), x)
+        x = when(operator == SCAN, lambda: ask(scan, task), x)
+        opening = Opening(
+            Start(x, jnp.int32(0), jnp.ones((), bool), numbers.fine[-2:]), jnp.where(tabled, NEAR, jnp.int32(NONE))
+        )
+        return run.with_move(self.name, scan._replace(starts=scan.starts + tabled)), opening
+
+    def tell(self, task: Task, run: State, operator: Array, x: Array, y: Array) -> tuple[State, Trial]:
+        scan, following = tell(before := run.moves[self.name], task, x, y)
+        return run.with_move(self.name, scan), Trial(under_way(before), following, ~under_way(scan))

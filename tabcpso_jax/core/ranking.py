@@ -1,0 +1,31 @@
+"""The one order of points: the least violation first, and then the least objective (Deb, 2000).
+
+`xp` is NumPy or `jax.numpy`, so the compiled search, the host and the recheck all rank alike.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+
+class Rank(NamedTuple):
+    """Of one point, or of many. That of a point at which the model failed has an infinite violation."""
+
+    violation: Any
+    f: Any
+
+    def beats(self, other: Rank) -> Any:
+        """Whether this is strictly the better."""
+        return (self.violation < other.violation) | ((self.violation == other.violation) & (self.f < other.f))
+
+
+def worst(over: Any, axis: int = -1, xp: Any = jnp) -> Any:
+    """The largest of the amounts by which constraints are `over` their limits, or 0. NaN is over without limit."""
+    return xp.max(xp.where(xp.isnan(over), xp.inf, over), axis=axis, initial=0.0)
+
+
+def rank(f: Any, over: Any, xp: Any = jnp) -> Rank:
+    """Of points with this objective, whose constraints lie along the last axis of `over`."""
+    return Rank(xp.where(xp.isfinite(f), worst(over, -1, xp), xp.inf)[()], xp.where(xp.isfinite(f), f, xp.inf)[()])
