@@ -96,7 +96,7 @@ def test_a_result_says_why_its_integers_were_not_relaxed(jit):
 
 
 def test_a_large_model_may_print():
-    assert task_of(lambda x: shown(x @ x), [(-1, 1)] * 40).profile is not None
+    assert task_of(lambda x: shown(x @ x), [(-1, 1)] * 40).structure is not None
 
 
 @pytest.mark.thorough

@@ -1,4 +1,4 @@
-"""Models with a profile: the interior-point solver, its explanation, and hops between basins."""
+"""Models with a `structure`: the interior-point solver, its explanation, and hops between basins."""
 
 import jax
 import jax.numpy as jnp

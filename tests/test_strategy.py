@@ -74,7 +74,7 @@ def test_a_model_with_a_long_loop_stays_stepwise():
 def test_a_method_without_derivatives_gets_nothing_that_needs_them(method):
     strategy = chosen(summed(40, jnp.abs, integrality=np.arange(40) < 20), method, platform="gpu")[0]
     task = strategy.task
-    assert [strategy.method.local, task.profile, task.kinked, task.lanes] == [None] * 4
+    assert [strategy.method.local, task.structure, task.kinked, task.lanes] == [None] * 4
     assert not strategy.method.moves[1:] and not strategy.note and "local solver" not in str(strategy)
 
 

@@ -151,13 +151,13 @@ def with_thick_rows(x, inner=chain):
         (lambda x: with_thick_rows(x, with_border), (True, 2, 2)),
         (lambda x: with_thick_rows(x)._replace(fun=jnp.sin(x.sum())), (False, 0, 2)),
     ],
-    ids=["band", "border", "thick", "both", "dense"],
+    ids=["band", "border", "dense row", "both", "dense"],
 )
 def test_the_newton_step_is_that_of_the_dense_matrices(evaluate, shape):
     n, rng = 94, np.random.default_rng(2)
     found, values_fn = read(evaluate, n)
     pattern, m = ordering.pattern_of(found, n), len(found.values) - 1
-    assert (pattern.band.blocks > 1, pattern.band.border, pattern.thick.size) == shape
+    assert (pattern.band.blocks > 1, pattern.band.border, pattern.dense.size) == shape
     assert pattern.colours.max() < 12 or not shape[0]
     x, multipliers, weight, miss = rng.uniform(-1, 1, n), *rng.uniform(0.1, 2, (3, m))
 

@@ -68,7 +68,7 @@ class Dependence(NamedTuple):
     smooth: bool  # no kink or jump was met
     read: set[int]  # the operands whose numbers were used
     kinked: Variables  # those that reach a kink or a jump
-    cornered: Variables  # those that do so alone
+    separable: Variables  # those that do so alone
     counted: Variables  # those that reach more than arithmetic: a test, a rounding, an index or a loop that may not end
 
 
@@ -99,7 +99,7 @@ class _Reader:
     def __init__(self) -> None:
         self.pairs: set[tuple[Variables, Variables]] = set()
         self.smooth, self.members = True, 0
-        self.kinked, self.cornered, self.counted = set[int](), set[int](), set[int]()
+        self.kinked, self.separable, self.counted = set[int](), set[int](), set[int]()
 
     def note(self, equation: Any, values: list[Any], inner: list[Any]) -> None:
         """Keep the variables that an equation reads, if it is more than smooth arithmetic."""
@@ -229,7 +229,7 @@ class _Reader:
             self.smooth = False
             bends = name == "rem" or jax.dtypes.issubdtype(equation.invars[0].aval.dtype, np.complexfloating)
             kinked = self.each(self.mixed if bends else self.curved, *values)
-            self.cornered.update(*(each for each in set(kinked.flat) if len(each) - (CURVED in each) == 1))
+            self.separable.update(*(each for each in set(kinked.flat) if len(each) - (CURVED in each) == 1))
             return [kinked]
         if name in _LINEAR or (name == "mul" and any(fixed)) or (name == "div" and fixed[1] and not whole_number):
             varying = [value for value in values if not isinstance(value, _Fixed)]
@@ -307,5 +307,5 @@ def of(jaxpr: Any, data: list[Any]) -> Dependence:
     (result,) = reader.follow(jaxpr, [*(_Fixed(functools.partial(numbers, i)) for i in range(len(data))), point])
     values = np.broadcast_to(_one(_NONE) if isinstance(result, _Fixed) else result, jaxpr.outvars[0].aval.shape)
     pairs = {pair for pair in reader.pairs if all(pair)}
-    reached = (frozenset(each - {CURVED}) for each in (reader.kinked, reader.cornered, reader.counted))
+    reached = (frozenset(each - {CURVED}) for each in (reader.kinked, reader.separable, reader.counted))
     return Dependence(values.tolist(), pairs, reader.smooth, read, *reached)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._compat import jaxprs, xla
 from ..core.local import sparse
-from ..core.local.pattern import Profile
+from ..core.local.pattern import Structure
 from ..problem.spec import Spec
 from ..problem.tracing import Program
 from ..runtime import programs, watchdog
@@ -46,10 +46,10 @@ def _jacobians(program: Program, at_once: int, data: list[Any], flat: Any) -> An
     return jax.lax.map(one, flat, batch_size=int(np.clip(at_once // passes, 1, len(flat))))
 
 
-def _sparse_jacobians(profile: Profile, program: Program, at_once: int, data: list[Any], flat: Any) -> Any:
-    assert profile.pattern is not None
+def _sparse_jacobians(structure: Structure, program: Program, at_once: int, data: list[Any], flat: Any) -> Any:
+    assert structure.pattern is not None
     values_fn = functools.partial(program, data)
-    return jax.lax.map(functools.partial(sparse.derivatives, profile.pattern, values_fn, None, at_once), flat)
+    return jax.lax.map(functools.partial(sparse.derivatives, structure.pattern, values_fn, None, at_once), flat)
 
 
 class Snapshot:
@@ -99,7 +99,7 @@ class Snapshot:
         if self.sparse:
             from .sparse_kkt import assembled
 
-            found, task = self._at_rows(_sparse_jacobians, points, self._task.profile), self._task
+            found, task = self._at_rows(_sparse_jacobians, points, self._task.structure), self._task
             jacobians = [assembled(task.pattern, sparse.Derivatives(*entries), task.m) for entries in zip(*found)]
             return Derivatives(jacobians, None, njev=len(points), nfev=0)
         try:

@@ -16,15 +16,15 @@ def of_structure(strategy: Strategy) -> dict[str, Any]:
     """For a large model, its local solver and the structure that was found; and for integers, if they were relaxed."""
     task, not_relaxed = strategy.task, strategy.not_relaxed
     found: dict[str, Any] = {"relaxed_integers": 0, "not_relaxed": not_relaxed} if not_relaxed else {}
-    if task.profile is None:
+    if task.structure is None:
         return {"structure": found} if found else {}
-    found |= {"solver": strategy.method.local, "linear_constraints": task.profile.linear}
-    if (pattern := task.profile.pattern) is not None:
-        found["jacobian_entries"] = pattern.rows.size + pattern.thick.size * task.n
+    found |= {"solver": strategy.method.local, "linear_constraints": task.structure.linear}
+    if (pattern := task.structure.pattern) is not None:
+        found["jacobian_entries"] = pattern.rows.size + pattern.dense.size * task.n
         found |= {"hessian_entries": pattern.hessian.shape[1], "colours": int(pattern.colours.max()) + 1}
         found |= pattern.band._asdict()
     if task.relaxes:
-        found["relaxed_integers"] = int(task.lattice.relaxable.sum())
+        found["relaxed_integers"] = int(task.relaxation.relaxable.sum())
     return {"structure": found}
 
 

@@ -19,10 +19,10 @@ RIDGE, SWEEPS = 0.1, 6  # and these many solves refine it, or look for the least
 
 def assembled(pattern: Pattern, found: Derivatives, m: int) -> sparse.csr_array:
     """The (1 + m, n) Jacobian."""
-    n, dense_rows = found.gradient.size, np.concatenate([[0], 1 + pattern.thick])
-    rows = np.concatenate([np.repeat(dense_rows, n), 1 + pattern.rows])
-    columns = np.concatenate([np.tile(np.arange(n), dense_rows.size), pattern.columns])
-    entries = np.concatenate([found.gradient, found.thick.ravel(), found.thin], dtype=np.float64)
+    n, whole_rows = found.gradient.size, np.concatenate([[0], 1 + pattern.dense])
+    rows = np.concatenate([np.repeat(whole_rows, n), 1 + pattern.rows])
+    columns = np.concatenate([np.tile(np.arange(n), whole_rows.size), pattern.columns])
+    entries = np.concatenate([found.gradient, found.dense.ravel(), found.thin], dtype=np.float64)
     return sparse.csr_array((entries, (rows, columns)), shape=(1 + m, n))
 
 

@@ -19,7 +19,7 @@ class Ablation(NamedTuple):
     exchanges: bool = True
     epsilon: bool = True
     restarts: bool = True
-    corners: bool = True
+    breakpoints: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)

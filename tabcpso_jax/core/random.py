@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 
 from .arrays import barrier
 
-GOLDEN = 0.618034  # Its multiples, modulo 1, spread evenly: one random number then gives many lots.
+GOLDEN = 0.618034  # Its multiples, modulo 1, spread evenly: one random number then gives many.
 
 
 class Draw(NamedTuple):

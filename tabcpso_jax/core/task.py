@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .local.pattern import Lattice, Pattern, Profile
+from .local.pattern import Pattern, Relaxation, Structure
 
-# Tuned by trial. A wide variable is sampled within 10^(-0.5 + decades u^1.5) sizes of its centre.
+# Tuned by trial. A badly scaled variable is sampled within 10^(-0.5 + decades u^1.5) sizes of its centre.
 LEAST_DECADE, DECADE_BIAS = -0.5, 1.5
 WIDE = 1e4  # In units of its least size, a range is wide from this.
 LOW_BITS = 4096  # u comes from a uniform number's bits after these.
 
 
-class Wide(NamedTuple):
+class Unscaled(NamedTuple):
     """For a box in which some bounds are missing, or so far apart that they say nothing of their variable's scale."""
 
     decades: Array  # (n,) of scales at which to sample; 0 for a variable whose range is its scale
@@ -43,9 +43,9 @@ class Task(NamedTuple):
     target: Array  # () -inf if there is none
     self_stop: Array  # () bool: may the run end before its budget is spent?
     jacobian_cost: Array  # () int32
-    wide: Wide | None = None  # None leaves all that out of the program
-    profile: Profile | None = None  # static; None for a small model, or one that JAX does not trace
-    kinked: Array | None = None  # (n,) bool: real variables that may have corners; None leaves their scan out
+    unscaled: Unscaled | None = None  # None leaves all that out of the program
+    structure: Structure | None = None  # static; None for a small model, or one that JAX does not trace
+    kinked: Array | None = None  # (n,) bool: real variables that may have breakpoints; None leaves their scan out
     lanes: Array | None = None  # 0, 1, ... for each local search that goes beside the others; None takes them in turn
     loose: Array | None = None  # if not None, a finish in float64 follows: see `incumbent.resolvable`
     costly: Array | None = None  # if not None, each point is a call from the host, and may take minutes
@@ -69,7 +69,7 @@ class Task(NamedTuple):
     @property
     def newton(self) -> bool:
         """Whether local search takes second derivatives."""
-        return self.profile is not None and self.profile.pattern is not None
+        return self.structure is not None and self.structure.pattern is not None
 
     @property
     def iteration_cost(self) -> Array:
@@ -79,19 +79,19 @@ class Task(NamedTuple):
     @property
     def pattern(self) -> Pattern:
         """Of those derivatives."""
-        assert self.profile is not None and self.profile.pattern is not None
-        return self.profile.pattern
+        assert self.structure is not None and self.structure.pattern is not None
+        return self.structure.pattern
 
     @property
     def relaxes(self) -> bool:
         """Whether local search may give the model fractions for its integers."""
-        return self.profile is not None and self.profile.lattice is not None
+        return self.structure is not None and self.structure.relaxation is not None
 
     @property
-    def lattice(self) -> Lattice:
+    def relaxation(self) -> Relaxation:
         """Of such a model."""
-        assert self.profile is not None and self.profile.lattice is not None
-        return self.profile.lattice
+        assert self.structure is not None and self.structure.relaxation is not None
+        return self.structure.relaxation
 
     @property
     def integers(self) -> Array:
@@ -102,15 +102,15 @@ class Task(NamedTuple):
     @property
     def always_whole(self) -> Array | None:
         """The integers for which the model never sees a fraction."""
-        return self.integer & ~self.lattice.relaxable if self.integer is not None and self.relaxes else self.integer
+        return self.integer & ~self.relaxation.relaxable if self.integer is not None and self.relaxes else self.integer
 
     @property
     def columns(self) -> Task:
         """The task for a set of points: each vector of limits is one column."""
         limits = {name: getattr(self, name) for name in ("lower", "upper", "integer", "c_lower", "c_upper")}
-        wide = self.wide and Wide(*(vector[:, None] for vector in self.wide))
+        wide = self.unscaled and Unscaled(*(vector[:, None] for vector in self.unscaled))
         columns = {name: vector[:, None] for name, vector in limits.items() if vector is not None}
-        return self._replace(**columns, wide=wide)
+        return self._replace(**columns, unscaled=wide)
 
     @property
     def centred(self) -> Array:
@@ -121,31 +121,31 @@ class Task(NamedTuple):
     @property
     def home(self) -> Array:
         """A point of the box at which the model may be called, for a run that has none yet."""
-        return self.lower if self.wide is None else self.wide.centre
+        return self.lower if self.unscaled is None else self.unscaled.centre
 
     @property
     def width(self) -> Array:
         """Each variable's range, or for a wide one that part of it in which the search is."""
-        return self.upper - self.lower if self.wide is None else self.wide.width
+        return self.upper - self.lower if self.unscaled is None else self.unscaled.width
 
     @property
     def corner(self) -> Array:
         """Where each `width` begins."""
-        return self.lower if self.wide is None else jnp.clip(-0.5 * self.width, self.lower, self.upper - self.width)
+        return self.lower if self.unscaled is None else jnp.clip(-0.5 * self.width, self.lower, self.upper - self.width)
 
     def around(self, x: Array, xp: Any = jnp) -> Task:
-        """The task in which a wide variable's width follows its size at `x`. `xp` is NumPy or `jax.numpy`."""
-        if self.wide is None:
+        """The task in which a badly scaled variable's width follows its size at `x`. `xp` is NumPy or `jax.numpy`."""
+        if self.unscaled is None:
             return self
-        own = xp.where(self.wide.decades > 0, 2 * xp.maximum(xp.abs(x), 1), xp.inf)
-        return self._replace(wide=self.wide._replace(width=xp.minimum(self.upper - self.lower, own)))
+        own = xp.where(self.unscaled.decades > 0, 2 * xp.maximum(xp.abs(x), 1), xp.inf)
+        return self._replace(unscaled=self.unscaled._replace(width=xp.minimum(self.upper - self.lower, own)))
 
     def trusting(self, ranges: Array | bool) -> Task:
         """The task in which, if `ranges` is true, only a variable that is as good as unbounded counts as wide."""
-        if self.wide is None:
+        if self.unscaled is None:
             return self
-        decades = jnp.where(ranges & self.wide.bounded, 0, self.wide.decades)
-        return self._replace(wide=self.wide._replace(decades=decades))
+        decades = jnp.where(ranges & self.unscaled.bounded, 0, self.unscaled.decades)
+        return self._replace(unscaled=self.unscaled._replace(decades=decades))
 
     @property
     def movable(self) -> Array:
@@ -176,12 +176,12 @@ def project(task: Task, x: Array) -> Array:
 def sample(task: Task, uniform: Array) -> Array:
     """Points uniform in the box, with each whole value of an integer as likely as the next.
 
-    Each point draws a scale, to which the box of its wide variables is cut down.
+    Each point draws a scale, to which the box of its badly scaled variables is cut down.
     """
     lower, upper = task.lower, task.upper
-    if task.wide is not None:
-        decades, centre, lot = task.wide.decades, task.wide.centre, uniform[:1] * LOW_BITS
-        reach = jnp.maximum(jnp.abs(centre), 1) * 10 ** (LEAST_DECADE + decades * (lot - jnp.floor(lot)) ** DECADE_BIAS)
+    if task.unscaled is not None:
+        decades, centre, u = task.unscaled.decades, task.unscaled.centre, uniform[:1] * LOW_BITS
+        reach = jnp.maximum(jnp.abs(centre), 1) * 10 ** (LEAST_DECADE + decades * (u - jnp.floor(u)) ** DECADE_BIAS)
         reach = jnp.where(decades > 0, reach, jnp.inf)
         lower, upper = jnp.maximum(lower, centre - reach), jnp.minimum(upper, centre + reach)
     pad = 0.0 if task.integer is None else 0.5 * task.integer.astype(uniform.dtype)

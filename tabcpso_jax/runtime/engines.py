@@ -57,7 +57,7 @@ def table(method: Method, task: Task, model: Model, in_blocks: bool) -> list[Ste
     That is only where they come in such numbers anyway, since the rest of a block is computed and thrown away.
     """
     steps = tables.steps(method, task)
-    whole = method.published or (task.lanes is not None and task.profile is None)
+    whole = method.published or (task.lanes is not None and task.structure is None)
     return steps + steps[-1:] * (BLOCK - 1) * (in_blocks and whole and model.cheap)
 
 

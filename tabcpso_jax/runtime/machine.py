@@ -50,11 +50,11 @@ def working_bytes(method: Method, task: Task) -> int:
     numbers = method.points * (24 * n + 12 * m + 100) + 800 * (n + m)
     lanes = 1 if task.lanes is None else len(task.lanes)
     if task.newton:
-        passes = task.pattern.colours.max() + task.pattern.thick.size
+        passes = task.pattern.colours.max() + task.pattern.dense.size
         numbers += lanes * (6 * task.pattern.band.entries + 4 * passes * (n + m))
     elif not method.published:
         numbers += lanes * (12 * (m + 1) * n + (10 * n * n if n <= DENSE_LIMIT else 60 * n))
-    if task.relaxes and task.lattice.dense:  # Under `vmap` a tree's pool is copied.
+    if task.relaxes and task.relaxation.dense:  # Under `vmap` a tree's pool is copied.
         numbers += (2 * pool_size(n) + 8) * n * n + 4 * m * n
     return 8 * int(numbers)
 
@@ -90,7 +90,7 @@ def width(method: Method, task: Task, runs: int, devices: tuple[Any, ...], cheap
     if cheap and not fused and numbers <= _SMALL:
         return STEPWISE_WIDTH
     if devices[0].platform == "cpu":
-        return CPU_WIDTH if numbers <= _CACHE_SIZED and task.profile is None and task.lanes is None else 1
+        return CPU_WIDTH if numbers <= _CACHE_SIZED and task.structure is None and task.lanes is None else 1
     fits = min(max(1, live_bytes(devices[0]) // working_bytes(method, task)), WIDEST)
     share = max(-(-runs // len(devices)), NARROWEST if cheap and numbers <= _SMALL else 1)
     return min(1 << (share - 1).bit_length(), 1 << (fits.bit_length() - 1))

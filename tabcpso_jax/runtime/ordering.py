@@ -17,7 +17,7 @@ from ..core.local.pattern import Band, Pattern
 
 # Measured on a CPU.
 LEAST_BLOCK, FEWEST_BLOCKS = 10, 6  # Smaller blocks cost more in calls than they save, and fewer are as well dense.
-THICK, MOST_BORDER = 24, 64  # A row or column is thick from this many entries, or 2 sqrt(n); and how many may be.
+DENSE, MOST_BORDER = 24, 64  # A row or column is dense from this many entries, or 2 sqrt(n); and how many may be.
 MOST_ENTRIES = 4_000_000  # Of the Newton matrix as it is stored, and of the products that are summed into it.
 
 
@@ -75,25 +75,25 @@ def _pairs(rows: np.ndarray) -> np.ndarray:
 def pattern_of(found: Dependence, n: int) -> Pattern | None:
     """The pattern of a model of n variables, unless its Newton matrix would be too large."""
     hessian, constraints = _hessian(found.pairs, n), found.values[1:]
-    many = max(THICK, 2 * math.sqrt(n))
-    thick = np.array([len(each) > many for each in constraints], bool)
-    thin = _incidence([frozenset() if dense else each for each, dense in zip(constraints, thick)], n)
-    if hessian is None or np.sum(np.diff(thin.indptr) ** 2.0) > 2 * MOST_ENTRIES or thick.sum() * n > MOST_ENTRIES:
+    many = max(DENSE, 2 * math.sqrt(n))
+    dense = np.array([len(each) > many for each in constraints], bool)
+    thin = _incidence([frozenset() if own else each for each, own in zip(constraints, dense)], n)
+    if hessian is None or np.sum(np.diff(thin.indptr) ** 2.0) > 2 * MOST_ENTRIES or dense.sum() * n > MOST_ENTRIES:
         return None
     matrix = sparse.csr_array(hessian + thin.T @ thin)
     border = np.diff(matrix.indptr) > 2 * many
     places, band = np.arange(n), Band(n, 1, 0)
-    if max(border.sum(), thick.sum()) <= min(MOST_BORDER, n // FEWEST_BLOCKS):
+    if max(border.sum(), dense.sum()) <= min(MOST_BORDER, n // FEWEST_BLOCKS):
         ordered = _band(matrix, border)
         places, band = ordered if ordered[1].blocks >= FEWEST_BLOCKS else (places, band)
     if band.entries > MOST_ENTRIES:
         return None
 
-    # A dense row of the Hessian is read from its column. With many thick rows, no colouring saves passes.
-    alone = (np.diff(hessian.indptr) > many) | (thick.sum() > n // 2)
+    # A dense row of the Hessian is read from its column. With many dense rows, no colouring saves passes.
+    alone = (np.diff(hessian.indptr) > many) | (dense.sum() > n // 2)
     colours = _colours(sparse.vstack([thin, hessian[np.flatnonzero(~alone)]]), alone, np.argsort(places))
     entries = np.stack(sparse.tril(hessian).nonzero()).astype(int)
     rows, columns = (side.astype(int) for side in thin.nonzero())
     shown = np.where(alone[entries[0]], entries[::-1], entries)
     colours = np.unique(colours, return_inverse=True)[1]
-    return Pattern(rows, columns, np.flatnonzero(thick), shown, colours, _pairs(rows), places, band)
+    return Pattern(rows, columns, np.flatnonzero(dense), shown, colours, _pairs(rows), places, band)

@@ -24,7 +24,7 @@ from .._compat import dependence, jaxprs
 from .._compat.dependence import Dependence
 from ..core.arrays import constant
 from ..core.hybrid.move import Move
-from ..core.local.pattern import Lattice, Profile
+from ..core.local.pattern import Relaxation, Structure
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.method import LocalName, Method
 from ..core.moves import breakpoints, linear_rows
@@ -91,8 +91,8 @@ class _Reading(NamedTuple):
     """What a model's structure allows."""
 
     why: str  # it gets its local solver
-    profile: Profile | None = None
-    cornered: np.ndarray | bool = False  # (n,) the variables that have kinks of their own
+    structure: Structure | None = None
+    separable: np.ndarray | bool = False  # (n,) the variables that have kinks of their own
     not_relaxed: str = ""
 
 
@@ -118,13 +118,13 @@ def finishes(settings: Settings, dtype: np.dtype) -> bool:
     return dtype == np.float32 and method_of(settings).local is not None
 
 
-def _against_relaxing(traced: Traced, task: Task, found: Dependence, lattice: Lattice) -> str:
+def _against_relaxing(traced: Traced, task: Task, found: Dependence, relaxation: Relaxation) -> str:
     """Why the relaxation could do harm, or is not worth using; or nothing.
 
     It needs the interior-point solver, which only comes near an optimum on a kink where SQP lands on it. A kink in
     integers alone is gone once they are fixed.
     """
-    n, space, relaxable = task.n, traced.spec.space, lattice.relaxable
+    n, space, relaxable = task.n, traced.spec.space, relaxation.relaxable
     if relaxable.sum() < RELAXED_SHARE * space.integer.sum():
         name = space.names[np.argmax(space.integer & ~relaxable)]
         return f"most of them, such as {name}, are used in more than arithmetic, as in an index or a comparison"
@@ -134,7 +134,7 @@ def _against_relaxing(traced: Traced, task: Task, found: Dependence, lattice: La
             "kink as a new variable with an inequality for each side"
         )
     # Without rows to guide it, differential evolution is the better search of a small or a wavy landscape.
-    held = lattice.column if n <= SMALL else structure.mask(frozenset().union(*found.values[1:]), n)
+    held = relaxation.column if n <= SMALL else structure.mask(frozenset().union(*found.values[1:]), n)
     wavy = not dependence.NOT_POLYNOMIAL.isdisjoint(traced.program.primitives)
     if not relaxable[held].any() and n <= (DENSE_LIMIT if wavy else SMALL):
         return "no constraint that could guide it holds one"
@@ -148,9 +148,9 @@ def _most_for_sqp(task: Task) -> int:
 
 def _unrelaxed(traced: Traced, task: Task, found: Dependence) -> _Reading:
     """The table at the top of this file."""
-    n, m, cornered = task.n, task.m, structure.mask(found.cornered, task.n)
+    n, m, separable = task.n, task.m, structure.mask(found.separable, task.n)
     if n <= _most_for_sqp(task):
-        return _Reading(f"there are at most {_most_for_sqp(task)} variables", None, cornered)
+        return _Reading(f"there are at most {_most_for_sqp(task)} variables", None, separable)
     crowded, large, pattern = m >= CROWDED * n, n > DENSE_LIMIT, None
     why = "the model has few constraints" if found.smooth else "the model has kinks or jumps"
     if (crowded and large) or (found.smooth and (crowded or large)):
@@ -158,25 +158,25 @@ def _unrelaxed(traced: Traced, task: Task, found: Dependence) -> _Reading:
         why = "second derivatives are missing, or too many" if pattern is None else why
     if pattern is not None and (crowded or pattern.band.blocks > 1 or (m > 0 and n <= DENSE_NEWTON)):
         why = "the model has many constraints" if crowded else "the model is smooth, and its Newton matrix is cheap"
-        return _Reading(why, structure.profile(traced, task, found, pattern))
+        return _Reading(why, structure.of(traced, task, found, pattern))
     # Generations search whole integers better than hops do, and only Newton's method is worth the loss.
     hops = task.integer is None and (large or (found.smooth and m == 0))
-    return _Reading(why, structure.profile(traced, task, found, None) if hops else None, cornered)
+    return _Reading(why, structure.of(traced, task, found, None) if hops else None, separable)
 
 
 def _relaxed(traced: Traced, task: Task, found: Dependence) -> _Reading:
     """The same, for a model whose integers are relaxed if they may be."""
-    lattice = structure.lattice(traced, task, found)
-    if not (against := _against_relaxing(traced, task, found, lattice)):
+    relaxation = structure.relaxation(traced, task, found)
+    if not (against := _against_relaxing(traced, task, found, relaxation)):
         if pattern := structure.pattern(traced, task, found):
-            return _Reading("the integers are relaxed", structure.profile(traced, task, found, pattern, lattice))
+            return _Reading("the integers are relaxed", structure.of(traced, task, found, pattern, relaxation))
         against = "its second derivatives are missing, or too many"
     return _unrelaxed(traced, task, found)._replace(not_relaxed=against)
 
 
 def _reading(traced: Traced | None, task: Task, varying: Collection[int]) -> _Reading:
     """For a method that takes derivatives. A program is read only where that could change something."""
-    if traced is None:  # Only calls can tell which variables have corners.
+    if traced is None:  # Only calls can tell which variables have breakpoints.
         why = (
             f"the model is not traced, and has {'over' if task.n > DENSE_LIMIT else 'at most'} {DENSE_LIMIT} variables"
         )
@@ -200,16 +200,16 @@ def _reading(traced: Traced | None, task: Task, varying: Collection[int]) -> _Re
     return _Reading(f"there are at most {_most_for_sqp(task)} variables", not_relaxed=against)
 
 
-def _with_corners(task: Task, cornered: np.ndarray | bool) -> Task:
-    """The task in which those of the `cornered` variables that are real are scanned, if there are enough."""
-    kinked = cornered & (task.upper > task.lower) & (True if task.integer is None else ~task.integer)
-    able = task.profile is None and task.n <= DENSE_LIMIT and kinked.sum() >= breakpoints.FEWEST_VARIABLES
+def _with_breakpoints(task: Task, separable: np.ndarray | bool) -> Task:
+    """The task in which those of the `separable` variables that are real are scanned, if there are enough."""
+    kinked = separable & (task.upper > task.lower) & (True if task.integer is None else ~task.integer)
+    able = task.structure is None and task.n <= DENSE_LIMIT and kinked.sum() >= breakpoints.FEWEST_VARIABLES
     return task._replace(kinked=constant(kinked)) if able else task
 
 
 def moves_for(task: Task) -> tuple[Move, ...]:
     """The moves of a search with local solvers, the lead first."""
-    lead = Multistart() if task.profile is None else Diving() if task.relaxes else Hopping()
+    lead = Multistart() if task.structure is None else Diving() if task.relaxes else Hopping()
     beside = [
         (breakpoints.Breakpoints(), task.kinked is not None),
         (linear_rows.LinearRows(), linear_rows.applies(task)),
@@ -221,7 +221,7 @@ def _with_lanes(task: Task) -> Task:
     """The task in which local searches go side by side, unless some move is a chain whose steps each need the last."""
     if not all(move.side_by_side for move in moves_for(task)):
         return task
-    most = MOST_LANES if task.profile is None else MOST_LANES // 2
+    most = MOST_LANES if task.structure is None else MOST_LANES // 2
     count = next((lanes for lanes in (most, most // 2) if lanes * task.n <= LANE_VARIABLES), most // 4)
     return task._replace(lanes=constant(np.arange(count), np.int32))
 
@@ -234,7 +234,7 @@ def _engine(method: Method, task: Task, platform: str, runs: int | None, dear: b
         return "fused", "an accelerator should not wait for the host"
     if method.published:
         return "fused", "the paper's method is quick to compile"
-    if task.profile is not None:
+    if task.structure is not None:
         return "fused", "the solver's steps depend on the model's structure"
     if task.lanes is not None:
         return "fused", "local searches go side by side"
@@ -284,11 +284,11 @@ def choose(
     if method.local is not None:
         assert isinstance(settings, Hybrid)
         reading = _reading(traced, task, varying)
-        task = task._replace(profile=reading.profile)
-        if task.profile is not None and task.self_stop and not finishing:
+        task = task._replace(structure=reading.structure)
+        if task.structure is not None and task.self_stop and not finishing:
             task = task._replace(budget=constant(max(int(task.budget), min(ITERATIONS * task.n, MAX_EVALS)), np.int32))
-        if method.parts.corners and (task.m or traced is None):
-            task = _with_corners(task, reading.cornered)
+        if method.parts.breakpoints and (task.m or traced is None):
+            task = _with_breakpoints(task, reading.separable)
         if traced is not None and not finishing and (platform != "cpu" if settings.wide is None else settings.wide):
             task = _with_lanes(task)
     reading = reading._replace(not_relaxed=reading.not_relaxed * (task.integer is not None))
@@ -303,7 +303,7 @@ def choose(
     task = task if engine == "fused" or method.published else padded(task)
 
     if method.local is not None:
-        dense = task.profile is None and task.n <= DENSE_LIMIT
+        dense = task.structure is None and task.n <= DENSE_LIMIT
         local: LocalName = "sqp" if dense else "interior_point" if task.newton else "lagrangian"
         method = replace(method, local=local, moves=(Finish(),) if finishing else moves_for(task))
     fused_from = REPAYING_STEPS if engine == "stepwise" and task.self_stop and not dear else np.inf

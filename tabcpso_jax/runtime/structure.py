@@ -11,7 +11,7 @@ import numpy as np
 
 from .._compat import dependence, fingerprint, jaxprs
 from .._compat.dependence import Dependence
-from ..core.local.pattern import Lattice, Pattern, Profile
+from ..core.local.pattern import Pattern, Relaxation, Structure
 from ..core.task import Task
 from ..problem.tracing import Program, Traced
 from . import programs
@@ -73,7 +73,7 @@ def pattern(traced: Traced, task: Task, found: Dependence) -> Pattern | None:
     return ordered if ordered is not None and _twice_differentiable(traced.program, traced.data, point) else None
 
 
-def lattice(traced: Traced, task: Task, found: Dependence) -> Lattice:
+def relaxation(traced: Traced, task: Task, found: Dependence) -> Relaxation:
     """The integers that may be given fractions, and the linear constraints."""
     n, m, space = task.n, task.m, traced.spec.space
     curved, rows = {dependence.CURVED, *np.flatnonzero(space.log).tolist()}, found.values[1:]
@@ -81,12 +81,12 @@ def lattice(traced: Traced, task: Task, found: Dependence) -> Lattice:
     sides = [side for side in range(2 * m) if linear[side % m] and (side < m or side - m >= traced.layout.n_ineq)]
     row, column = np.array([(side, i) for side in sides for i in sorted(rows[side % m])], int).reshape(-1, 2).T
     relaxable = space.integer & ~mask(found.counted, n)
-    return Lattice(relaxable, linear, row, column, n <= DENSE_TREE and n * m <= TREE_SLOPES)
+    return Relaxation(relaxable, linear, row, column, n <= DENSE_TREE and n * m <= TREE_SLOPES)
 
 
-def profile(
-    traced: Traced, task: Task, found: Dependence, pattern: Pattern | None, lattice: Lattice | None = None
-) -> Profile:
+def of(
+    traced: Traced, task: Task, found: Dependence, pattern: Pattern | None, relaxation: Relaxation | None = None
+) -> Structure:
     """These findings, with an estimate of an iteration's time."""
     n, m, operations = task.n, task.m, jaxprs.operations(traced.program.jaxpr)
     model = LOOPING_MODEL if operations == np.inf else operations
@@ -94,11 +94,11 @@ def profile(
     if pattern is None:
         iteration += PASS * model * min(n, 1 + m) + PRODUCT * n * m
     else:
-        band, dense_rows = pattern.band, 1 + pattern.thick.size
-        iteration += PASS * model * (pattern.colours.max() + dense_rows) + PRODUCT * pattern.pairs.shape[1]
-        iteration += band.blocks * (BLOCK + FLOP * band.block**2 * (band.stride + dense_rows + band.border))
-        for part in map(np.asarray, (*pattern, *(lattice or ()))):
+        band, whole_rows = pattern.band, 1 + pattern.dense.size
+        iteration += PASS * model * (pattern.colours.max() + whole_rows) + PRODUCT * pattern.pairs.shape[1]
+        iteration += band.blocks * (BLOCK + FLOP * band.block**2 * (band.stride + whole_rows + band.border))
+        for part in map(np.asarray, (*pattern, *(relaxation or ()))):
             digest.update(repr(part.shape).encode() + part.tobytes())
     work = max(1, round(iteration / (model + POINT * (n + m))))
     linear = sum(dependence.CURVED not in row for row in found.values[1:])
-    return Profile(work, float(iteration), digest.hexdigest(), linear, pattern, lattice)
+    return Structure(work, float(iteration), digest.hexdigest(), linear, pattern, relaxation)

@@ -11,7 +11,7 @@ from ..core import tables
 from ..core.arrays import constant
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.method import Method
-from ..core.task import WIDE, Task, Wide
+from ..core.task import WIDE, Task, Unscaled
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 
@@ -29,7 +29,7 @@ def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
     return np.where(outside, np.nextafter(rounded, dtype.type(towards)), rounded)
 
 
-def _wide(low: np.ndarray, high: np.ndarray, missing: np.ndarray, x0: np.ndarray) -> Wide | None:
+def _unscaled(low: np.ndarray, high: np.ndarray, missing: np.ndarray, x0: np.ndarray) -> Unscaled | None:
     """What the core needs to know of variables whose range is no guide to their scale, if there are any."""
     nearest = np.clip(0, low, high)
     sizes = (high.astype(float) - low) / np.maximum(np.abs(nearest), 1)
@@ -40,7 +40,7 @@ def _wide(low: np.ndarray, high: np.ndarray, missing: np.ndarray, x0: np.ndarray
     centre = x0[0] if len(x0) else nearest
     width = np.where(wide, np.minimum(high - low, 2 * np.maximum(np.abs(centre), 1)), high - low)
     real = low.dtype
-    return Wide(constant(decades * wide, real), constant(centre, real), constant(width, real), constant(bounded))
+    return Unscaled(constant(decades * wide, real), constant(centre, real), constant(width, real), constant(bounded))
 
 
 def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: Any, self_stop: bool) -> Task:
@@ -75,7 +75,7 @@ def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: 
         target=scalar(-np.inf if target is None else spec.sign * target, dtype),
         self_stop=constant(self_stop),
         jacobian_cost=constant(space.size if spec.jit else movable.sum(), np.int32),
-        wide=_wide(low, high, space.missing.any(axis=0) & ~space.log, x0),
+        unscaled=_unscaled(low, high, space.missing.any(axis=0) & ~space.log, x0),
         costly=None if spec.jit else constant(True),
         relative=constant(tolerance * relative) if (relative := spec.relative(layout)).any() else None,
     )

@@ -37,9 +37,9 @@ def scanned(cost_fn):
 def test_the_best_choice_of_corners_is_among_its_starts():
     scan, calls = scanned(valves)
     assert calls == 3 * breakpoints.POINTS and breakpoints.has_starts(scan, BOX, np.int32(calls))
-    lots = random.draw(random.words(np.array([1, 2], np.uint32), np.int32(0), (3,)), np.float64)
+    uniforms = random.draw(random.words(np.array([1, 2], np.uint32), np.int32(0), (3,)), np.float64)
     combined = jax.jit(breakpoints.combined)
-    starts = np.array([combined(scan._replace(starts=np.int32(i)), BOX, lots, np.True_) for i in range(3)])
+    starts = np.array([combined(scan._replace(starts=np.int32(i)), BOX, uniforms, np.True_) for i in range(3)])
     choices = []
     for slack, x in itertools.product(range(3), itertools.product(*([*np.arange(0, 10, p), 10] for p in PERIODS))):
         choices.append(np.where(np.arange(3) == slack, TOTAL - sum(x) + x[slack], x))

@@ -44,8 +44,8 @@ def test_a_linear_equality_is_learnt_and_then_repaired_through_one_other_variabl
         steps = rng.normal(size=(3, 20))
         jacobian = fit(jacobian, BOX, steps, row @ steps)
     assert np.asarray(jacobian) == pytest.approx(row, abs=1e-9)
-    x, trial, lots = np.zeros((1, 3)), np.array([[1.0, 0, 0]]), np.array([[0, 0.9, 0.1]])
-    repaired = repair.repair(BOX, jacobian, np.ones(1), x.T, np.zeros((1, 1)), trial.T, lots.T).T
+    x, trial, uniforms = np.zeros((1, 3)), np.array([[1.0, 0, 0]]), np.array([[0, 0.9, 0.1]])
+    repaired = repair.repair(BOX, jacobian, np.ones(1), x.T, np.zeros((1, 1)), trial.T, uniforms.T).T
     assert np.asarray(repaired[0]) == pytest.approx([1, 0, -1 / 3], abs=1e-8)
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from support import chosen, task
 
 import tabcpso_jax as tabc
-from tabcpso_jax.core.discrete import active_set, linear, marks, presolve, propagation, quadratic, tabu, tree
+from tabcpso_jax.core.discrete import active_set, linear, presolve, propagation, quadratic, tabu, tree, visited
 from tabcpso_jax.core.local import sparse
 from tabcpso_jax.core.moves import linear_rows
 from tabcpso_jax.core.random import Draw
@@ -117,28 +117,28 @@ def expansion(own, data, x):
 
 def test_a_tree_that_is_exhausted_has_the_best_choice_and_then_the_next():
     @jax.jit
-    def search(own, data, lots, known):
-        at, box = expansion(own, data, lots[0]), jnp.stack([own.lower, own.upper])
+    def search(own, data, uniforms, known):
+        at, box = expansion(own, data, uniforms[0]), jnp.stack([own.lower, own.upper])
         rows = linear.rows(linear.read(linear.start(own), own, at), own)
-        request = tree.Request(box, jnp.inf, jnp.full(N, jnp.nan), lots, known, jnp.full(2, 1e6))
+        request = tree.Request(box, jnp.inf, jnp.full(N, jnp.nan), uniforms, known, jnp.full(2, 1e6))
         model = quadratic.whitened(own, at, box, own.width, jnp.array(1e-9), True)
         return tree.search(model, rows, own, request, jnp.full((2, N), jnp.nan), True)
 
     own = selection_task()
     for seed in range(12):
-        (data, values), known = selection_case(seed, True), marks.none()
+        (data, values), known = selection_case(seed, True), visited.none()
         for value in values[:2]:
             answer = search(own, data, np.random.default_rng(seed).random((2, N)), known)
             assert answer.exhausted and selection(answer.x, *data).fun == pytest.approx(value, rel=1e-12), seed
             assert answer.f == pytest.approx(value, abs=1e-4)
-            known = marks.added(known, own, answer.x)
+            known = visited.added(known, own, answer.x)
 
 
 def test_tabu_search_finds_the_best_choice_where_the_objective_is_not_convex():
     @jax.jit
-    def search(own, data, lots):
+    def search(own, data, uniforms):
         at, box = expansion(own, data, jnp.zeros(N)), jnp.stack([own.lower, own.upper])
-        return tabu.search(own, at, box, marks.none(), Draw(*lots), 4000)
+        return tabu.search(own, at, box, visited.none(), Draw(*uniforms), 4000)
 
     for seed in range(12):
         data, values = selection_case(seed, False)
@@ -146,7 +146,7 @@ def test_tabu_search_finds_the_best_choice_where_the_objective_is_not_convex():
         assert f == pytest.approx(values[0]) and selection(x, *data).fun == pytest.approx(values[0]), seed
 
 
-def test_a_survey_learns_the_linear_rows_and_forgets_one_that_proves_not_to_be():
+def test_linear_rows_are_learnt_and_one_that_proves_not_to_be_is_forgotten():
     own = task([0] * 10, [1] * 6 + [7.5] * 4, [-np.inf] * 5, [0] * 5, np.arange(10) < 6)
     ask, tell = jax.jit(linear_rows.ask), jax.jit(linear_rows.tell)
 

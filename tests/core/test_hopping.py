@@ -8,20 +8,20 @@ from support import task
 from tabcpso_jax.core import incumbent, random
 from tabcpso_jax.core.de import selection
 from tabcpso_jax.core.hybrid.move import Turn
-from tabcpso_jax.core.local.pattern import Profile
+from tabcpso_jax.core.local.pattern import Structure
 from tabcpso_jax.core.moves import hopping
 
 pytestmark = pytest.mark.usefixtures("x64")
 N = 6
-BOX = task([0] * N, [1] * N)._replace(profile=Profile(10, 1e9, "", 0, None))
+BOX = task([0] * N, [1] * N)._replace(structure=Structure(10, 1e9, "", 0, None))
 HERE, THERE = np.full(N, 0.5), np.full(N, 0.9)
 BEST = incumbent.start(BOX)._replace(x=np.full((3, N), 0.25), y=np.zeros((3, 1)), rank=np.zeros((3, 2)))
 WALK = hopping.start(BOX)._replace(x=HERE, f=np.array(1.0), low=np.array(1.0))
 walked = jax.jit(hopping.walked)
 
 
-def after(x, f, lot=0.5, **walk):
-    turn = Turn(np.int32(hopping.SHAKE), None, np.False_, None, random.Draw(np.array([lot]), None, None))
+def after(x, f, uniform=0.5, **walk):
+    turn = Turn(np.int32(hopping.SHAKE), None, np.False_, None, random.Draw(np.array([uniform]), None, None))
     before = WALK._replace(**{name: np.array(value) for name, value in walk.items()})
     walk, lowered = walked(before, BOX, BEST, turn, x, np.array(f), np.array(0.1))
     assert lowered == (f < 1)
@@ -33,10 +33,10 @@ def test_a_lower_optimum_is_taken():
     assert np.array_equal(walk.x, THERE) and (walk.f, walk.low, walk.stalled) == (0.5, 0.5, 0)
 
 
-@pytest.mark.parametrize("lot", [0.1, 0.36, 0.37, 0.9])
-def test_a_higher_one_is_taken_by_the_rule_of_metropolis(lot):
-    walk = after(THERE, 3.0, lot, heat=2.0)
-    assert (walk.f == 3) == (lot < np.exp(-1)) == (walk.heat < 2) and walk.low == 1
+@pytest.mark.parametrize("uniform", [0.1, 0.36, 0.37, 0.9])
+def test_a_higher_one_is_taken_by_the_rule_of_metropolis(uniform):
+    walk = after(THERE, 3.0, uniform, heat=2.0)
+    assert (walk.f == 3) == (uniform < np.exp(-1)) == (walk.heat < 2) and walk.low == 1
 
 
 def test_shakes_lengthen_if_they_come_back_and_shorten_if_they_leave():

@@ -97,11 +97,11 @@ def test_the_flights_and_the_exchange_match_the_transcription(kind, x64):
             population(kind, generation, rng)[1][: 2 * size],
         )
         children = []
-        for i, (lot, r1) in enumerate(zip(numbers.first[2], numbers.first[0])):
+        for i, (uniform, r1) in enumerate(zip(numbers.first[2], numbers.first[0])):
             r2 = (
                 numbers.second[:2, i] if i == size else numbers.second[0, i]
             )  # One particle in fifty, and at least one.
-            pulls = plain[int(lot * size)].pbest, leaders[i // size]
+            pulls = plain[int(uniform * size)].pbest, leaders[i // size]
             children.append(transcription.flown(plain[i % size], *pulls, r1, r2, generation / 10, -1, 1))
         points = [transcription.evaluated(child.x, v[0], v[1:3], v[3:], DELTA) for child, v in zip(children, y)]
         plain, worst = transcription.exchanged(plain, children, points, numbers.second[2], worst)

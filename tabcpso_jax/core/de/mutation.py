@@ -42,7 +42,7 @@ REPAIRED_VARIABLES = 1.5  # How many a REPAIRED move changes, besides the one th
 COPY_GUIDE, WHOLE_STEP = 0.3, 0.5  # Where on the unit interval its (K, F) = (1, 0) and (0, 1) end.
 ONTO_BOUND = 0.2  # How often a move that leaves the box lands on the bound, not half way to it.
 KEEP_SLACK = 0.7  # How often a repair prefers the variables that took up the slack before.
-UNUSED_SLACK = 0.1  # The least lot of a variable that did not.
+UNUSED_SLACK = 0.1  # The least random weight of a variable that did not.
 
 SPARE_DRAWS = 3 + TOURNAMENT  # Random numbers a member, besides one a variable.
 
@@ -56,7 +56,7 @@ class Recipe(NamedTuple):
     slack: Array  # (n, members) the trial's order of preference for slack variables
 
 
-class _Lots(NamedTuple):
+class _Uniforms(NamedTuple):
     """What each of a member's spare random numbers decides."""
 
     strategy: Array
@@ -88,21 +88,23 @@ def adapt(parameters: Array, recipe: Recipe, won: Array) -> Array:
     return jnp.clip(learnt, least, most)
 
 
-def _draw_parameters(parameters: Array, lots: _Lots, n: int) -> tuple[Array, Array, Array, Array]:
+def _draw_parameters(parameters: Array, uniforms: _Uniforms, n: int) -> tuple[Array, Array, Array, Array]:
     """Each member's strategy, F, CR and K."""
     odds = parameters[:, SUCCESS] + PROBABILITY_FLOOR * jnp.sum(parameters[:, SUCCESS]) + 1e-9
     edges = barrier(jnp.sum(np.tri(odds.size, dtype=odds.dtype) * odds, axis=1))
-    strategy = jnp.sum(lots.strategy * edges[-1] > edges[:-1, None], axis=0, dtype=jnp.int32)
+    strategy = jnp.sum(uniforms.strategy * edges[-1] > edges[:-1, None], axis=0, dtype=jnp.int32)
     mean = take(parameters.T, strategy)
     # A heavy-tailed spread about the F that has been working: like Cauchy's, without a tangent.
-    scale = jnp.minimum(jnp.abs(mean[F] + F_SPREAD * (lots.scale - 0.5) / (lots.scale * (1 - lots.scale))), 1.0)
-    rate = jnp.clip(mean[CR] + CR_SPREAD * (lots.rate_up - lots.rate_down), 0.0, 1.0)
+    scale = jnp.minimum(
+        jnp.abs(mean[F] + F_SPREAD * (uniforms.scale - 0.5) / (uniforms.scale * (1 - uniforms.scale))), 1.0
+    )
+    rate = jnp.clip(mean[CR] + CR_SPREAD * (uniforms.rate_up - uniforms.rate_down), 0.0, 1.0)
     rate = jnp.where(strategy == TO_RAND, 1.0, jnp.where(strategy == REPAIRED, REPAIRED_VARIABLES / n, rate))
-    # Copying the guide's values, or adding a whole difference, keeps a variable on the kinks or the lattice
+    # Copying the guide's values, or adding a whole difference, keeps a variable on the kinks or the relaxation
     # that the population has found.
-    exact = (strategy == REPAIRED) & (lots.attraction < WHOLE_STEP)
-    attraction = jnp.where(strategy == TO_RAND, lots.attraction, scale)
-    attraction = jnp.where(exact, (lots.attraction < COPY_GUIDE).astype(scale.dtype), attraction)
+    exact = (strategy == REPAIRED) & (uniforms.attraction < WHOLE_STEP)
+    attraction = jnp.where(strategy == TO_RAND, uniforms.attraction, scale)
+    attraction = jnp.where(exact, (uniforms.attraction < COPY_GUIDE).astype(scale.dtype), attraction)
     return strategy, *barrier((jnp.where(exact, 1 - attraction, scale), rate, attraction))
 
 
@@ -110,8 +112,8 @@ def propose(population: Population, task: Task, numbers: Draw) -> tuple[Array, R
     """One trial vector for each member, or after a restart a random point."""
     x, (n, size), box = population.x, population.x.shape, task.columns
     each, spare = numbers.part(slice(n)), numbers.part(slice(n, None))
-    picks, lots = barrier(index(spare.first, size)), _Lots(*spare.second)
-    strategy, scale, rate, attraction = _draw_parameters(population.parameters, lots, n)
+    picks, uniforms = barrier(index(spare.first, size)), _Uniforms(*spare.second)
+    strategy, scale, rate, attraction = _draw_parameters(population.parameters, uniforms, n)
 
     r1, r2, from_members, entrants = picks[0], picks[1], spare.first[2] < 0.5, picks[3:]
     places = barrier(take(fitness(population), entrants))
@@ -125,15 +127,15 @@ def propose(population: Population, task: Task, numbers: Draw) -> tuple[Array, R
         mutant = jnp.where(box.integer, jnp.floor(mutant + each.second), mutant)  # Unbiased, so small steps count.
 
     inside = jnp.clip(mutant := barrier(mutant), box.lower, box.upper)
-    mutant = jnp.where((inside == mutant) | (lots.bound < ONTO_BOUND), inside, 0.5 * x + 0.5 * inside)
-    crossed = (each.first < rate) | (indices(n)[:, None] == index(lots.crossed, n))
+    mutant = jnp.where((inside == mutant) | (uniforms.bound < ONTO_BOUND), inside, 0.5 * x + 0.5 * inside)
+    crossed = (each.first < rate) | (indices(n)[:, None] == index(uniforms.crossed, n))
     trial, to_repair, slack = jnp.where(crossed, mutant, x), strategy >= REPAIRED, population.slack
     if box.integer is not None:
-        trial = project(box, jnp.where(strategy == INTEGER, unit_steps(box, x, each, lots.integer_move), trial))
-        to_repair |= lots.rate_up < jnp.mean(box.integer, dtype=x.dtype)  # No small step can repair a whole number.
+        trial = project(box, jnp.where(strategy == INTEGER, unit_steps(box, x, each, uniforms.integer_move), trial))
+        to_repair |= uniforms.rate_up < jnp.mean(box.integer, dtype=x.dtype)  # No small step can repair a whole number.
     if affordable(task):
         # The same few variables mostly take up the slack, so that the others can stay on their kinks.
-        trial, order = barrier((trial, jnp.where(lots.slack < KEEP_SLACK, slack, each.second)))
+        trial, order = barrier((trial, jnp.where(uniforms.slack < KEEP_SLACK, slack, each.second)))
         repaired = repair(task, population.jacobian, population.weight, x, population.c, trial, order)
         to_repair = barrier(to_repair & jnp.any(repaired != trial, axis=0))
         new_slack = jnp.where(repaired != trial, 0.0, UNUSED_SLACK + (1 - UNUSED_SLACK) * each.second)

@@ -17,13 +17,13 @@ from ..task import Task, project
 # Tuned by trial.
 ROUNDS = 2  # Constraints repaired, one after the other.
 MOST_LEFT = 0.999  # A variable is of use if moving it leaves less than this share of the violation.
-PREFERENCE = 1e-3  # The weight of a variable's lot beside that share, which makes it a tie-break.
+PREFERENCE = 1e-3  # The weight of a variable's random number beside that share, which makes it a tie-break.
 LARGEST, LARGEST_PROFILED = 1_000_000, 5_000  # Entries of A; the second where time is shared by what each part costs.
 
 
 def affordable(task: Task) -> bool:
     """Whether there are constraints, and few enough for a dense A."""
-    return 0 < task.m * task.n <= (LARGEST if task.profile is None else LARGEST_PROFILED)
+    return 0 < task.m * task.n <= (LARGEST if task.structure is None else LARGEST_PROFILED)
 
 
 def fit(jacobian: Array, task: Task, steps: Array, changes: Array) -> Array:
@@ -39,10 +39,10 @@ def fit(jacobian: Array, task: Task, steps: Array, changes: Array) -> Array:
     return jacobian + jnp.where(size < jnp.inf, size * descent * per_width, 0.0)
 
 
-def repair(task: Task, jacobian: Array, weight: Array, x: Array, c: Array, trial: Array, lots: Array) -> Array:
+def repair(task: Task, jacobian: Array, weight: Array, x: Array, c: Array, trial: Array, uniforms: Array) -> Array:
     """`trial` with its worst constraints repaired, as predicted from their values `c` at `x`.
 
-    Of the variables that can repair a constraint, the one with the lowest of `lots` is moved. One that the
+    Of the variables that can repair a constraint, the one with the lowest of `uniforms` is moved. One that the
     trial has changed already is left alone, or the repair would only undo the move.
     """
     box, transposed, barrier = task.columns, jacobian.T, loop_barrier(trial)
@@ -56,7 +56,7 @@ def repair(task: Task, jacobian: Array, weight: Array, x: Array, c: Array, trial
         slope = barrier(take(transposed, worst))
         moved = barrier(project(box, trial - jnp.where(slope != 0, need / slope, 0.0)))
         left = jnp.abs(1 + slope * (moved - trial) / need)
-        merit = barrier(jnp.where((trial == x) & (left < MOST_LEFT), left + PREFERENCE * lots, jnp.inf))
+        merit = barrier(jnp.where((trial == x) & (left < MOST_LEFT), left + PREFERENCE * uniforms, jnp.inf))
         return jnp.where((indices(task.n)[:, None] == argmin(merit)) & (merit < jnp.inf), moved, trial)
 
     with inlined(False):

@@ -23,32 +23,32 @@ from .quadratic import Expansion
 class Linear(NamedTuple):
     """Constraint j is `offsets[j]` plus its slopes times x."""
 
-    slopes: Array  # (entries,) of the `Lattice`
+    slopes: Array  # (entries,) of the `Relaxation`
     offsets: Array  # (m,) NaN for a row that is not linear, or has not been read
     terms: Array  # (m,) the size of those from which its offset was worked out
 
 
 def start(task: Task) -> Linear:
     """Before any derivative."""
-    slopes = full(task.lattice.row.size, 0, task.dtype)
+    slopes = full(task.relaxation.row.size, 0, task.dtype)
     return Linear(slopes, full(task.m, np.nan, task.dtype), full(task.m, np.inf, task.dtype))
 
 
 def _places(pattern: Pattern, row: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:
-    """Where these entries of the Jacobian are, among the thin ones followed by the thick rows."""
-    stored = np.concatenate([pattern.rows * n + pattern.columns, (pattern.thick[:, None] * n + np.arange(n)).ravel()])
+    """Where these entries of the Jacobian are, among the thin ones followed by the dense rows."""
+    stored = np.concatenate([pattern.rows * n + pattern.columns, (pattern.dense[:, None] * n + np.arange(n)).ravel()])
     order = np.argsort(stored)
     return order[np.searchsorted(stored, row * n + column, sorter=order)]
 
 
 def read(linear: Linear, task: Task, at: Expansion) -> Linear:
     """Take each row from here if its terms are the smallest yet, and so its offset the most exact."""
-    (x, y, found), pattern, lattice = at, task.pattern, task.lattice
-    constraint = lattice.row % max(task.m, 1)
+    (x, y, found), pattern, relaxation = at, task.pattern, task.relaxation
+    constraint = relaxation.row % max(task.m, 1)
     terms = jnp.abs(y[1:]) + sparse.terms(pattern, found, x, task.m)[1:]
-    better = barrier(lattice.linear & (terms < linear.terms))
-    entries = jnp.concatenate([found.thin, found.thick.ravel()])
-    slopes = sparse.gathered(entries, _places(pattern, constraint, lattice.column, task.n))
+    better = barrier(relaxation.linear & (terms < linear.terms))
+    entries = jnp.concatenate([found.thin, found.dense.ravel()])
+    slopes = sparse.gathered(entries, _places(pattern, constraint, relaxation.column, task.n))
     return Linear(
         jnp.where(sparse.gathered(better, constraint), slopes, linear.slopes),
         jnp.where(better, y[1:] - sparse.times(pattern, found, x, task.m), linear.offsets),
@@ -58,5 +58,5 @@ def read(linear: Linear, task: Task, at: Expansion) -> Linear:
 
 def rows(linear: Linear, task: Task) -> Rows:
     """In the form that is propagated."""
-    row, column = (jnp.asarray(side, np.int32) for side in (task.lattice.row, task.lattice.column))
+    row, column = (jnp.asarray(side, np.int32) for side in (task.relaxation.row, task.relaxation.column))
     return propagation.rows_of(task, row, column, *linear)

@@ -60,11 +60,13 @@ def reduced(task: Task, rows: Rows, root: Array, box: Array) -> Reduced:
 def narrowed(task: Task, box: Array) -> Task:
     """The task in a smaller box, in which some variables may be wide no more."""
     task = task._replace(lower=box[0], upper=box[1])
-    if task.wide is None:
+    if task.unscaled is None:
         return task
     wide = box[1] - box[0] > WIDE * jnp.maximum(jnp.abs(jnp.clip(0, *box)), 1)
-    centre = jnp.clip(task.wide.centre, *box)
-    return task._replace(wide=task.wide._replace(decades=task.wide.decades * wide, centre=centre)).around(centre)
+    centre = jnp.clip(task.unscaled.centre, *box)
+    return task._replace(unscaled=task.unscaled._replace(decades=task.unscaled.decades * wide, centre=centre)).around(
+        centre
+    )
 
 
 def local_task(task: Task, reduced: Reduced) -> Task:

@@ -112,10 +112,10 @@ def redundant(rows: Rows, box: Array) -> Array:
     return total <= rows.limit + rows.tolerance + ROUNDINGS * epsilon(box) * terms
 
 
-def order(box: Array, base: Array, target: Array, lots: Array) -> Array:
+def order(box: Array, base: Array, target: Array, uniforms: Array) -> Array:
     """In which to round: first what the `target` changes in `base`, and what is in use, and what is nearly whole."""
     whole = jnp.round(target)
-    return jnp.where(target != base, -1.0, 2 * jnp.abs(target - whole)) + 0.5 * lots + (whole <= box[0])
+    return jnp.where(target != base, -1.0, 2 * jnp.abs(target - whole)) + 0.5 * uniforms + (whole <= box[0])
 
 
 def rounded(rows: Rows, integer: Array, box: Array, target: Array, order: Array, wanted: Array) -> Domain:

@@ -52,7 +52,7 @@ def jacobian(pattern: Pattern, found: Derivatives, m: int) -> Array:
     """(m, n) the constraints' slopes."""
     n = found.gradient.size
     thin = summed(found.thin, pattern.rows * n + pattern.columns, m * n).reshape(m, n)
-    return thin.at[pattern.thick].set(found.thick)
+    return thin.at[pattern.dense].set(found.dense)
 
 
 def hessian(pattern: Pattern, found: Derivatives) -> Array:

@@ -19,7 +19,7 @@ from ..local.sparse import gathered, summed
 from ..random import GOLDEN, Draw
 from ..task import Task
 from ..violation import outside
-from . import marks, quadratic
+from . import quadratic, visited
 from .quadratic import Expansion
 
 # Tuned by trial.
@@ -41,14 +41,14 @@ class _Walk(NamedTuple):
     step: Array  # ()
 
 
-def search(task: Task, at: Expansion, box: Array, known: Array, lots: Draw, steps: Array) -> tuple[Array, Array]:
-    """The best point met in so many `steps` whose mark is not `known`, and the model's value; infinite if none was."""
+def search(task: Task, at: Expansion, box: Array, known: Array, uniforms: Draw, steps: Array) -> tuple[Array, Array]:
+    """The best point met in so many `steps` whose hash is not `known`, and the model's value; infinite if none was."""
     n, pattern, dtype = task.n, task.pattern, task.dtype
     found = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0.0), at.found)
     by_column, bends = quadratic.jacobian(pattern, found, task.m).T, quadratic.hessian(pattern, found)
-    row = np.concatenate([pattern.rows, np.repeat(pattern.thick, n)])
-    column = np.concatenate([pattern.columns, np.tile(np.arange(n), pattern.thick.size)])
-    slopes, signs = jnp.concatenate([found.thin, found.thick.ravel()]), np.array([[-1], [1]], dtype)
+    row = np.concatenate([pattern.rows, np.repeat(pattern.dense, n)])
+    column = np.concatenate([pattern.columns, np.tile(np.arange(n), pattern.dense.size)])
+    slopes, signs = jnp.concatenate([found.thin, found.dense.ravel()]), np.array([[-1], [1]], dtype)
     steepest, own_bend = jnp.max(jnp.abs(by_column), axis=0), 0.5 * jnp.diagonal(bends)
     typical = jnp.mean(jnp.abs(found.gradient) + jnp.max(jnp.abs(bends), axis=0))
     first_weight = jnp.where(typical > 0, typical, 1.0) / jnp.where(steepest > 0, steepest, 1.0)
@@ -57,7 +57,7 @@ def search(task: Task, at: Expansion, box: Array, known: Array, lots: Draw, step
     entry_limits = gathered(low, row), gathered(high, row)
 
     def step(walk: _Walk) -> _Walk:
-        values, noise = gathered(walk.c, row), lots.first + (walk.step.astype(dtype) * GOLDEN) * lots.second
+        values, noise = gathered(walk.c, row), uniforms.first + (walk.step.astype(dtype) * GOLDEN) * uniforms.second
         change = outside(values + signs * slopes, *entry_limits) - outside(values, *entry_limits)
         change, noise = barrier(change * gathered(walk.weight, row)), noise - jnp.floor(noise)
         rise = signs * walk.gradient + own_bend
@@ -74,7 +74,7 @@ def search(task: Task, at: Expansion, box: Array, known: Array, lots: Draw, step
         broken = barrier((c < low) | (c > high))
         astray = jnp.where(jnp.any(broken), walk.astray + 1, 0)
         rate = jnp.where(astray > 1, jnp.where(broken, OWN_RISE, RISE), jnp.where(astray == 0, FALL, 1.0))
-        better = barrier((astray == 0) & (f < walk.best[1]) & ~marks.has(known, task, x))
+        better = barrier((astray == 0) & (f < walk.best[1]) & ~visited.has(known, task, x))
         return _Walk(
             x,
             f,

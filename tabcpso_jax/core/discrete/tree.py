@@ -15,7 +15,7 @@ from jax import Array
 
 from ..arrays import argmin, barrier, epsilon, indices, inlined, tree_where
 from ..task import Task
-from . import active_set, marks
+from . import active_set, visited
 from .active_set import Basis
 from .propagation import Rows, propagate
 from .quadratic import Whitened
@@ -35,8 +35,8 @@ class Request(NamedTuple):
     box: Array  # (2, n)
     cutoff: Array  # () a leaf must be under this
     guide: Array  # (n,) a dive takes the child nearer to this; NaN for the relaxation's own value
-    lots: Array  # (2, n) random numbers in (0, 1), which make this tree differ from others
-    known: Array  # (k,) the `marks` of assignments that are not wanted again
+    uniforms: Array  # (2, n) random numbers in (0, 1), which make this tree differ from others
+    known: Array  # (k,) the hashes of assignments that are not wanted again
     effort: Array  # (2,) steps that it may take once it has a leaf or a cutoff, and before
 
 
@@ -92,17 +92,17 @@ def _taught(costs: Array, mean: Array, node: _Node, bound: Array, alive: Array) 
 
 def _split(task: Task, request: Request, box: Array, x: Array, costs: Array) -> _Split:
     """On the variable whose two children promise the most rise, by the product rule."""
-    whole, loose, lots = jnp.round(x), task.integers & (box[0] < box[1]), request.lots
+    whole, loose, uniforms = jnp.round(x), task.integers & (box[0] < box[1]), request.uniforms
     fractional = loose & (jnp.abs(x - whole) > epsilon(x) ** WHOLE_DIGITS)
     # A leaf that is known already is split too, and the child that does not hold it goes first.
-    known = ~jnp.any(fractional) & marks.has(request.known, task, whole)
-    inward = (whole == box[0]) | ((whole < box[1]) & (lots[1] < 0.5))
+    known = ~jnp.any(fractional) & visited.has(request.known, task, whole)
+    inward = (whole == box[0]) | ((whole < box[1]) & (uniforms[1] < 0.5))
     x = jnp.where(known, jnp.where(inward, whole + 0.5, whole - 0.5), x)
     distances = jnp.stack([x - jnp.floor(x), jnp.floor(x) + 1 - x])
     rises, candidates = distances * costs, jnp.where(known, loose, fractional)
-    score = jnp.where(known, 1 + (whole > request.box[0]).astype(x.dtype), rises[0] * rises[1]) * (0.5 + lots[0])
+    score = jnp.where(known, 1 + (whole > request.box[0]).astype(x.dtype), rises[0] * rises[1]) * (0.5 + uniforms[0])
     variable = barrier(argmin(jnp.where(candidates, -score, jnp.inf)))
-    up = jnp.where(jnp.isnan(request.guide), distances[0] > UP_FROM + UP_RANGE * lots[1], request.guide > x)
+    up = jnp.where(jnp.isnan(request.guide), distances[0] > UP_FROM + UP_RANGE * uniforms[1], request.guide > x)
     up, least = jnp.where(known, inward, up)[variable], jnp.where(fractional, jnp.min(rises, axis=0), 0.0)
     rise = jnp.sum(least) + jnp.where(known, 0.0, (jnp.where(up, rises[0], rises[1]) - least)[variable])
     own = jnp.where(known, 0.0, distances[:, variable])

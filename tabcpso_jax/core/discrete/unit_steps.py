@@ -19,11 +19,11 @@ def unit_steps(task: Task, x: Array, numbers: Draw, kind: Array) -> Array:
     or with `task.columns` several.
     """
 
-    def two_of(able: Array, lot: Array) -> tuple[Array, Array]:
+    def two_of(able: Array, uniform: Array) -> tuple[Array, Array]:
         able &= jnp.asarray(task.integer)
-        highest = jnp.max(jnp.where(able, lot, 0.0), axis=0, keepdims=True)
-        lowest = jnp.min(jnp.where(able, lot, 1.0), axis=0, keepdims=True)
-        return able & (lot == highest), able & (lot == lowest)
+        highest = jnp.max(jnp.where(able, uniform, 0.0), axis=0, keepdims=True)
+        lowest = jnp.min(jnp.where(able, uniform, 1.0), axis=0, keepdims=True)
+        return able & (uniform == highest), able & (uniform == lowest)
 
     up, second_up = two_of(x < task.upper, numbers.first)
     down, second_down = two_of(x > task.lower, numbers.second)

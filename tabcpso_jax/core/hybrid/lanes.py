@@ -116,7 +116,7 @@ def tell_jacobians(method: Method, task: Task, run: State, query: Query, jacobia
         told = lane._replace(
             local=local,
             wants=jnp.where(searches.returning(task, centre, x, y, lane.origin, lane.distance), PLAN, wants),
-            time=lane.time if task.profile is None else lane.time + task.profile.work,
+            time=lane.time if task.structure is None else lane.time + task.structure.work,
             slopes=None if lane.slopes is None else jacobian,
         )
         away = jnp.where(live & searches.near_best(run, y), searches.distance(task, x, centre), jnp.inf)

@@ -65,7 +65,7 @@ def _wide_steps(method: Method, task: Task, work: int) -> list[Step]:
         *[trials] * lanes.TRIALS,
         Step(TRIAL, lanes.ask_jacobians, partial(lanes.tell_jacobians, method), work * len(task.lanes)),
     ]
-    if task.profile is not None:
+    if task.structure is not None:
         return [*searching, _planning(TRIAL, refills.plan_one, method), _planning(PLAN, refills.resume, method)]
     reviews = [_planning(phase, refills.review, method) for phase in (TRIAL, PLAN)]
     return [_planning(TRIAL, refills.refill, method), *searching, *reviews]
@@ -73,7 +73,7 @@ def _wide_steps(method: Method, task: Task, work: int) -> list[Step]:
 
 def steps(method: Method, task: Task) -> list[Step]:
     """The method's table."""
-    work = 4 * task.n if task.profile is None else task.profile.work
+    work = 4 * task.n if task.structure is None else task.structure.work
     generating = Step(GENERATION, partial(generation.ask, method), partial(tell_generation, method), method.particles)
     if task.lanes is not None:
         return [*_wide_steps(method, task, work), generating]

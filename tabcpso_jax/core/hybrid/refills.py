@@ -29,7 +29,7 @@ from .stopping import Stall
 FIRST_ROUNDS, FIRST_SHARE = 40, 0.04  # What the lanes may spend before the first generation; of a given budget.
 STRAGGLERS = 0.5  # Once multistart suffices, so small a share of the lanes is not waited for.
 SHORT_PHASES, LONGEST_PHASE = 5, 5  # So many global phases are one block long, and the rest grow to so many blocks.
-QUIET_PHASES = 2  # Where multistart suffices, a run stops after so many, and as many evaluations without a gain.
+STALL_PHASES = 2  # Where multistart suffices, a run stops after so many, and as many evaluations without a gain.
 
 
 def _proceed(run: State, task: Task, wants: Array, ended: Array) -> State:
@@ -85,9 +85,9 @@ def review(method: Method, task: Task, run: State) -> State:
         schedule=tree_where(searching, booked, following),
         lanes=own._replace(origin=jnp.where(free, NONE, own.origin), gained=worth),
     )
-    patience = lead.patience(task, run)._replace(if_agreed=Stall(time=QUIET_PHASES * BLOCK * method.particles))
+    patience = lead.patience(task, run)._replace(if_agreed=Stall(time=STALL_PHASES * BLOCK * method.particles))
     converged = stopping.converged(patience, ~hard, lead.stall(run), booked.gained_at)
-    converged &= task.self_stop & (booked.phases >= QUIET_PHASES)
+    converged &= task.self_stop & (booked.phases >= STALL_PHASES)
     return _proceed(run, task, jnp.where(searching, TRIAL, jnp.int32(GENERATION)), converged & ~polishing)
 
 

@@ -81,19 +81,19 @@ def start(dtype: np.dtype, local_first: bool, order: list[float]) -> Schedule:
 
 def time_spent(task: Task, incumbent: Incumbent, schedule: Schedule) -> Array:
     """A run's time, in evaluations of a generation. No clock is read, so a seed repeats."""
-    if task.profile is None:
+    if task.structure is None:
         return incumbent.evals.astype(task.dtype)
     points, iterations = (
         incumbent.evals - incumbent.jacobians * task.jacobian_cost,
         incumbent.jacobians // (1 + task.newton),
     )
-    return points.astype(task.dtype) + task.profile.work * iterations.astype(task.dtype) + schedule.planning
+    return points.astype(task.dtype) + task.structure.work * iterations.astype(task.dtype) + schedule.planning
 
 
 def as_time(task: Task, operations: Any) -> Any:
-    """How long so many operations take, in a task with a profile."""
-    assert task.profile is not None
-    return operations * (task.profile.work / task.profile.operations)
+    """How long so many operations take, in a task with a `structure`."""
+    assert task.structure is not None
+    return operations * (task.structure.work / task.structure.operations)
 
 
 def noted(
@@ -123,7 +123,7 @@ def noted(
     # In lanes, the last digits of the best value may come after other searches have ended beside it.
     overtaken = gained if task.lanes is None else gained & ((marked_violation > 0) | (marked_f - f > agreement))
     from_anywhere = (schedule.origin if origin is None else origin) == ANYWHERE
-    if task.integer is None and task.profile is None:  # A start at which the model fails says nothing of its basins.
+    if task.integer is None and task.structure is None:  # A start at which the model fails says nothing of its basins.
         from_anywhere &= jnp.isfinite(local_f)
     schedule = schedule._replace(
         hits=jnp.where(overtaken, 0, schedule.hits) + jnp.sum(from_anywhere & same, dtype=jnp.int32),

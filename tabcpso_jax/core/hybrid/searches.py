@@ -18,12 +18,12 @@ from .state import State
 # Tuned by trial.
 RETURNED = 0.15  # A local search has come back to the incumbent within this share of the distance it began at.
 NEAR_BEST = 0.1  # Its Jacobians tell the incumbent's noise while its objective is within this share of the best.
-DOUBT_EVERY = 4  # One local search in so many measures a wide variable by its size, and not by its range.
+DOUBT_EVERY = 4  # One local search in so many measures a badly scaled variable by its size, and not by its range.
 
 
 def own_task(task: Task, number: Array) -> Task:
     """For the search of this `number`. Nothing tells whether a wide range is a scale, so most take it to be."""
-    return task if task.wide is None else task.trusting(number % DOUBT_EVERY != 0)
+    return task if task.unscaled is None else task.trusting(number % DOUBT_EVERY != 0)
 
 
 def distance(task: Task, x: Array, centre: tuple[Array, Array]) -> Array:

@@ -22,7 +22,7 @@ WIDTH_POWER = 0.25  # A variable near 0 has the size of its range, or of this po
 def off_the_bounds(task: Task, x: Array) -> Array:
     """`x`, a hair inside any bound that it lies on. Derivatives are often infinite on the bound itself."""
     hair = epsilon(x) ** HAIR_DIGITS * task.trusting(True).around(x).width
-    if task.wide is not None:
+    if task.unscaled is not None:
         hair = jnp.minimum(hair, epsilon(x) ** WIDE_HAIR_DIGITS * task.around(x).width)
     hair = jnp.where(task.movable, hair, 0.0)
     return jnp.where(x == task.lower, x + hair, jnp.where(x == task.upper, x - hair, x))

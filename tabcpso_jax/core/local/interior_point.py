@@ -132,8 +132,8 @@ def begin(state: State, start: Start) -> State:
     ranges = np.array([[(PUSH, PUSH), FIRST_MU, FIRST_RHO], [(BASIN_PUSH, BASIN_PUSH), BASIN_MU, BASIN_RHO]])
     anywhere, in_basin = ranges.astype(start.x.dtype)
     least, most = jnp.where(start.in_basin, in_basin, anywhere).T
-    lots = jnp.stack([start.lots[0], start.lots[0], start.lots[1] ** 2])
-    first = least * (most / least) ** lots * start.fineness ** np.array([1, 2, 0], start.x.dtype)
+    uniforms = jnp.stack([start.uniforms[0], start.uniforms[0], start.uniforms[1] ** 2])
+    first = least * (most / least) ** uniforms * start.fineness ** np.array([1, 2, 0], start.x.dtype)
     return state._replace(
         search=state.search._replace(trial=start.x),
         duals=state.duals._replace(multipliers=jnp.zeros_like(state.duals.multipliers)),
@@ -191,7 +191,7 @@ def _largest(vector: Array) -> Array:
 def _prepared(state: State, task: Task, found: Derivatives) -> State:
     """The state with the rows' norms brought up to date, and at the first iteration all else set."""
     pattern, (x, y), (push, mu, rho) = task.pattern, state.search[1:3], state.first
-    norms = jnp.sqrt(sparse.row_sums(pattern, found.thin**2, jnp.sum(found.thick**2, axis=1), task.m))
+    norms = jnp.sqrt(sparse.row_sums(pattern, found.thin**2, jnp.sum(found.dense**2, axis=1), task.m))
     norms = jnp.maximum(norms, NORM_OF_VALUE * jnp.abs(_values(y)))
     norms, sloped = barrier(jnp.where(norms > 0, norms, 1.0)), _largest(found.gradient) > 0
     mu, rho = mu * jnp.where(sloped, _largest(found.gradient), 1.0), rho * jnp.where(sloped, _size(found.gradient), 1.0)

@@ -67,7 +67,7 @@ class State(NamedTuple):
     search: Search
     penalty: Penalty
     memory: Any  # optax's `ScaleByLBFGSState`, whose documented fields `_direction` sets
-    origin: Array  # (n,) where it began, and so where a wide variable's width is taken
+    origin: Array  # (n,) where it began, and so where a badly scaled variable's width is taken
     iterations: Array  # ()
     idle: Array  # () updates of the multipliers in a row that changed nothing
 

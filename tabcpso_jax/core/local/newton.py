@@ -4,7 +4,7 @@
 
 The matrix is positive definite just when the step is one of descent along the constraints, so one Cholesky
 factorisation both solves and tests it. It goes block by block along the band. The border's variables, and the
-thick rows, whose products would fill the band, are brought in by Schur complements.
+dense rows, whose products would fill the band, are brought in by Schur complements.
 """
 
 from __future__ import annotations
@@ -90,29 +90,29 @@ def solve(pattern: Pattern, found: Derivatives, diagonal: Array, weight: Array, 
     stored = _assembled(pattern, found, diagonal, weight)
     blocks = stored[: banded * band.stride].reshape(band.blocks, band.block, band.stride)
     side = -(gradient + sparse.thin_transposed_times(pattern, found, weight * miss))
-    root = jnp.sqrt(gathered(weight, pattern.thick))
-    thick, thick_miss = found.thick * root[:, None], gathered(miss, pattern.thick) * root
+    root = jnp.sqrt(gathered(weight, pattern.dense))
+    dense, dense_miss = found.dense * root[:, None], gathered(miss, pattern.dense) * root
     if band.blocks == 1:  # The variables are in their own order, and there is no border.
-        gram = thick.T @ thick * (1 + ROUNDINGS * epsilon(side) * jnp.eye(banded, dtype=side.dtype))
-        return _solved(_cholesky(blocks[0] + gram), side - vecmat(thick_miss, thick))
+        gram = dense.T @ dense * (1 + ROUNDINGS * epsilon(side) * jnp.eye(banded, dtype=side.dtype))
+        return _solved(_cholesky(blocks[0] + gram), side - vecmat(dense_miss, dense))
 
     order = np.full(band.size, side.size)
     order[pattern.places] = np.arange(side.size)
-    ordered = jnp.pad(jnp.concatenate([side[None], thick]), ((0, 0), (0, 1)))[:, order]
+    ordered = jnp.pad(jnp.concatenate([side[None], dense]), ((0, 0), (0, 1)))[:, order]
     border = stored[banded * band.stride :].reshape(band.border, band.size)
     factors, under, sides = _forward(band, blocks, jnp.concatenate([ordered, border])[:, :banded])
-    side, rows, columns = sides[0], sides[1 : 1 + len(thick)], sides[1 + len(thick) :]
+    side, rows, columns = sides[0], sides[1 : 1 + len(dense)], sides[1 + len(dense) :]
     last = ordered[0, banded:] - matvec(columns, side)
     corner = border[:, banded:] - columns @ columns.T
-    if len(thick):
-        # Each thick row brings one unknown: its miss after the step, times the root of its weight.
-        factor = _cholesky(jnp.eye(len(thick), dtype=side.dtype) + rows @ rows.T)
-        coupling, thick_miss = ordered[1:, banded:].T - columns @ rows.T, thick_miss + matvec(rows, side)
-        reduced = _divided(factor, jnp.concatenate([coupling, thick_miss[None]]))
+    if len(dense):
+        # Each dense row brings one unknown: its miss after the step, times the root of its weight.
+        factor = _cholesky(jnp.eye(len(dense), dtype=side.dtype) + rows @ rows.T)
+        coupling, dense_miss = ordered[1:, banded:].T - columns @ rows.T, dense_miss + matvec(rows, side)
+        reduced = _divided(factor, jnp.concatenate([coupling, dense_miss[None]]))
         corner, last = corner + reduced[:-1] @ reduced[:-1].T, last - matvec(reduced[:-1], reduced[-1])
     if band.border:
         last = _solved(_cholesky(corner), last)
         side -= vecmat(last, columns)
-    if len(thick):
-        side -= vecmat(_solved(factor, thick_miss + vecmat(last, coupling)), rows)
+    if len(dense):
+        side -= vecmat(_solved(factor, dense_miss + vecmat(last, coupling)), rows)
     return gathered(jnp.concatenate([_backward(factors, under, side), last]), pattern.places)

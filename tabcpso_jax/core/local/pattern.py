@@ -46,11 +46,11 @@ class Band(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """The entries of the Jacobian and of the Lagrangian's Hessian. A thick constraint is kept as a dense row."""
+    """The entries of the Jacobian and of the Lagrangian's Hessian. A constraint with many is kept as a dense row."""
 
     rows: np.ndarray  # (entries,) the constraint of each entry of the thin rows, ascending
     columns: np.ndarray  # (entries,) and its variable
-    thick: np.ndarray  # (k,) the other constraints
+    dense: np.ndarray  # (k,) the other constraints
     hessian: np.ndarray  # (2, entries) of one triangle; the second variable is the one whose colour shows the entry
     colours: np.ndarray  # (n,) variables of one colour are differentiated in one pass
     pairs: np.ndarray  # (2, products) entries of the same thin row
@@ -58,7 +58,7 @@ class Pattern(NamedTuple):
     band: Band
 
 
-class Lattice(NamedTuple):
+class Relaxation(NamedTuple):
     """What the search of a mixed-integer model's relaxation needs. Row m + j is the lower side of equality j."""
 
     relaxable: np.ndarray  # (n,) bool: the integers that the model uses only in arithmetic
@@ -70,7 +70,7 @@ class Lattice(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Profile:
+class Structure:
     """Two profiles with the same `digest` have the same pattern."""
 
     work: int  # how long an iteration of local search takes, in evaluations of a generation
@@ -78,4 +78,4 @@ class Profile:
     digest: str
     linear: int = field(compare=False)  # how many constraints are, and so add nothing to the Hessian
     pattern: Pattern | None = field(compare=False, repr=False)  # None: first derivatives only
-    lattice: Lattice | None = field(default=None, compare=False, repr=False)  # None: integers are always whole
+    relaxation: Relaxation | None = field(default=None, compare=False, repr=False)  # None: integers are always whole

@@ -1,7 +1,7 @@
 """Sparse first and second derivatives, by colouring (Curtis, Powell and Reid, 1974), and products with them.
 
 One forward pass for each colour through the values and the Lagrangian's gradient gives both the thin rows of the
-Jacobian and the Hessian. The objective and the thick rows take a reverse pass each.
+Jacobian and the Hessian. The objective and the dense rows take a reverse pass each.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ class Derivatives(NamedTuple):
 
     gradient: Array  # (n,) of the objective
     thin: Array  # (entries,)
-    thick: Array  # (k, n)
+    dense: Array  # (k, n)
     hessian: Array  # (entries,)
 
 
@@ -49,7 +49,7 @@ def derivatives(
 ) -> Derivatives:
     """The derivatives at `x`, `at_once` passes at a time if memory is short. The Hessian needs `multipliers`."""
     n, colours, (first, second) = x.size, pattern.colours, pattern.hessian
-    count, dense_rows = int(colours.max()) + 1, np.concatenate([[0], 1 + pattern.thick])
+    count, whole_rows = int(colours.max()) + 1, np.concatenate([[0], 1 + pattern.dense])
 
     def with_gradient(x: Array) -> tuple[Array, Array]:
         if multipliers is None:
@@ -62,34 +62,34 @@ def derivatives(
 
     slopes, bends = barrier(_passes(forward, count, at_once))
     if count == n:
-        thick = slopes[:, dense_rows][colours].T
+        dense = slopes[:, whole_rows][colours].T
     else:
         y, pull_fn = jax.vjp(values_fn, x)
 
         def reverse(i: Array) -> Array:
-            return pull_fn((indices(y.size) == jnp.asarray(dense_rows, np.int32)[i]).astype(y.dtype))[0]
+            return pull_fn((indices(y.size) == jnp.asarray(whole_rows, np.int32)[i]).astype(y.dtype))[0]
 
-        thick = _passes(reverse, dense_rows.size, at_once)
+        dense = _passes(reverse, whole_rows.size, at_once)
     thin = gathered(slopes.ravel(), colours[pattern.columns] * slopes.shape[1] + 1 + pattern.rows)
     hessian = thin[:0] if multipliers is None else gathered(bends.ravel(), colours[second] * n + first)
-    return Derivatives(thick[0], thin, thick[1:], hessian)
+    return Derivatives(dense[0], thin, dense[1:], hessian)
 
 
 def scaled(pattern: Pattern, found: Derivatives, width: Array) -> Derivatives:
     """The derivatives by variables that are measured in these widths."""
     across = gathered(width, pattern.hessian[0]) * gathered(width, pattern.hessian[1])
     thin = found.thin * gathered(width, pattern.columns)
-    return barrier(Derivatives(found.gradient * width, thin, found.thick * width, found.hessian * across))
+    return barrier(Derivatives(found.gradient * width, thin, found.dense * width, found.hessian * across))
 
 
-def row_sums(pattern: Pattern, thin: Array, thick: Array, m: int) -> Array:
-    """(m,) from a term for each thin entry, and a sum for each thick row."""
-    return summed(jnp.concatenate([thin, thick]), np.concatenate([pattern.rows, pattern.thick]), m)
+def row_sums(pattern: Pattern, thin: Array, dense: Array, m: int) -> Array:
+    """(m,) from a term for each thin entry, and a sum for each dense row."""
+    return summed(jnp.concatenate([thin, dense]), np.concatenate([pattern.rows, pattern.dense]), m)
 
 
 def times(pattern: Pattern, found: Derivatives, vector: Array, m: int) -> Array:
     """The constraints' Jacobian times a vector."""
-    return row_sums(pattern, found.thin * gathered(vector, pattern.columns), matvec(found.thick, vector), m)
+    return row_sums(pattern, found.thin * gathered(vector, pattern.columns), matvec(found.dense, vector), m)
 
 
 def thin_transposed_times(pattern: Pattern, found: Derivatives, weights: Array) -> Array:

@@ -101,7 +101,7 @@ def _learn(state: State, task: Task, jacobian: Array) -> bfgs.Factor:
 
 
 def _remeasured(state: State, task: Task) -> State:
-    """The same memory, in the unit cube that wide variables have around the new point."""
+    """The same memory, in the unit cube that badly scaled variables have around the new point."""
     growth = task.scale / task.around(state.model.x).scale
     factor = bfgs.Factor(state.factor.matrix / growth[:, None], state.factor.inverse * growth)
     return state._replace(factor=factor, model=state.model._replace(jacobian=state.model.jacobian * growth))
@@ -145,7 +145,7 @@ def tell_jacobian(
 ) -> tuple[State, Array]:
     """Build a new model and propose its step."""
     before, x, y, fresh, relaxed = state, state.search.x, state.search.y, state.age == 0, state.relaxed > 0
-    if task.wide is not None:
+    if task.unscaled is not None:
         state = _remeasured(state, task := task.around(x))
     width, per_width = task.spans
     jacobian = barrier(jacobian * width)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arrays import barrier, epsilon, indices, tree_where, when
-from ..discrete import linear, marks, neighbourhoods, presolve, propagation, quadratic, tabu, tree
+from ..discrete import linear, neighbourhoods, presolve, propagation, quadratic, tabu, tree, visited
 from ..discrete.presolve import Reduced
 from ..discrete.propagation import Domain, Rows
 from ..discrete.unit_steps import unit_steps
@@ -53,7 +53,7 @@ STEP_FIXED, STEP_ENTRY, ROUND_FIXED, ROUND_ENTRY, MODEL_STEPS, PLAN_ROUNDS = 4e3
 SPARE_DRAWS = 6  # Random numbers besides two a variable.
 
 
-class _Lots(NamedTuple):
+class _Uniforms(NamedTuple):
     """What each of the spare random numbers decides. The first is `diving`'s."""
 
     shape: Array
@@ -72,15 +72,15 @@ class _Plan(NamedTuple):
     going_on: Array  # () bool: the attempt has made a local search already
     each: Draw  # (n,)
     more: Draw  # (n,)
-    lots: _Lots
+    uniforms: _Uniforms
 
 
 def _neighbourhood(dives: Dives, task: Task, plan: _Plan, base: Array, wanted: Array) -> Domain:
     """The box in which the attempt looks."""
     (kind, shape, box, *_), root, integer = dives.attempt, plan.root, task.integers
-    share, lots = dives.shares[kind, shape] * (0.5 + plan.lots.size), jnp.stack(plan.more[:2])
-    free = neighbourhoods.freed(shape, share, plan.rows, integer & (root[0] < root[1]), base > root[0], lots)
-    free = (task.lattice.relaxable & ((kind == RANDOM) | free)) | (kind == MOVE) | (kind == TABU)
+    share, uniforms = dives.shares[kind, shape] * (0.5 + plan.uniforms.size), jnp.stack(plan.more[:2])
+    free = neighbourhoods.freed(shape, share, plan.rows, integer & (root[0] < root[1]), base > root[0], uniforms)
+    free = (task.relaxation.relaxable & ((kind == RANDOM) | free)) | (kind == MOVE) | (kind == TABU)
     new = jnp.where(integer & ~free, base, root)
     found = propagation.propagate(plan.rows, integer, new, wanted & ~plan.going_on & (kind != ELSEWHERE))
     return barrier(found._replace(box=jnp.where(plan.going_on, box, found.box)))
@@ -88,9 +88,9 @@ def _neighbourhood(dives: Dives, task: Task, plan: _Plan, base: Array, wanted: A
 
 def _branched(dives: Dives, task: Task, plan: _Plan, box: Array, wanted: Array) -> tuple[tree.Answer, Array]:
     """What a tree finds on the model of the local search's end, or else of the walk's point; and the work."""
-    (walk, attempt), n, lots, zero = dives[:2], task.n, plan.lots, jnp.zeros((), task.dtype)
+    (walk, attempt), n, uniforms, zero = dives[:2], task.n, plan.uniforms, jnp.zeros((), task.dtype)
     none = tree.Answer(box[0], zero + jnp.inf, dives.costs, zero, jnp.zeros((), bool))
-    if not task.lattice.dense:
+    if not task.relaxation.dense:
         return none, zero
     step = STEP_FIXED + STEP_ENTRY * n * (5 * n + task.m)
 
@@ -99,7 +99,7 @@ def _branched(dives: Dives, task: Task, plan: _Plan, box: Array, wanted: Array) 
             tree_where(plan.going_on, dives.last, walk.at),
             presolve.reduced(task, plan.rows, plan.root, box).box,
         )
-        ridge = epsilon(box) ** (RIDGE_DIGITS[0] + (RIDGE_DIGITS[1] - RIDGE_DIGITS[0]) * lots.depth**3)
+        ridge = epsilon(box) ** (RIDGE_DIGITS[0] + (RIDGE_DIGITS[1] - RIDGE_DIGITS[0]) * uniforms.depth**3)
         model = quadratic.whitened(
             task, at, eased, presolve.narrowed(task, plan.root).around(at.x).width, ridge, wanted
         )
@@ -108,8 +108,8 @@ def _branched(dives: Dives, task: Task, plan: _Plan, box: Array, wanted: Array) 
         request = tree.Request(
             box=eased,
             cutoff=jnp.where(attempt.kind == BETTER, attempts.goal(dives), jnp.inf),
-            guide=jnp.where((attempt.kind != RANDOM) & (lots.guided < GUIDED), walk.at.x, jnp.nan),
-            lots=jnp.stack(plan.each[:2]),
+            guide=jnp.where((attempt.kind != RANDOM) & (uniforms.guided < GUIDED), walk.at.x, jnp.nan),
+            uniforms=jnp.stack(plan.each[:2]),
             # A random start may come to what is known: that is how a run learns that it can stop.
             known=jnp.where((attempt.kind == RANDOM) & (attempt.stage == RELAXED), 0, walk.known),
             effort=jnp.minimum(effort, max(LONGEST_TREE / step, ROOT_STEPS * n)),
@@ -123,9 +123,11 @@ def _branched(dives: Dives, task: Task, plan: _Plan, box: Array, wanted: Array) 
 def _tabu(dives: Dives, task: Task, plan: _Plan, wanted: Array) -> tuple[Array, Array, Array]:
     """Tabu search's point, whether it found one, and the work."""
     n, pattern = task.n, task.pattern
-    moves = jnp.where(wanted, FEWEST_MOVES * (MOVES_PER_VARIABLE * n / FEWEST_MOVES) ** jnp.sqrt(plan.lots.depth), 0.0)
+    moves = jnp.where(
+        wanted, FEWEST_MOVES * (MOVES_PER_VARIABLE * n / FEWEST_MOVES) ** jnp.sqrt(plan.uniforms.depth), 0.0
+    )
     x, f = tabu.search(task, dives.walk.at, plan.root, dives.walk.known, plan.each, moves.astype(jnp.int32))
-    return x, f < jnp.inf, moves * (STEP_FIXED + ROUND_ENTRY * (pattern.rows.size + (1 + pattern.thick.size) * n))
+    return x, f < jnp.inf, moves * (STEP_FIXED + ROUND_ENTRY * (pattern.rows.size + (1 + pattern.dense.size) * n))
 
 
 def _resized(dives: Dives, answer: tree.Answer, branched: Array, going_on: Array) -> Array:
@@ -138,15 +140,15 @@ def _resized(dives: Dives, answer: tree.Answer, branched: Array, going_on: Array
     return jnp.clip(jnp.where(own, dives.shares * jnp.exp(SHARE_RATE * change), dives.shares), *SHARE_RANGE)
 
 
-def _start(dives: Dives, task: Task, plan: _Plan, reduced: Reduced, target: Array, lots: Array) -> Start:
+def _start(dives: Dives, task: Task, plan: _Plan, reduced: Reduced, target: Array, uniforms: Array) -> Start:
     """The `target`, with some of its variables drawn anew: one that was off may be at a cusp of its cost."""
     kind, each = dives.attempt.kind, plan.each
     anywhere = sample(presolve.narrowed(task, reduced.box)._replace(integer=None), each.fine)
-    scatter = dives.walk.pinned & ((kind == MOVE) | (kind == DIVE)) & (plan.lots.scatter < SCATTERED)
-    scatter = ~plan.going_on & (scatter | (kind == RANDOM) | ((kind == SHAKE) & (each.second < plan.lots.scatter)))
+    scatter = dives.walk.pinned & ((kind == MOVE) | (kind == DIVE)) & (plan.uniforms.scatter < SCATTERED)
+    scatter = ~plan.going_on & (scatter | (kind == RANDOM) | ((kind == SHAKE) & (each.second < plan.uniforms.scatter)))
     modelled = plan.going_on | (kind == BETTER) | (kind == NEXT) | (kind == INCUMBENT)
-    in_basin = modelled | ((kind != RANDOM) & (plan.lots.guided < GUIDED))
-    return Start(jnp.clip(jnp.where(scatter, anywhere, target), *reduced.box), jnp.int32(0), in_basin, lots)
+    in_basin = modelled | ((kind != RANDOM) & (plan.uniforms.guided < GUIDED))
+    return Start(jnp.clip(jnp.where(scatter, anywhere, target), *reduced.box), jnp.int32(0), in_basin, uniforms)
 
 
 def plan(
@@ -157,9 +159,9 @@ def plan(
     Unless that is `wanted`, the rest of a batch does not wait.
     """
     n, integer, attempt, kind = task.n, task.integers, dives.attempt, dives.attempt.kind
-    rows, lots = linear.rows(dives.linear, task), _Lots(*barrier(numbers.first[2 * n :]))
+    rows, uniforms = linear.rows(dives.linear, task), _Uniforms(*barrier(numbers.first[2 * n :]))
     root = propagation.propagate(rows, integer, jnp.stack([task.lower, task.upper]), wanted).box
-    plan = _Plan(rows, root, going_on, numbers.part(slice(n)), numbers.part(slice(n, 2 * n)), lots)
+    plan = _Plan(rows, root, going_on, numbers.part(slice(n)), numbers.part(slice(n, 2 * n)), uniforms)
     anywhere = sample(presolve.narrowed(task, root), plan.each.fine)
     base = jnp.where(kind == INCUMBENT, incumbent.x[BEST], jnp.where(kind == RANDOM, anywhere, dives.walk.at.x))
     base = jnp.where(kind == OPENING, task.x0[0] if len(task.x0) else anywhere, base)
@@ -168,10 +170,10 @@ def plan(
     branching = wanted & ~empty & (going_on | (kind == BETTER) | (kind == NEXT))
     answer, work = _branched(dives, task, plan, box, branching)
     x, leaf = answer.x, answer.f < jnp.inf
-    if task.lattice.dense and task.lattice.relaxable.all():
+    if task.relaxation.dense and task.relaxation.relaxable.all():
         own, found, more = _tabu(dives, task, plan, wanted & (kind == TABU))
         x, leaf, work = jnp.where(found, own, x), leaf | found, work + more
-    moved = unit_steps(task._replace(lower=root[0], upper=root[1]), base, plan.more, lots.move)
+    moved = unit_steps(task._replace(lower=root[0], upper=root[1]), base, plan.more, uniforms.move)
     target = barrier(jnp.where(leaf, x, jnp.where(going_on, dives.last.x, jnp.where(kind == MOVE, moved, base))))
 
     relaxing = ~going_on & ~empty & (kind <= DIVE) & jnp.any(integer & (box[0] < box[1]))
@@ -180,7 +182,7 @@ def plan(
     held = jnp.where(integer & (leaf | (kind == SHAKE) | (kind == INCUMBENT)), target, box)
     order = propagation.order(root, jnp.where(kind == MOVE, base, target), target, plan.each.second)
     assigned = propagation.rounded(rows, integer, held, target, order, fixing)
-    fixing &= ~assigned.empty & ((kind != MOVE) | ~marks.has(dives.walk.known, task, assigned.box[0]))
+    fixing &= ~assigned.empty & ((kind != MOVE) | ~visited.has(dives.walk.known, task, assigned.box[0]))
 
     # The opening search only evaluates a point, for its derivatives, unless that is the user's.
     opening = jnp.where(integer | (len(task.x0) == 0), base, root)

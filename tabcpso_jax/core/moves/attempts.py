@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import barrier, constant, counter, epsilon, full, tree_where
-from ..discrete import linear, marks, neighbourhoods
+from ..discrete import linear, neighbourhoods, visited
 from ..discrete.linear import Linear
 from ..discrete.quadratic import Expansion
 from ..local import interior_point
@@ -51,7 +51,7 @@ class Walk(NamedTuple):
     at: Expansion
     rank: Array  # (2,) its violation and objective
     pinned: Array  # (n,) bool: what was switched off there
-    known: Array  # (KNOWN,) the marks of the last assignments that had a local search
+    known: Array  # (KNOWN,) the hashes of the last assignments that had a local search
     stalled: Array  # () attempts since its last gain
 
 
@@ -83,10 +83,10 @@ class Dives(NamedTuple):
 def start(task: Task) -> Dives:
     """Before any search."""
     n, dtype, pattern = task.n, task.dtype, task.pattern
-    shapes = n, pattern.rows.size, (pattern.thick.size, n), pattern.hessian.shape[1]
+    shapes = n, pattern.rows.size, (pattern.dense.size, n), pattern.hessian.shape[1]
     nowhere = Expansion(task.home, full(1 + task.m, np.nan, dtype), Derivatives(*(full(s, 0, dtype) for s in shapes)))
     return Dives(
-        Walk(nowhere, full(2, np.inf, dtype), full(n, False, bool), marks.none(), counter()),
+        Walk(nowhere, full(2, np.inf, dtype), full(n, False, bool), visited.none(), counter()),
         Attempt(counter(ELSEWHERE), counter(), full((2, n), 0, dtype), counter(IDLE), counter(), constant(False)),
         full(KINDS - 1, 0, dtype),
         counter(),
@@ -127,7 +127,7 @@ def review(dives: Dives, task: Task, x: Array, y: Array, pinned: Array) -> tuple
     earned = lower & was_feasible & (attempt.kind != INCUMBENT)
     hopeful = (attempt.stage == RELAXED) & (f < goal(dives))
     retry = fixed & ~feasible & (violation < jnp.inf) & (attempt.retries < RETRIES) & (attempt.kind <= NEXT)
-    known = marks.added(walk.known, task, x)
+    known = visited.added(walk.known, task, x)
     return (
         dives._replace(
             walk=Walk(

@@ -1,10 +1,10 @@
 """Choices that hide in real variables: costs with kinks, such as a generator's valve points.
 
-Where each variable has a cost of its own with several convex corners, and one constraint ties them together, all but
-one of them end on a corner or a bound, and which ones is a knapsack problem. So each variable is scanned alone, from
-one base point, on a grid that is then refined towards its corners. Dynamic programming over the sum of the constraint
-then picks a corner for each, and leaves one variable to take up the slack. That is only a start for a local search,
-so a model that is not a sum of such costs loses no more than the scan and a few times its cost.
+Where each variable has a cost of its own with several convex kinks, and one constraint ties them together, all but
+one of them end on such a breakpoint or a bound, and which ones is a knapsack problem. So each variable is scanned
+alone, from one base point, on a grid that is then refined towards its breakpoints. Dynamic programming over the sum of
+the constraint then picks one for each, and leaves one variable to take up the slack. That is only a start for a local
+search, so a model that is not a sum of such costs loses no more than the scan and a few times its cost.
 """
 
 from __future__ import annotations
@@ -33,11 +33,11 @@ SCAN, COMBINE = range(2)  # Its operators.
 # Tuned by trial.
 FEWEST_VARIABLES = 3  # With kinks of their own.
 WAIT = 300  # Points of the generations for each of them, after which the scan begins.
-GRID, POINTS, CORNERS, BINS = 48, 128, 24, 2048  # For each variable; and of the constraint's sum.
-BESIDE_BOUND = 1e-4  # The grid has a point so near each bound, or a corner close to one would not show.
+GRID, POINTS, BREAKPOINTS, BINS = 48, 128, 24, 2048  # For each variable; and of the constraint's sum.
+BESIDE_BOUND = 1e-4  # The grid has a point so near each bound, or a breakpoint close to one would not show.
 NEAREST_END = 0.1  # A new point is at least this share of an interval from its ends.
-SHARP, FLAT_DIGITS = 0.2, 0.4  # A corner turns by this share of the slopes' range, which eps to this power is not.
-DULL_LIMIT = 2  # The scan is given up once so many more variables have had no corner than have had one.
+SHARP, FLAT_DIGITS = 0.2, 0.4  # A breakpoint turns by this share of the slopes' range, which eps to this power is not.
+DULL_LIMIT = 2  # The scan is given up once so many more variables have had no breakpoint than have had one.
 ROUNDS = 5  # Starts for each variable,
 ALLOWANCE = 8  # unless their local searches take more than so many times the scan's evaluations.
 
@@ -77,7 +77,7 @@ def _slopes(table: Array) -> Array:
     return jnp.diff(table[1]) / jnp.diff(table[0])
 
 
-def _has_corner(table: Array) -> Array:
+def _has_breakpoint(table: Array) -> Array:
     slopes = jnp.where(jnp.isfinite(slopes := _slopes(table)), slopes, jnp.nan)
     steepest, spread = jnp.nanmax(jnp.abs(slopes)), jnp.nanmax(slopes) - jnp.nanmin(slopes)
     return jnp.nanmax(jnp.diff(slopes)) > jnp.maximum(SHARP * spread, epsilon(table) ** FLAT_DIGITS * steepest)
@@ -88,7 +88,7 @@ def advanced(scan: Scan, task: Task, incumbent: Incumbent, tried: Array) -> Scan
     due = (scan.variable < 0) & (tried >= WAIT * jnp.sum(_kinked(task))) & (incumbent.f_best < jnp.inf)
     due, ended = due & (task.constraints > 0), (scan.variable >= 0) & (scan.variable < task.n)
     y, row, place = incumbent.y[BEST], argmin(-overshoot(task, incumbent.y[BEST])), indices(task.n)
-    dull = scan.dull + jnp.where(ended, jnp.where(_has_corner(scan.table), -1, jnp.int32(1)), 0)
+    dull = scan.dull + jnp.where(ended, jnp.where(_has_breakpoint(scan.table), -1, jnp.int32(1)), 0)
     following = jnp.min(jnp.where(_kinked(task) & (place > scan.variable) & (dull < DULL_LIMIT), place, task.n))
     return Scan(
         *tree_where(due, (incumbent.x[BEST], row, jnp.stack([y[0], y[1 + row]])), scan[:3]),
@@ -139,12 +139,12 @@ def has_starts(scan: Scan, task: Task, evals: Array) -> Array:
     return (scan.variable == task.n) & (scan.dull < DULL_LIMIT) & unspent
 
 
-def _corners(table: Array) -> Array:
-    """(3, CORNERS) the ends of a table, and its sharpest corners."""
+def _breakpoints(table: Array) -> Array:
+    """(3, BREAKPOINTS) the ends of a table, and its sharpest breakpoints."""
     known = jnp.all(jnp.isfinite(table), axis=0)
     turn = jnp.pad(jnp.diff(_slopes(table)), 1, constant_values=jnp.inf)
     turn = jnp.where(known, jnp.where(jnp.isfinite(turn), turn, jnp.inf), -jnp.inf)
-    return take(jnp.where(known, table, jnp.nan), jax.lax.top_k(turn, CORNERS)[1])
+    return take(jnp.where(known, table, jnp.nan), jax.lax.top_k(turn, BREAKPOINTS)[1])
 
 
 def _bulges(c: Array, f: Array) -> Array:
@@ -154,11 +154,11 @@ def _bulges(c: Array, f: Array) -> Array:
     return jnp.maximum(concave[:-1], concave[1:]) * jnp.diff(c) ** 2
 
 
-def combined(scan: Scan, task: Task, lots: Draw, wanted: Array) -> Array:
-    """The best choice of corners that keeps the constraint's value, with the next variable in turn as the slack."""
+def combined(scan: Scan, task: Task, uniforms: Draw, wanted: Array) -> Array:
+    """The best choice of breakpoints that keeps the constraint's value, with the next variable in turn as the slack."""
     n, dtype, kinked = task.n, task.dtype, _kinked(task)
     slack = argmin(jnp.abs(jnp.where(kinked, jnp.cumsum(kinked) - 1 - scan.starts % jnp.sum(kinked), n)))
-    order = jnp.argsort(jnp.where(kinked & (indices(n) != slack), lots.first, 2.0)).astype(jnp.int32)
+    order = jnp.argsort(jnp.where(kinked & (indices(n) != slack), uniforms.first, 2.0)).astype(jnp.int32)
     count = jnp.where(wanted, jnp.sum(kinked, dtype=jnp.int32) - 1, 0)
     f, c = jnp.where(jnp.all(jnp.isfinite(scan.tables), axis=1), scan.tables.swapaxes(0, 1)[1:], 0.0)
     # Sums in one bin differ a little, and are compared at the constraint's usual price.
@@ -167,16 +167,16 @@ def combined(scan: Scan, task: Task, lots: Draw, wanted: Array) -> Array:
 
     def extend(stage: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (sums, points), variable = carry, order[stage]
-        corners = _corners(scan.tables[variable])
+        breakpoints = _breakpoints(scan.tables[variable])
         # The bins are a ring, which no sum can go all the way round.
-        back = -jnp.floor(corners[2] * per_bin + lots.second[variable]).astype(jnp.int32) % BINS
+        back = -jnp.floor(breakpoints[2] * per_bin + uniforms.second[variable]).astype(jnp.int32) % BINS
         ring = barrier(jnp.tile(sums[0] - price * sums[1], 2))
         cost = jax.vmap(lambda first: jax.lax.dynamic_slice(ring, [first], [BINS]))(back)
-        cost += (corners[1] - price * corners[2])[:, None]
+        cost += (breakpoints[1] - price * breakpoints[2])[:, None]
         cost = barrier(jnp.where(jnp.isnan(cost), jnp.inf, cost))
-        chosen = barrier(jnp.max(jnp.where(cost == jnp.min(cost, axis=0), indices(CORNERS)[:, None], 0), axis=0))
-        before, corners = barrier((indices(BINS) + take(back, chosen)) % BINS), take(corners, chosen)
-        return take(sums, before) + corners[1:], points[before].at[:, variable].set(corners[0])
+        chosen = barrier(jnp.max(jnp.where(cost == jnp.min(cost, axis=0), indices(BREAKPOINTS)[:, None], 0), axis=0))
+        before, breakpoints = barrier((indices(BINS) + take(back, chosen)) % BINS), take(breakpoints, chosen)
+        return take(sums, before) + breakpoints[1:], points[before].at[:, variable].set(breakpoints[0])
 
     none = jnp.full((2, BINS), jnp.nan, dtype).at[:, 0].set(0)
     with inlined(False):

@@ -59,8 +59,8 @@ class Diving(Walking):
 
     def shares(self, task: Task, run: State) -> Array:
         shares = np.array(SHARES, task.dtype)
-        shares[[BETTER, NEXT, TABU]] *= task.lattice.dense
-        shares[TABU] *= task.lattice.relaxable.all()
+        shares[[BETTER, NEXT, TABU]] *= task.relaxation.dense
+        shares[TABU] *= task.relaxation.relaxable.all()
         possible = (indices(shares.size) != SHAKE) | jnp.any(task.movable)
         return self.favouring_random(jnp.where(possible, shares, 0.0), run.schedule.hits)
 

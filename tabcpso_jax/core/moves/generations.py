@@ -17,8 +17,8 @@ from ..random import Draw, draw, words
 from ..task import Task
 
 # Tuned by trial.
-QUIET_EVALS, QUIET_OFFSET = 300, 10  # Where multistart suffices, stop after 300 (n + 10) without a gain.
-COSTLY_QUIET_EVALS, COSTLY_HITS = 100, 4  # A costly model stops after 100 (n + 10), once so many have agreed.
+STALL_EVALS, STALL_OFFSET = 300, 10  # Where multistart suffices, stop after 300 (n + 10) without a gain.
+COSTLY_STALL_EVALS, COSTLY_HITS = 100, 4  # A costly model stops after 100 (n + 10), once so many have agreed.
 RESTARTS, LEAST_WAIT = 3, 500  # Elsewhere, after so many restarts and evaluations without one.
 
 SPARE_DRAWS = 5  # Random numbers besides one a variable.
@@ -26,7 +26,7 @@ SPARE_DRAWS = 5  # Random numbers besides one a variable.
 
 def least_evals(n: int, costly: bool = False) -> int:
     """What a run that stops by itself spends at the least."""
-    return (COSTLY_QUIET_EVALS if costly else QUIET_EVALS) * (n + QUIET_OFFSET)
+    return (COSTLY_STALL_EVALS if costly else STALL_EVALS) * (n + STALL_OFFSET)
 
 
 class Generations(Lead):

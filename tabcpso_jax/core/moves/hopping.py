@@ -97,7 +97,7 @@ def walked(
     walk: Walk, task: Task, incumbent: Incumbent, turn: Turn, x: Array, f: Array, hop: Array
 ) -> tuple[Walk, Array]:
     """Take in a turn, and say whether it lowered the walk. Its search began `hop` away and ended at `x` and `f`."""
-    kind, gained, lot = turn.operator, turn.gained, turn.numbers.first[-1]
+    kind, gained, uniform = turn.operator, turn.gained, turn.numbers.first[-1]
     searched, hopped = kind >= 0, (kind >= SHAKE) & (walk.f < jnp.inf)
     # Refining the best point must not call back a walk that has gone elsewhere.
     f = jnp.where(((kind == INCUMBENT) | (kind == NUDGE)) & ~gained, jnp.inf, f)
@@ -107,7 +107,7 @@ def walked(
     back = barrier((jnp.max(shift) < SAME_PLACE * hop) | (same & (f < jnp.inf)))
     uphill = hopped & ~back & (rise > 0) & (f < jnp.inf)
     heat = jnp.where(uphill & (walk.heat == 0), FIRST_HEAT * rise, walk.heat)
-    accepted = barrier(searched & (f < jnp.inf) & ((f < walk.f) | (uphill & (rise < -heat * jnp.log(lot)))))
+    accepted = barrier(searched & (f < jnp.inf) & ((f < walk.f) | (uphill & (rise < -heat * jnp.log(uniform)))))
     lower = searched & (f < walk.low) & ~(hopped & back)
     stalled = jnp.where(lower, 0, walk.stalled + searched)
     spent = stalled > PATIENCE * task.n
@@ -142,15 +142,15 @@ def next_start(
     walk: Walk, kind: Array, task: Task, incumbent: Incumbent, population: Population, numbers: Draw, stalled: Array
 ) -> Start:
     """A start of this kind, after so many `stalled` searches."""
-    n, each, lots, best = task.n, numbers.part(slice(task.n)), barrier(numbers.first[task.n :]), incumbent.x[BEST]
+    n, each, uniforms, best = task.n, numbers.part(slice(task.n)), barrier(numbers.first[task.n :]), incumbent.x[BEST]
     seed = argmin(jnp.where(task.upper > task.lower, each.second, jnp.inf))
     anywhere, signed = sample(task, each.fine), task.width * (2 * each.first - 1)
     few = (indices(n) == seed) | (each.second * n < FEW_VARIABLES)
-    chosen = jnp.where(kind == FEW, few, _group(walk, seed, 2 + index(lots[0] ** 2, LARGEST_GROUP - 1)))
-    far = jnp.where(lots[1] < ANYWHERE, anywhere, walk.x + jnp.minimum(LONGEST, FAR * walk.length) * signed)
+    chosen = jnp.where(kind == FEW, few, _group(walk, seed, 2 + index(uniforms[0] ** 2, LARGEST_GROUP - 1)))
+    far = jnp.where(uniforms[1] < ANYWHERE, anywhere, walk.x + jnp.minimum(LONGEST, FAR * walk.length) * signed)
     hopped = jnp.where(kind == SHAKE, walk.x + walk.length * signed, jnp.where(chosen, far, walk.x))
-    member = take(population.x, best_of(population, lots[0], lots[1]))
-    fineness = jnp.where(kind == NUDGE, NUDGES[0] * (NUDGES[1] / NUDGES[0]) ** lots[0], 1.0)
+    member = take(population.x, best_of(population, uniforms[0], uniforms[1]))
+    fineness = jnp.where(kind == NUDGE, NUDGES[0] * (NUDGES[1] / NUDGES[0]) ** uniforms[0], 1.0)
     nudged = best + fineness * walk.length * signed
     x = jax.lax.select_n(jnp.minimum(kind, SHAKE), anywhere, member, best, nudged, hopped)
     # The usual barrier smooths shallow basins away, so searches from anywhere can agree on one that is not the best.

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import barrier, counter, epsilon, full, indices, matmul, matvec, take
-from ..discrete import marks, presolve, propagation
+from ..discrete import presolve, propagation, visited
 from ..discrete.propagation import Rows
 from ..hybrid.move import Move, Opening, Trial, Turn
 from ..hybrid.schedule import GENERATIONS, NONE
@@ -27,14 +27,14 @@ from ..task import LOW_BITS, Task, project
 
 # Tuned by trial.
 FEWEST_VARIABLES, MOST_SLOPES = 10, 1_000_000  # Fewer are searched as well without it.
-CHECKS, BUDGET_SHARE = 4, 0.1  # Points after the steps; and the most of a budget that a survey may take.
+CHECKS, BUDGET_SHARE = 4, 0.1  # Points after the steps; and the most of a budget that they may take.
 ENTRIES = 16  # Of the linear rows, for each variable and constraint. Rows beyond that many are left out.
 FIT_DIGITS = 0.75  # A plane fits within eps to this power of its terms.
 WITNESSES = 2  # Points of each generation against which the rows are checked.
 REJECTIONS = 20  # Starts in a row that are of no use, after which the generations go on.
 
 
-class Survey(NamedTuple):
+class Planes(NamedTuple):
     """What has been seen."""
 
     x: Array  # (n,) the base
@@ -42,7 +42,7 @@ class Survey(NamedTuple):
     slopes: Array  # (m, n)
     told: Array  # () points, the base among them
     rejected: Array  # () starts in a row that its rows have ruled out
-    known: Array  # (KNOWN,) the marks of the last assignments that were not
+    known: Array  # (KNOWN,) the hashes of the last assignments that were not
 
 
 def applies(task: Task) -> bool:
@@ -51,86 +51,86 @@ def applies(task: Task) -> bool:
     return task.integer is not None and not task.relaxes and sized
 
 
-def start(task: Task) -> Survey:
+def start(task: Task) -> Planes:
     """Before any point."""
     c, slopes = full(task.m, np.nan, task.dtype), full((task.m, task.n), 0, task.dtype)
-    return Survey(task.home, c, slopes, counter(), counter(), marks.none())
+    return Planes(task.home, c, slopes, counter(), counter(), visited.none())
 
 
-def finished(survey: Survey, task: Task) -> Array:
+def finished(planes: Planes, task: Task) -> Array:
     """Whether every point has been told."""
-    return survey.told > task.n + CHECKS
+    return planes.told > task.n + CHECKS
 
 
-def _linear(survey: Survey, task: Task) -> Array:
-    return finished(survey, task) & jnp.isfinite(survey.c + jnp.sum(survey.slopes, axis=1)) & (task.c_upper < jnp.inf)
+def _linear(planes: Planes, task: Task) -> Array:
+    return finished(planes, task) & jnp.isfinite(planes.c + jnp.sum(planes.slopes, axis=1)) & (task.c_upper < jnp.inf)
 
 
-def ties_integers(survey: Survey, task: Task) -> Array:
+def ties_integers(planes: Planes, task: Task) -> Array:
     """Whether some linear row holds an integer."""
-    return jnp.any(_linear(survey, task)[:, None] & (survey.slopes != 0) & task.integers)
+    return jnp.any(_linear(planes, task)[:, None] & (planes.slopes != 0) & task.integers)
 
 
-def takes(survey: Survey, task: Task, y: Array) -> Array:
-    """Whether a trial with these values belongs to the survey. The first that has not failed is its base."""
+def takes(planes: Planes, task: Task, y: Array) -> Array:
+    """Whether a trial with these values is taken for the planes. The first that has not failed is its base."""
     affordable = (task.constraints > 0) & (task.n + CHECKS < BUDGET_SHARE * task.budget.astype(task.dtype))
-    return jnp.where(survey.told == 0, affordable & jnp.isfinite(y[0]), ~finished(survey, task))
+    return jnp.where(planes.told == 0, affordable & jnp.isfinite(y[0]), ~finished(planes, task))
 
 
-def ask(survey: Survey, task: Task) -> Array:
+def ask(planes: Planes, task: Task) -> Array:
     """The next point."""
-    x, number, place = survey.x, survey.told - 1, indices(task.n)
+    x, number, place = planes.x, planes.told - 1, indices(task.n)
     length = 0.5 * task.around(x).width
     step = jnp.where(task.upper - x >= x - task.lower, 1, -1) * jnp.where(task.integers, jnp.ceil(length), length)
     scattered = (place + 1).astype(x.dtype) ** 2 * (GOLDEN * (number - task.n).astype(x.dtype)) % 1
     return project(task, x + step * jnp.where(number > task.n, scattered, (place == number) | (number == task.n)))
 
 
-def checked(survey: Survey, task: Task, x: Array, y: Array) -> Survey:
+def checked(planes: Planes, task: Task, x: Array, y: Array) -> Planes:
     """Without the rows that these columns of points and values contradict."""
-    steps, c = x - survey.x[:, None], survey.c[:, None]
-    terms = jnp.abs(c) + matmul(jnp.abs(survey.slopes), jnp.abs(x) + jnp.abs(survey.x[:, None]))
-    fits = jnp.abs(c + matmul(survey.slopes, steps) - y[1:]) <= epsilon(x) ** FIT_DIGITS * terms
-    bent = jnp.any(~fits & jnp.isfinite(y[0]), axis=1) & (survey.told > task.n)
-    return survey._replace(c=jnp.where(bent, jnp.nan, survey.c))
+    steps, c = x - planes.x[:, None], planes.c[:, None]
+    terms = jnp.abs(c) + matmul(jnp.abs(planes.slopes), jnp.abs(x) + jnp.abs(planes.x[:, None]))
+    fits = jnp.abs(c + matmul(planes.slopes, steps) - y[1:]) <= epsilon(x) ** FIT_DIGITS * terms
+    bent = jnp.any(~fits & jnp.isfinite(y[0]), axis=1) & (planes.told > task.n)
+    return planes._replace(c=jnp.where(bent, jnp.nan, planes.c))
 
 
-def tell(survey: Survey, task: Task, x: Array, y: Array, taken: Array) -> Survey:
-    """Take in a trial, which the survey has `taken` or else is only checked against."""
-    based, step = taken & (survey.told == 0), x - survey.x
-    stepped = taken & (indices(task.n) == survey.told - 1) & (step != 0)
-    survey = checked(survey, task, x[:, None], y[:, None])
-    return Survey(
-        jnp.where(based, x, survey.x),
-        jnp.where(based, y[1:], survey.c),
-        jnp.where(stepped, (y[1:] - survey.c)[:, None] / step, survey.slopes),
-        survey.told + taken,
-        survey.rejected,
-        survey.known,
+def tell(planes: Planes, task: Task, x: Array, y: Array, taken: Array) -> Planes:
+    """Take in a trial, which has been `taken` for them or else is only checked against."""
+    based, step = taken & (planes.told == 0), x - planes.x
+    stepped = taken & (indices(task.n) == planes.told - 1) & (step != 0)
+    planes = checked(planes, task, x[:, None], y[:, None])
+    return Planes(
+        jnp.where(based, x, planes.x),
+        jnp.where(based, y[1:], planes.c),
+        jnp.where(stepped, (y[1:] - planes.c)[:, None] / step, planes.slopes),
+        planes.told + taken,
+        planes.rejected,
+        planes.known,
     )
 
 
-def rows(survey: Survey, task: Task) -> Rows:
+def rows(planes: Planes, task: Task) -> Rows:
     """Those that are linear, in the form that is propagated."""
     n, m = task.n, task.m
-    offsets, size = survey.c - matvec(survey.slopes, survey.x), min(2 * m * n, ENTRIES * (n + m))
-    linear = _linear(survey, task)
-    entries = (survey.slopes != 0) & linear[:, None]
+    offsets, size = planes.c - matvec(planes.slopes, planes.x), min(2 * m * n, ENTRIES * (n + m))
+    linear = _linear(planes, task)
+    entries = (planes.slopes != 0) & linear[:, None]
     linear &= jnp.cumsum(jnp.sum(entries, axis=1) * (1 + (task.c_lower > -jnp.inf))) <= size
     sides = barrier(jnp.concatenate([linear, linear & (task.c_lower > -jnp.inf)])[:, None] & jnp.tile(entries, (2, 1)))
     place = jnp.flatnonzero(sides, size=size).astype(jnp.int32)
-    slopes = jnp.where(indices(size) < jnp.sum(sides), take(survey.slopes.ravel(), place % (m * n)), 0.0)
-    terms = jnp.abs(survey.c) + matvec(jnp.abs(survey.slopes), jnp.abs(survey.x) + task.around(survey.x).width)
+    slopes = jnp.where(indices(size) < jnp.sum(sides), take(planes.slopes.ravel(), place % (m * n)), 0.0)
+    terms = jnp.abs(planes.c) + matvec(jnp.abs(planes.slopes), jnp.abs(planes.x) + task.around(planes.x).width)
     return propagation.rows_of(task, place // n, place % n, slopes, jnp.where(linear, offsets, jnp.nan), terms)
 
 
 class LinearRows(Move):
-    """Its state is a `Survey`. It takes over the first local search, and mends every later start."""
+    """Its state is a `Planes`. It takes over the first local search, and mends every later start."""
 
     name, summary = "linear_rows", "Calls first look for linear constraints among the integers."
     presolves = True
 
-    def start(self, task: Task) -> Survey:
+    def start(self, task: Task) -> Planes:
         return start(task)
 
     def mend(self, task: Task, run: State, turn: Turn, opening: Opening) -> tuple[State, Opening]:
@@ -138,8 +138,8 @@ class LinearRows(Move):
 
         That makes swaps, and turns a switch with what it switches. A start that is of no use is planned again.
         """
-        survey, start, integer, best = run.moves[self.name], opening.start, task.integers, run.incumbent.x[BEST]
-        own, wanted = rows(survey, task), (opening.phase == TRIAL) & (opening.origin != NONE) & (run.phase == PLAN)
+        planes, start, integer, best = run.moves[self.name], opening.start, task.integers, run.incumbent.x[BEST]
+        own, wanted = rows(planes, task), (opening.phase == TRIAL) & (opening.origin != NONE) & (run.phase == PLAN)
         root = propagation.propagate(own, integer, jnp.stack([task.lower, task.upper]), wanted).box
         order = propagation.order(root, best, start.x, turn.numbers.second[: task.n] * LOW_BITS % 1)
         box, empty, _ = propagation.rounded(own, integer, root, start.x, order, wanted)
@@ -147,24 +147,24 @@ class LinearRows(Move):
         x = jnp.where(wanted, jnp.clip(start.x, *reduced.box), start.x)
         # An assignment is searched again only from anywhere, or if it is the best one.
         anew = jnp.any(task.movable) & (~start.in_basin | jnp.all((x == best) | ~integer))
-        wanted &= ties_integers(survey, task)
-        rejected = wanted & (empty | (marks.has(survey.known, task, x) & ~anew))
-        survey = survey._replace(
-            rejected=jnp.where(rejected, survey.rejected + 1, 0) % REJECTIONS,
-            known=jnp.where(wanted & ~rejected, marks.added(survey.known, task, x), survey.known),
+        wanted &= ties_integers(planes, task)
+        rejected = wanted & (empty | (visited.has(planes.known, task, x) & ~anew))
+        planes = planes._replace(
+            rejected=jnp.where(rejected, planes.rejected + 1, 0) % REJECTIONS,
+            known=jnp.where(wanted & ~rejected, visited.added(planes.known, task, x), planes.known),
         )
-        phase = jnp.where(rejected, jnp.where(survey.rejected > 0, PLAN, jnp.int32(GENERATION)), opening.phase)
-        run = run.with_move(self.name, survey)._replace(reduced=reduced).trying(x, rejected)
+        phase = jnp.where(rejected, jnp.where(planes.rejected > 0, PLAN, jnp.int32(GENERATION)), opening.phase)
+        run = run.with_move(self.name, planes)._replace(reduced=reduced).trying(x, rejected)
         return run, opening._replace(start=start._replace(x=x), phase=phase)
 
     def tell(self, task: Task, run: State, operator: Array, x: Array, y: Array) -> tuple[State, Trial]:
         taken = takes(run.moves[self.name], task, y)
-        survey, booked = tell(run.moves[self.name], task, x, y, taken), run.schedule
-        over = taken & finished(survey, task)  # The turn that it took over is then planned again.
+        planes, booked = tell(run.moves[self.name], task, x, y, taken), run.schedule
+        over = taken & finished(planes, task)  # The turn that it took over is then planned again.
         booked = booked._replace(
             searches=booked.searches - over, operator=jnp.where(over, GENERATIONS, booked.operator)
         )
-        return run.with_move(self.name, survey)._replace(schedule=booked), Trial(taken, ask(survey, task), over)
+        return run.with_move(self.name, planes)._replace(schedule=booked), Trial(taken, ask(planes, task), over)
 
     def observe(self, task: Task, run: State, x: Array, y: Array) -> State:
         return run.with_move(self.name, checked(run.moves[self.name], task, x[:, :WITNESSES], y[:, :WITNESSES]))

@@ -63,7 +63,7 @@ ONLY_DISSENT, WITH_DISSENT = 0.2, 0.6  # Where on the unit interval the crossove
 LEAST_DISSENT, DISSENT_RANGE = 0.1, 0.3  # Of the widest disagreement.
 
 
-class _Lots(NamedTuple):
+class _Uniforms(NamedTuple):
     """What each of the spare random numbers decides."""
 
     variable: Array
@@ -77,38 +77,40 @@ class _Lots(NamedTuple):
     dissent: Array
 
 
-def _hop(task: Task, best: Array, each: Draw, lots: _Lots) -> Array:
+def _hop(task: Task, best: Array, each: Draw, uniforms: _Uniforms) -> Array:
     """`best` with a few variables, or now and then all, moved by a length of any scale."""
     n = task.n
-    picked = (each.first * n < HOP_VARIABLES) | (indices(n) == index(lots.variable, n)) | (lots.breadth < HOP_ALL)
+    picked = (
+        (each.first * n < HOP_VARIABLES) | (indices(n) == index(uniforms.variable, n)) | (uniforms.breadth < HOP_ALL)
+    )
     signed = jnp.where(each.second < 0.5, 2 * each.second - 1.5, 2 * each.second - 0.5)  # Its size is 0.5 to 1.5.
-    moved = best + jnp.where(picked, task.width * (LONGEST_HOP * HOP_RANGE**lots.length * signed), 0.0)
+    moved = best + jnp.where(picked, task.width * (LONGEST_HOP * HOP_RANGE**uniforms.length * signed), 0.0)
     reflected = jnp.where(moved < task.lower, 2 * task.lower - moved, moved)
     reflected = jnp.where(moved > task.upper, 2 * task.upper - moved, reflected)
     if task.integer is None:
         return reflected
-    return jnp.where(lots.breadth > HOP_REAL, unit_steps(task, best, each, lots.integer_move), reflected)
+    return jnp.where(uniforms.breadth > HOP_REAL, unit_steps(task, best, each, uniforms.integer_move), reflected)
 
 
 def _cross(task: Task, base: Array, donor: Array, each: Draw) -> Array:
     """`base` with a few of the variables in which `donor` differs most from it."""
     gap = jnp.abs(donor - base) / task.scale
-    lot = barrier(jnp.where(gap > CROSS_GAP * jnp.max(gap), each.first, -1.0))
-    extra = (lot > 0) & (each.second * jnp.sum(lot > 0, dtype=lot.dtype) < CROSS_VARIABLES)
-    return jnp.where((lot == jnp.max(lot)) | extra, donor, base)
+    uniform = barrier(jnp.where(gap > CROSS_GAP * jnp.max(gap), each.first, -1.0))
+    extra = (uniform > 0) & (each.second * jnp.sum(uniform > 0, dtype=uniform.dtype) < CROSS_VARIABLES)
+    return jnp.where((uniform == jnp.max(uniform)) | extra, donor, base)
 
 
-def _dissent(base: Array, population: Population, lots: _Lots) -> Array:
+def _dissent(base: Array, population: Population, uniforms: _Uniforms) -> Array:
     """`base` with one variable, any one, set as the best member that disagrees about it has it."""
-    variable = indices(base.size) == index(lots.variable, base.size)
+    variable = indices(base.size) == index(uniforms.variable, base.size)
     gap = barrier(vecmat(variable.astype(base.dtype), jnp.abs(population.x - base[:, None])))
-    disagrees = gap >= (LEAST_DISSENT + DISSENT_RANGE * lots.length) * jnp.max(gap)
+    disagrees = gap >= (LEAST_DISSENT + DISSENT_RANGE * uniforms.length) * jnp.max(gap)
     return jnp.where(variable, take(population.x, argmin(jnp.where(disagrees, fitness(population), jnp.inf))), base)
 
 
-def _infeasible(archives: Archives, f_best: Array, lot: Array, otherwise: Array) -> Array:
-    """A member of `arc_s` under `f_best`. A golden-ratio sequence from one random number gives each its lot."""
-    archived, order = archives.members, lot + (np.arange(CAPACITY) * GOLDEN % 1).astype(lot.dtype)
+def _infeasible(archives: Archives, f_best: Array, uniform: Array, otherwise: Array) -> Array:
+    """A member of `arc_s` under `f_best`. A golden-ratio sequence from one random number gives each its own."""
+    archived, order = archives.members, uniform + (np.arange(CAPACITY) * GOLDEN % 1).astype(uniform.dtype)
     order = barrier(jnp.where(archived.f[CAPACITY:] < f_best, order - jnp.floor(order), jnp.inf))
     return jnp.where(jnp.min(order) < jnp.inf, take(archived.x, CAPACITY + argmin(order)), otherwise)
 
@@ -119,16 +121,16 @@ def point(
     """A start of this kind, and for how many iterations its search ignores the constraints."""
     n, best = task.n, incumbent.x[BEST]
     each, (first, second) = numbers.part(slice(n)), barrier((numbers.first[n:], numbers.second[n:]))
-    lots = _Lots(*(first[i] for i in range(SPARE_DRAWS)), *(second[i] for i in range(SPARE_DRAWS - 1)))
+    uniforms = _Uniforms(*(first[i] for i in range(SPARE_DRAWS)), *(second[i] for i in range(SPARE_DRAWS - 1)))
     share = jnp.where(kind == ELITE, 1.0, DONOR_SHARE * (kind == CROSSOVER).astype(task.dtype))
-    member = take(population.x, best_of(population, lots.stretch_share * share, lots.stretch_start))
-    archived = _infeasible(archives, incumbent.f_best, lots.infeasible, member)
-    anywhere, hop = sample(task, each.fine), _hop(task, best, each, lots)
+    member = take(population.x, best_of(population, uniforms.stretch_share * share, uniforms.stretch_start))
+    archived = _infeasible(archives, incumbent.f_best, uniforms.infeasible, member)
+    anywhere, hop = sample(task, each.fine), _hop(task, best, each, uniforms)
     # Some local optima are left only by changing two variables at once, so the two changes also combine.
-    cross = barrier(jnp.where(lots.dissent < ONLY_DISSENT, best, _cross(task, best, member, each)))
-    cross = jnp.where(lots.dissent < WITH_DISSENT, _dissent(cross, population, lots), cross)
+    cross = barrier(jnp.where(uniforms.dissent < ONLY_DISSENT, best, _cross(task, best, member, each)))
+    cross = jnp.where(uniforms.dissent < WITH_DISSENT, _dissent(cross, population, uniforms), cross)
     x = jax.lax.select_n(kind, anywhere, anywhere, member, member, archived, best, hop, cross)
-    relaxed = 1 + index(lots.relaxed_time**3, RELAXED_TIME * (n + RELAXED_OFFSET))
+    relaxed = 1 + index(uniforms.relaxed_time**3, RELAXED_TIME * (n + RELAXED_OFFSET))
     return project(task, x), jnp.where(kind == RELAXED, relaxed, 0)
 
 

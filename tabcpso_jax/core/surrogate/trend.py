@@ -14,10 +14,16 @@ RIPPLES, CONSTRAINT_RIPPLES = 0.5, 0.05  # First guesses, as shares of the sprea
 
 
 def lowest(
-    x: np.ndarray, y: np.ndarray, centre: np.ndarray, width: np.ndarray, box: np.ndarray, limits: np.ndarray, lot: float
+    x: np.ndarray,
+    y: np.ndarray,
+    centre: np.ndarray,
+    width: np.ndarray,
+    box: np.ndarray,
+    limits: np.ndarray,
+    uniform: float,
 ) -> np.ndarray:
-    """The fits' optimum around `centre`, within a radius that `lot` chooses. A variable of no `width` is held."""
-    free, radius = width > 0, WIDEST * RADIUS_RANGE**lot
+    """The fits' optimum around `centre`, within a radius that `uniform` chooses. A variable of no `width` is held."""
+    free, radius = width > 0, WIDEST * RADIUS_RANGE**uniform
     usable, reach = np.isfinite(y).all(axis=1), radius * width[free]
     d, y = (x[usable] - centre)[:, free] / reach, y[usable]
     apart = np.unique(np.round(CELLS * d), axis=0, return_index=True)[1]

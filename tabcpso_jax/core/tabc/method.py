@@ -56,7 +56,7 @@ def ask(method: Method, task: Task, run: State) -> Query:
         )
     # Without a barrier an accelerator would fly again in the exchange, and copy the swarm to do so.
     x, velocity = jax.lax.optimization_barrier((flight.x, flight.velocity))
-    flight = swarm.Flight(x, velocity, barrier(flight.lots))
+    flight = swarm.Flight(x, velocity, barrier(flight.uniforms))
     return Query(flight.x if task.integer is None else barrier(project(task.columns, flight.x)), memo=flight)
 
 

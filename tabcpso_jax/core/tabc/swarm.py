@@ -50,7 +50,7 @@ class Flight(NamedTuple):
 
     x: Array  # (n, 2 particles)
     velocity: Array  # (n, 2 particles)
-    lots: Array  # (2 particles,) for the exchange
+    uniforms: Array  # (2 particles,) for the exchange
 
 
 def start(particles: int, task: Task) -> Swarm:
@@ -83,7 +83,7 @@ def fly(swarm: Swarm, leaders: Array, task: Task, numbers: Draw, progress: Array
 def exchange(swarm: Swarm, flight: Flight, children: Scored) -> Swarm:
     """Of two children the one of less violation goes on, or else of lower objective.
 
-    It replaces a personal best that it dominates in both, and by lot one where neither dominates.
+    It replaces a personal best that it dominates in both, and by uniform one where neither dominates.
     """
     size, worst = swarm.best_f.size, worst_excess(children)
     worst = barrier(jnp.where(worst > 0, worst, swarm.worst))
@@ -92,12 +92,12 @@ def exchange(swarm: Swarm, flight: Flight, children: Scored) -> Swarm:
         return barrier(jnp.where((v > 0) & (v < jnp.inf), jnp.sum(excess / worst, axis=0), v))
 
     standing = jax.lax.optimization_barrier(jnp.stack([scaled(children.excess, children.v), children.f, children.v]))
-    own, other = standing[:, :size], take(standing, rival := size + index(flight.lots[:size], size))
+    own, other = standing[:, :size], take(standing, rival := size + index(flight.uniforms[:size], size))
     won = (own[0] < other[0]) | ((own[0] == other[0]) & (own[1] <= other[1]))
     chosen, (v, f, plain_v) = barrier((jnp.where(won, indices(size), rival), jnp.where(won, own, other)))
     best_v = scaled(swarm.best_excess, swarm.best_v)
     dominates, undominated = (v <= best_v) & (f <= swarm.best_f), (v < best_v) | (f < swarm.best_f)
-    better = barrier(dominates | (undominated & (flight.lots[size:] < 0.5)))
+    better = barrier(dominates | (undominated & (flight.uniforms[size:] < 0.5)))
     x = barrier(take(flight.x, chosen))
     new = x if children.x is flight.x else take(children.x, chosen), f, plain_v, take(children.excess, chosen)
     best = (jnp.where(better, *pair) for pair in zip(new, swarm[2:]))

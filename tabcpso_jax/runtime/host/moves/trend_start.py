@@ -35,9 +35,9 @@ class TrendStart(HostMove):
             from ....core.surrogate import trend  # It imports SciPy.
 
             centre, box = cache.best.x.astype(float), np.stack([task.lower, task.upper])
-            width, lot = model.widths(centre), model.rng().random()
+            width, uniform = model.widths(centre), model.rng().random()
             with blas.one_thread():
-                x = trend.lowest(cache.x, cache.y, centre, width * task.movable, box, cache.limits, lot)
+                x = trend.lowest(cache.x, cache.y, centre, width * task.movable, box, cache.limits, uniform)
             core.start_near(x, float(np.max(np.abs(x - centre) / width)))
             self.state.last_at = cache.calls
         return False  # The trial is still the core's.

@@ -18,16 +18,16 @@ def none() -> Array:
     return full(KNOWN, 0, np.uint32)
 
 
-def _mark(task: Task, x: Array) -> Array:
+def _hash(task: Task, x: Array) -> Array:
     values = jnp.where(task.integers, jnp.round(x), 0).astype(jnp.int32).astype(jnp.uint32)
     return jnp.sum(mix(values + mix(indices(x.size).astype(jnp.uint32) + 1)), dtype=jnp.uint32)
 
 
 def has(known: Array, task: Task, x: Array) -> Array:
     """Whether it holds the assignment in `x`."""
-    return jnp.any(known == _mark(task, x))
+    return jnp.any(known == _hash(task, x))
 
 
 def added(known: Array, task: Task, x: Array) -> Array:
     """With that assignment in place of the oldest."""
-    return jnp.concatenate([_mark(task, x)[None], known[:-1]])
+    return jnp.concatenate([_hash(task, x)[None], known[:-1]])
