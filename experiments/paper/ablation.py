@@ -45,7 +45,7 @@ DEFAULTS = {
     "the shrinking epsilon": variant(tabc.Hybrid, epsilon=False),
     "local search": tabc.Hybrid(polish=False),
     "restarts": variant(tabc.Hybrid, restarts=False),
-    "the scan for corners": variant(tabc.Hybrid, breakpoints=False),
+    "the scan for breakpoints": variant(tabc.Hybrid, breakpoints=False),
 }
 
 
