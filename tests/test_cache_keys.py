@@ -109,6 +109,7 @@ def test_nor_does_it_change_what_solve_and_evaluate_have_kept():
             data[:] = 4.0
 
 
+@pytest.mark.thorough
 def test_a_fit_through_diffrax_gets_its_own_data():
     diffrax = pytest.importorskip("diffrax")
     times = np.linspace(0, 1, SIZE)

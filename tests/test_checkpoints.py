@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same, bowl, output, python
+from support import ROOT, assert_same, bowl, first_state, output, python
 
 import tabcpso_jax as tabc
 from tabcpso_jax.api.arguments import prepare
@@ -13,6 +13,7 @@ from tabcpso_jax.io import storage
 from tabcpso_jax.legacy import searches
 from tabcpso_jax.runtime import snapshot
 from tabcpso_jax.runtime.host.loop import HostLoop
+from tabcpso_jax.runtime.task import first_states
 
 SAMPLES = ROOT / "tests" / "samples"
 KINDS = pytest.mark.parametrize(
@@ -57,6 +58,7 @@ def test_a_released_ask_and_tell_goes_on(version):
     assert search.result().nfev > 0 and finished(search).fun == pytest.approx(4.5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_released_search_with_the_default_eq_tol_goes_on_and_ends_on_its_equality(version, jit, tmp_path):
@@ -100,10 +102,33 @@ def test_a_finished_version_1_search_goes_on_with_a_larger_budget(method, tmp_pa
     assert after.runs.evals.tolist() == [20_000] * 2 and after.runs.fun == pytest.approx([4.5] * 2, abs=1e-3)
 
 
+def chain():
+    return tabc.Problem(lambda x: ((x - 2) ** 2).sum(), [(-3, 3)] * 40, ineq=lambda x: x[1:] ** 2 + x[:-1] ** 2 - 2)
+
+
+def test_a_version_2_walk_keeps_its_place_and_what_its_operators_have_cost():
+    saved = storage.read(SAMPLES / "checkpoint-v2-large.npz")[0]["checkpoint"]["search"]
+    old, new = (
+        own["parts"][-1]["runs"] for own in (saved, searches.upgraded(saved, 2, chain()._spec, np.zeros((0, 40))))
+    )
+    method, task, _ = first_state(chain())
+    snapshot.restore(runs := first_states(method, task, [0]), np.arange(1), new)
+    assert new["lasting"].keys() - snapshot.by_name(runs).keys() == {"incumbent.bands.most"}
+    kept = {"x": runs.moves["hopping"].x, "cost": runs.schedule.operators.cost, "time": runs.schedule.time}
+    assert all(array.any() and np.array_equal(array, old["lasting"][f"walk.{name}"]) for name, array in kept.items())
+
+
+@pytest.mark.thorough
+def test_a_version_2_search_of_a_large_model_goes_on(tmp_path):
+    path = shutil.copy(SAMPLES / "checkpoint-v2-large.npz", tmp_path)
+    before, after = tabc.load(path), tabc.minimize(chain(), runs=1, max_evals=10_000, checkpoint=path)
+    assert after.success and after.fun <= before.fun and after.runs.evals == 10_000 and after.njev > before.njev
+
+
+@pytest.mark.thorough
 def test_a_version_1_search_of_a_large_model_goes_on_with_the_interior_point_solver(tmp_path):
     path = shutil.copy(SAMPLES / "checkpoint-v1-large.npz", tmp_path)
-    problem = tabc.Problem(lambda x: ((x - 2) ** 2).sum(), [(-3, 3)] * 40, ineq=lambda x: x[1:] ** 2 + x[:-1] ** 2 - 2)
-    before, after = tabc.load(path), tabc.minimize(problem, runs=1, max_evals=10_000, checkpoint=path)
+    before, after = tabc.load(path), tabc.minimize(chain(), runs=1, max_evals=10_000, checkpoint=path)
     assert after.diagnostics["structure"]["solver"] == "interior_point" and before.fun > 40.001
     assert after.success and after.fun == pytest.approx(40, abs=1e-6)
     early = before.history.evals < before.runs.evals[0] / 2
@@ -130,6 +155,7 @@ def test_a_search_that_stopped_by_itself_goes_on_too_and_may_change_its_engine(t
     assert after.fun == pytest.approx(4.5) and np.array_equal(after.history.evals[:, :30], before.history.evals[:, :30])
 
 
+@pytest.mark.thorough
 def test_with_another_layout_only_a_local_search_is_lost_and_the_same_points_are_asked():
     search = tabc.AskTell([(-3, 3)] * 2, max_evals=700)
     while not search.done:

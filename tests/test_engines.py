@@ -17,6 +17,7 @@ from tabcpso_jax.runtime import machine, programs, strategy
 from tabcpso_jax.runtime.packing import Packing
 
 
+@pytest.mark.thorough
 def test_a_run_that_proves_long_goes_on_fused_whatever_its_neighbours_and_its_stops(monkeypatch, tmp_path):
     stepwise = tabc.minimize(bowl(), runs=7)
     monkeypatch.setattr(strategy, "REPAYING_STEPS", 40)

@@ -33,6 +33,7 @@ def test_every_run_has_all_its_digits_and_meets_a_tight_equality():
     assert np.array_equal(result.history.evals[:, -1], result.runs.evals)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:float32 resolves")
 @pytest.mark.parametrize("budget", [1, 39, 40, 333, 5_000])
 def test_the_finish_is_within_the_budget(budget):

@@ -84,6 +84,7 @@ def test_float32_is_the_default_on_a_tpu():
     assert [options.default_dtype(kind).name for kind in ("tpu", "gpu", "cpu")] == ["float32", "float64", "float64"]
 
 
+@pytest.mark.thorough
 def test_the_work_lands_on_the_devices_that_were_asked_for():
     code = """
 from support import *
@@ -120,6 +121,7 @@ report(tabc.minimize(bowl(jit=False), devices=devices[1], **options))
         assert eval(line) == (devices, pytest.approx(wanted, rel=1e-9))
 
 
+@pytest.mark.thorough
 def test_two_hosts_each_get_the_whole_result(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -85,6 +85,7 @@ def test_a_relaxed_choice_passes_through_its_options(options, x64):
     assert min(options) <= 0 or np.all(sizes > 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_result_says_why_its_integers_were_not_relaxed(jit):
     def kinked(v):
@@ -107,6 +108,7 @@ def test_switches_with_a_count_and_no_upper_bounds():
     assert result.diagnostics["structure"]["relaxed_integers"] == UNITS and result.status == "converged"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("budget", [1, 40, 90, 200, 700, 1500])
 def test_a_search_that_ends_inside_a_relaxation_returns_whole_values(budget):
     runs = tabc.minimize(plant, SWITCHES, args=(30.0,), runs=4, max_evals=budget).runs

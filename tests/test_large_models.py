@@ -36,6 +36,7 @@ def least(cap=CAP):
     return np.sum((nearest(cap) - AIMS) ** 2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "hazard",
     [{}, {"weights": THRICE}, {"weights": SCALED}, {"hole": 0.9}, {"eq_tol": 1e-12}],

@@ -29,6 +29,7 @@ def test_a_callback_stops_the_search(stop, jit):
     assert result.status == "callback" and "callback" in result.message and result.fun == seen[2].fun
 
 
+@pytest.mark.thorough
 def test_max_time_ends_a_search_that_would_take_hours_and_the_bar_shows_it(capsys):
     result = tabc.minimize(bowl(), max_evals=2e9, max_time=0.5, progress=True)
     assert result.status == "max_time" and result.fun == pytest.approx(4.5)

@@ -42,6 +42,7 @@ sys.exit(0)
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("max_time", [3, None])
 def test_an_endless_model_gives_the_best_so_far_and_lets_the_process_exit(max_time, tmp_path):
     process = python(ENDLESS, max_time, tmp_path / "result")

@@ -37,7 +37,7 @@ def standing(values):
 @pytest.mark.parametrize(
     ("method", "n", "m", "jit"),
     [
-        ("hybrid", 4, 4, True),
+        pytest.param("hybrid", 4, 4, True, marks=pytest.mark.thorough),
         ("paper", 4, 4, True),
         pytest.param("hybrid", 1, 0, True, marks=pytest.mark.thorough),
         pytest.param("hybrid", 4, 4, False, marks=pytest.mark.thorough),
@@ -80,7 +80,7 @@ def test_the_promises(method, n, m, jit):
 @pytest.mark.parametrize(
     ("method", "budget", "dtype"),
     [
-        ("hybrid", 250, "float64"),
+        pytest.param("hybrid", 250, "float64", marks=pytest.mark.thorough),
         ("paper", 250, "float32"),
         pytest.param("hybrid", 10**6, "float64", marks=pytest.mark.thorough),
     ],

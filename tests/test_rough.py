@@ -267,5 +267,5 @@ def test_the_noisy_stock(jobs):
 def test_the_trend_leads_through_ripples_to_the_constrained_end_of_a_funnel():
     x, box = np.random.default_rng(0).uniform(-5, 5, (600, 3)), np.array([[-5.0] * 3, [5.0] * 3])
     y = np.stack([np.sum((x - 1) ** 2 - 3 * np.cos(7 * x), axis=1), x[:, 0]], axis=1)
-    lowest = trend.lowest(x, y, np.array([-2.0, 3, -1]), np.full(3, 10.0), box, np.array([[-np.inf], [0]]), lot=0)
+    lowest = trend.lowest(x, y, np.array([-2.0, 3, -1]), np.full(3, 10.0), box, np.array([[-np.inf], [0]]), uniform=0)
     assert lowest == pytest.approx([0, 1, 1], abs=0.25)

@@ -19,6 +19,7 @@ def test_solve_runs_under_jit_and_vmap_in_the_callers_precision():
     np.testing.assert_allclose(found.fun, [0, 0.5, 4.5], atol=2e-3)
 
 
+@pytest.mark.thorough
 def test_a_problem_so_small_that_xla_makes_one_kernel_of_a_loop():
     problem = tabc.Problem(lambda x: (x[0] - 0.75) ** 2, [(0, 1)], ineq=lambda x: x[0] - 0.5)
     found = tabc.solve(problem, jax.random.key(0), method=tabc.Hybrid(particles=5), max_evals=100)
@@ -33,6 +34,7 @@ def shaped(x, radius, tilt, kink, flat):
 PROBLEM = tabc.Problem(shaped, [(-3, 3), (-3, 3), (0, 9), (1, 2), (-9, 19)], args=(5.0, 2.0, 0.0, 0.0), eq_tol=1e-9)
 
 
+@pytest.mark.thorough
 def test_derivatives_match_closed_forms_and_are_nan_where_there_are_none():
     def optimum(parameters):
         found = tabc.solve(PROBLEM, jax.random.key(0), args=tuple(parameters), max_evals=4000)

@@ -30,6 +30,7 @@ def waves(ripple=0.0, hole=-9.0):
     return tabc.Problem(waves_model, [(-3, 3)] * 3, args=(np.array([0.7, -1.1, 1.9]), ripple, hole), eq_tol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("problem", [waves(), waves(1.0), waves(hole=1.0)], ids=["one basin", "many", "failing"])
 def test_a_default_call_finds_the_optimum_and_stops(problem):
     result = tabc.minimize(problem, method=WIDE, runs=6)

@@ -76,8 +76,9 @@ class CoreBatch:
 
     def step(self, phase: int, answers: dict[int, np.ndarray]) -> None:
         """Take the step of these runs, which are all in this phase."""
-        for first in range(0, len(answers), self._width):
-            filled, query = self._filled(runs := [*answers][first : first + self._width]), None
+        due = list(answers)
+        for first in range(0, len(due), self._width):
+            filled, query = self._filled(runs := due[first : first + self._width]), None
             if phase == GENERATION:
                 query = jax.tree.map(lambda *leaves: np.stack(leaves), *(self._generations[run] for run in filled))
             packed = list(before := [buffer[filled] for buffer in self._buffers])
