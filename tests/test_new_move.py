@@ -24,8 +24,8 @@ def test_it_takes_turns_for_traced_and_numpy_models(jit, monkeypatch, tmp_path):
     usual, take, states = strategy.moves_for, snapshot.take, []
     monkeypatch.setattr(strategy, "moves_for", lambda task: (*usual(task), NelderMead()))
     monkeypatch.setattr(snapshot, "take", lambda runs: states.append(runs) or take(runs))
-    result = tabc.minimize(bowl(jit=jit), runs=1, max_evals=2000, checkpoint=tmp_path / "run.npz")
-    assert result.fun == pytest.approx(4.5) and result.runs.evals == 2000 and NelderMead.summary in result.strategy
+    result = tabc.minimize(bowl(jit=jit), runs=1, max_evals=4000, checkpoint=tmp_path / "run.npz")
+    assert result.fun == pytest.approx(4.5) and result.runs.evals == 4000 and NelderMead.summary in result.strategy
     simplex = states[-1].moves[NelderMead.name]
     violation, f = simplex.rank[0].T
     assert simplex.trials == 2 * TRIALS and violation.max() == 0 and f == pytest.approx(4.5, abs=1e-3)

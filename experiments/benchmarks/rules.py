@@ -53,14 +53,10 @@ def of_selection(lead: Any, kinds: Any, names: str) -> dict[str, Rule]:
     }
 
 
-MULTISTART = of_selection(multistart.Multistart, multistart, "RELAXED ELITE MEMBER INFEASIBLE HOP CROSSOVER") | {
-    "the first order of the operators": result(operators, "start", lambda first: first._replace(cost=0 * first.cost)),
+MULTISTART = of_selection(multistart.Multistart, multistart, "RELAXED ELITE HOP CROSSOVER") | {
     "the least charge for a turn": constant(multistart, "TURN_JACOBIANS", 0),
-    "the overdraft's limit": constant(multistart, "OVERDRAFT", NEVER),
     "the advance's growth": constant(multistart, "ADVANCE_GROWTH", 1),
-    "hops of several variables": constant(multistart, "HOP_VARIABLES", 0.0),
     "hops of all variables": constant(multistart, "HOP_ALL", 0.0),
-    "crossovers of several variables": constant(multistart, "CROSS_VARIABLES", 0.0),
     "crossovers of distant variables": constant(multistart, "CROSS_GAP", 0.0),
     "the dissenting member": constant(multistart, "WITH_DISSENT", 0.0),
     "the early stop in a known basin": constant(searches, "RETURNED", 0.0),

@@ -18,6 +18,7 @@ _IDENTITY = {"ineq_tol": 0.0, "jac": False, "guard": False, "has_aux": False, "n
 _CALLS = {"lost": [0, 0], "caught": "", "calls": [], "calls_layout": None}
 _SEARCHING, _ENDED = 0, 4  # Stages of a run on the host, as version 3 stores them.
 _ORIGINS = np.array([NONE, ANYWHERE, ANYWHERE, NEAR, NEAR, NEAR, AT_BEST, NEAR, NEAR], np.int32)
+_OPERATORS, _DROPPED = np.array([-1, 0, 1, 2, 2, 2, 3, 4, 5], np.int32), [3, 4]  # Version 3 has two kinds fewer.
 _HOPPING_GENERATIONS = 7
 _OF_WALK = {
     "walk.reward": "schedule.operators.reward",
@@ -34,7 +35,8 @@ def _runs(runs: dict[str, Any]) -> dict[str, Any]:
     new = {"incumbent.bands.most": np.ones_like(old["incumbent.y"][:, BEST, 1:])}
     if "schedule.kind" in old:  # The kinds of start, after -1 for none, are the first operators of `multistart`.
         kind, dtype = old.pop("schedule.kind"), old["incumbent.y"].dtype
-        new |= {"schedule.operator": kind, "schedule.origin": _ORIGINS[kind + 1]}
+        new |= {"schedule.operator": _OPERATORS[kind + 1], "schedule.origin": _ORIGINS[kind + 1]}
+        new |= {name: np.delete(old[name], _DROPPED, axis=1) for name in old if name.startswith("schedule.operators.")}
         new |= {"schedule.time": old.pop("schedule.reviewed_at").astype(dtype)}
         new |= {"schedule.gained_at": old.pop("schedule.gained_at").astype(dtype)}
     if "walk.x" in old:  # Basin hopping kept books of its own, with the generations last and no time of its last gain.

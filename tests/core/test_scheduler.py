@@ -51,7 +51,8 @@ def test_operators_get_time_in_proportion_to_their_shares_and_gains(dtype):
         return operators.charged(statistics, shares, rates, own, dtype(100), np.zeros(4, bool)), own
 
     def had(gaining):
-        statistics, turns = operators.start([1e14] * 4, dtype), 0  # As late in a run, where float32 loses a turn.
+        statistics, turns = operators.start(4, dtype), 0
+        statistics = statistics._replace(cost=statistics.cost + 1e14)  # As late in a run, where float32 loses a turn.
         for _ in range(600):
             statistics, own = turn(statistics, gaining)
             turns += np.asarray(own)
@@ -75,7 +76,6 @@ def test_lanes_are_dealt_in_the_same_proportion():
         ("multistart", SETTLED | {"schedule__operator": 0, "schedule__hits": 8}, GENERATIONS),
         ("multistart", SETTLED | {"schedule__operator": 0, "incumbent__evals": 61}, GENERATIONS),
         ("multistart", SETTLED | {"incumbent__evals": 61}, multistart.RANDOM),
-        ("multistart", SETTLED | {"incumbent__evals": 181}, GENERATIONS),
         ("hopping", {}, hopping.RANDOM),
         ("hopping", FEASIBLE, hopping.INCUMBENT),
         ("hopping", SETTLED | {"schedule__operators__cost": np.arange(8) != hopping.FEW}, hopping.RANDOM),

@@ -35,7 +35,7 @@ def start(method: Method, task: Task, stream: Array) -> State:
         local_swarm.start(method.particles - members, task),
         selection.start(max(members, 1), task),
         solver_of(method).start(task) if method.local and task.lanes is None else None,
-        schedule.start(task.dtype, local_first, scheduler.first_order(method)),
+        schedule.start(task.dtype, local_first, 1 + sum(len(move.SHARES) for move in method.moves)),
         {move.name: move.start(task) for move in method.moves},
         presolve.start(task) if any(move.presolves for move in method.moves) else None,
         None if task.lanes is None else lanes.start(method, task),

@@ -78,10 +78,6 @@ class Move:
     def start(self, task: Task) -> Any:
         """Its first state, made of `arrays.constant`s."""
 
-    def first_order(self) -> tuple[float, ...]:
-        """In which its operators first get a turn, lowest first."""
-        return (0,) * len(self.SHARES)
-
     def shares(self, task: Task, run: State) -> Array:
         """Its `SHARES` as they stand."""
         return jnp.asarray(np.array(self.SHARES, task.dtype))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ..arrays import argmin, barrier, constant, full
+from ..arrays import argmin, barrier, full
 
 
 class Rates(NamedTuple):
@@ -31,9 +31,9 @@ class Statistics(NamedTuple):
     cost: Array  # (operators,) time over weight, less the least of them
 
 
-def start(order: list[float], dtype: DTypeLike) -> Statistics:
-    """Before any turn. The operators first go in this `order`, lowest first."""
-    return Statistics(full(len(order), 0, dtype), constant(order, dtype))
+def start(count: int, dtype: DTypeLike) -> Statistics:
+    """Before any turn."""
+    return Statistics(full(count, 0, dtype), full(count, 0, dtype))
 
 
 def weights(statistics: Statistics, shares: Array, rates: Rates) -> Array:

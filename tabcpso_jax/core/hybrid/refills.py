@@ -27,6 +27,7 @@ from .stopping import Stall
 
 # Tuned by trial.
 FIRST_ROUNDS, FIRST_SHARE = 40, 0.04  # What the lanes may spend before the first generation; of a given budget.
+OVERDRAFT = 3.0  # Times their quota, up to which they may refine a gain once multistart suffices.
 STRAGGLERS = 0.5  # Once multistart suffices, so small a share of the lanes is not waited for.
 SHORT_PHASES, LONGEST_PHASE = 5, 5  # So many global phases are one block long, and the rest grow to so many blocks.
 STALL_PHASES = 2  # Where multistart suffices, a run stops after so many, and as many evaluations without a gain.
@@ -78,7 +79,7 @@ def review(method: Method, task: Task, run: State) -> State:
     polishing = (waiting != NONE) | jnp.any(leading & worth & (own.wants != PLAN))
     crowded = STRAGGLERS * jnp.sum(lanes.opened(task), dtype=task.dtype) < jnp.sum(own.wants != PLAN, dtype=task.dtype)
     searching = ((hard | crowded) & jnp.any(task.movable) & (locally < owed)) | (best.evals == 0)
-    searching = barrier(searching | (polishing & (locally < jnp.where(hard, 1, multistart.OVERDRAFT) * owed)))
+    searching = barrier(searching | (polishing & (locally < jnp.where(hard, 1, OVERDRAFT) * owed)))
     blocks = jnp.clip(booked.phases + 2 - SHORT_PHASES, 1, LONGEST_PHASE)
     following = booked._replace(phases=booked.phases + 1, until=generation + BLOCK * blocks)
     run = run._replace(

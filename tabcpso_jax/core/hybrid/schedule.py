@@ -53,11 +53,8 @@ class Schedule(NamedTuple):
         return ~stopping.agree(self.hits, self.misses, HITS, MISSES_PER_HIT)
 
 
-def start(dtype: np.dtype, local_first: bool, order: list[float]) -> Schedule:
-    """The schedule of a run that opens with a local search, or else with one generation.
-
-    Its operators first go in this `order`.
-    """
+def start(dtype: np.dtype, local_first: bool, count: int) -> Schedule:
+    """The schedule of a run that opens with a local search, or else with one generation. It has `count` operators."""
     begun, zero = counter(not local_first), full((), 0, dtype)
     return Schedule(
         searches=begun,
@@ -74,7 +71,7 @@ def start(dtype: np.dtype, local_first: bool, order: list[float]) -> Schedule:
         time=zero,
         planning=zero,
         size=zero,
-        operators=operators.start(order, dtype),
+        operators=operators.start(count, dtype),
         distance=zero,
     )
 

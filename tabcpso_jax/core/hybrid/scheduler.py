@@ -41,11 +41,6 @@ def _seen_by(move: Move, first: int, operator: Array) -> Array:
     return jnp.where(own, operator - first, jnp.where(operator == GENERATIONS, operator, OTHER))
 
 
-def first_order(method: Method) -> list[float]:
-    """Of the table's operators."""
-    return [*(place for move in method.moves for place in move.first_order()), 0]
-
-
 def shares(method: Method, task: Task, run: State) -> Array:
     """Of the table's operators."""
     generations = np.array([lead_of(method).GENERATIONS_SHARE], task.dtype)

@@ -3,11 +3,9 @@
     RANDOM      anywhere in the box
     RELAXED     the same, but the search ignores the constraints at first
     ELITE       one of the best members of the population
-    MEMBER      any member
-    INFEASIBLE  a member of `arc_s` with a lower objective than the incumbent
     INCUMBENT   the best point
-    HOP         that point with a few variables moved, as in basin hopping
-    CROSSOVER   that point with a few variables from a good member
+    HOP         that point with some variables moved, as in basin hopping
+    CROSSOVER   that point with variables from a good member
 
 Local search has a quota beside the generations, which it uses only while multistart does not yet suffice.
 """
@@ -31,34 +29,31 @@ from ..hybrid.state import State
 from ..incumbent import BEST, Incumbent
 from ..local.protocol import Start
 from ..method import Method
-from ..random import GOLDEN, Draw, index
-from ..tabc.archives import CAPACITY, Archives
+from ..random import Draw, index
 from ..task import Task, project, sample
 from . import linear_rows
 from .generations import SPARE_DRAWS, Generations
 
-KINDS = 8
-RANDOM, RELAXED, ELITE, MEMBER, INFEASIBLE, INCUMBENT, HOP, CROSSOVER = range(KINDS)
+KINDS = 6
+RANDOM, RELAXED, ELITE, INCUMBENT, HOP, CROSSOVER = range(KINDS)
 
 # Tuned by trial.
-SHARES = (3.0, 2.0, 1.0, 0.7, 0.7, 0.2, 1.0, 6.0)  # Of the local searches' evaluations, before any gain.
-RULED_SHARES = (2.0, 0.3, 0.5, 0.3, 0.3, 0.2, 9.0, 2.0)  # The same where linear rows tie the integers together.
-FIRST_ORDER = (0, 7, 1, 4, 5, 6, 2, 3)
+SHARES = (3.0, 2.0, 1.0, 0.2, 1.0, 6.0)  # Of the local searches' evaluations, before any gain.
+RULED_SHARES = (2.0, 0.3, 0.5, 0.2, 9.0, 2.0)  # The same where linear rows tie the integers together.
 RATES = Rates(15.0, 0.7)
 LOCAL_SHARE = 0.7  # The quota: evaluations of local search for each one of the generations,
 ADVANCE, ADVANCE_GROWTH = 20, 5  # plus this many times n + 1 for each of the first few generations.
 COSTLY_ADVANCE = 4  # A costly model has so many of those from the start.
 RULED_SHARE = 3.0  # In place of the first, where linear rows tie the integers: most of a generation breaks them.
-OVERDRAFT = 3.0  # Past this many times its quota, local search loses even its one turn after a global phase.
 TURN_JACOBIANS = 3  # What even an empty local search is booked as.
 EARLY_HOPS = 3  # With such rows, one start in so many before the first generation is random, and the others are hops.
 PAYING_GENERATIONS = 15  # A costly model gets no generation unless its budget would cover more than these.
 SPARING_HOPS, SPARING_STEPS = 2, 12  # One start in so many is then random; the second if all variables are whole.
 RELAXED_TIME, RELAXED_OFFSET = 16, 10  # A relaxed start lasts up to 16 (n + 10) iterations, mostly far fewer.
-HOP_VARIABLES, HOP_ALL, HOP_REAL = 0.8, 0.2, 0.4  # Extra variables moved; how often all are; and not by unit steps.
+HOP_ALL, HOP_REAL = 0.2, 0.4  # How often a hop moves all the variables; and how often not by unit steps.
 LONGEST_HOP, HOP_RANGE = 0.5, 0.02  # In box widths, and the shortest as a share of that.
 DONOR_SHARE = 0.2  # A crossover's donor is the best of up to this share of the population.
-CROSS_GAP, CROSS_VARIABLES = 0.3, 0.7  # It gives variables that differ by this share of the most; and extra ones.
+CROSS_GAP = 0.3  # It gives a variable that differs by this share of the most.
 ONLY_DISSENT, WITH_DISSENT = 0.2, 0.6  # Where on the unit interval the crossovers that use `_dissent` end.
 LEAST_DISSENT, DISSENT_RANGE = 0.1, 0.3  # Of the widest disagreement.
 
@@ -71,18 +66,14 @@ class _Uniforms(NamedTuple):
     breadth: Array
     integer_move: Array
     relaxed_time: Array
-    infeasible: Array
     stretch_start: Array
     stretch_share: Array
     dissent: Array
 
 
 def _hop(task: Task, best: Array, each: Draw, uniforms: _Uniforms) -> Array:
-    """`best` with a few variables, or now and then all, moved by a length of any scale."""
-    n = task.n
-    picked = (
-        (each.first * n < HOP_VARIABLES) | (indices(n) == index(uniforms.variable, n)) | (uniforms.breadth < HOP_ALL)
-    )
+    """`best` with one variable, or now and then all, moved by a length of any scale."""
+    picked = (indices(task.n) == index(uniforms.variable, task.n)) | (uniforms.breadth < HOP_ALL)
     signed = jnp.where(each.second < 0.5, 2 * each.second - 1.5, 2 * each.second - 0.5)  # Its size is 0.5 to 1.5.
     moved = best + jnp.where(picked, task.width * (LONGEST_HOP * HOP_RANGE**uniforms.length * signed), 0.0)
     reflected = jnp.where(moved < task.lower, 2 * task.lower - moved, moved)
@@ -93,11 +84,10 @@ def _hop(task: Task, best: Array, each: Draw, uniforms: _Uniforms) -> Array:
 
 
 def _cross(task: Task, base: Array, donor: Array, each: Draw) -> Array:
-    """`base` with a few of the variables in which `donor` differs most from it."""
+    """`base` with one of the variables in which `donor` differs most from it."""
     gap = jnp.abs(donor - base) / task.scale
     uniform = barrier(jnp.where(gap > CROSS_GAP * jnp.max(gap), each.first, -1.0))
-    extra = (uniform > 0) & (each.second * jnp.sum(uniform > 0, dtype=uniform.dtype) < CROSS_VARIABLES)
-    return jnp.where((uniform == jnp.max(uniform)) | extra, donor, base)
+    return jnp.where(uniform == jnp.max(uniform), donor, base)
 
 
 def _dissent(base: Array, population: Population, uniforms: _Uniforms) -> Array:
@@ -108,28 +98,18 @@ def _dissent(base: Array, population: Population, uniforms: _Uniforms) -> Array:
     return jnp.where(variable, take(population.x, argmin(jnp.where(disagrees, fitness(population), jnp.inf))), base)
 
 
-def _infeasible(archives: Archives, f_best: Array, uniform: Array, otherwise: Array) -> Array:
-    """A member of `arc_s` under `f_best`. A golden-ratio sequence from one random number gives each its own."""
-    archived, order = archives.members, uniform + (np.arange(CAPACITY) * GOLDEN % 1).astype(uniform.dtype)
-    order = barrier(jnp.where(archived.f[CAPACITY:] < f_best, order - jnp.floor(order), jnp.inf))
-    return jnp.where(jnp.min(order) < jnp.inf, take(archived.x, CAPACITY + argmin(order)), otherwise)
-
-
-def point(
-    kind: Array, task: Task, incumbent: Incumbent, population: Population, archives: Archives, numbers: Draw
-) -> tuple[Array, Array]:
+def point(kind: Array, task: Task, incumbent: Incumbent, population: Population, numbers: Draw) -> tuple[Array, Array]:
     """A start of this kind, and for how many iterations its search ignores the constraints."""
     n, best = task.n, incumbent.x[BEST]
     each, (first, second) = numbers.part(slice(n)), barrier((numbers.first[n:], numbers.second[n:]))
-    uniforms = _Uniforms(*(first[i] for i in range(SPARE_DRAWS)), *(second[i] for i in range(SPARE_DRAWS - 1)))
-    share = jnp.where(kind == ELITE, 1.0, DONOR_SHARE * (kind == CROSSOVER).astype(task.dtype))
+    uniforms = _Uniforms(*(first[i] for i in range(SPARE_DRAWS)), *(second[i] for i in range(1, SPARE_DRAWS - 1)))
+    share = jnp.where(kind == ELITE, 1.0, task.dtype.type(DONOR_SHARE))
     member = take(population.x, best_of(population, uniforms.stretch_share * share, uniforms.stretch_start))
-    archived = _infeasible(archives, incumbent.f_best, uniforms.infeasible, member)
     anywhere, hop = sample(task, each.fine), _hop(task, best, each, uniforms)
     # Some local optima are left only by changing two variables at once, so the two changes also combine.
     cross = barrier(jnp.where(uniforms.dissent < ONLY_DISSENT, best, _cross(task, best, member, each)))
     cross = jnp.where(uniforms.dissent < WITH_DISSENT, _dissent(cross, population, uniforms), cross)
-    x = jax.lax.select_n(kind, anywhere, anywhere, member, member, archived, best, hop, cross)
+    x = jax.lax.select_n(kind, anywhere, anywhere, member, best, hop, cross)
     relaxed = 1 + index(uniforms.relaxed_time**3, RELAXED_TIME * (n + RELAXED_OFFSET))
     return project(task, x), jnp.where(kind == RELAXED, relaxed, 0)
 
@@ -137,7 +117,7 @@ def point(
 def opening(task: Task, run: State, operator: Array, numbers: Draw) -> Opening:
     """A local search of this operator."""
     best = run.incumbent
-    x, relaxed = point(operator, task.around(best.x[BEST]), best, run.population, run.stages.archives, numbers)
+    x, relaxed = point(operator, task.around(best.x[BEST]), best, run.population, numbers)
     origin = jnp.where(operator <= RELAXED, ANYWHERE, jnp.where(operator == INCUMBENT, AT_BEST, jnp.int32(NEAR)))
     return Opening(Start(x, relaxed, operator > RELAXED, numbers.fine[-2:]), origin)
 
@@ -161,8 +141,7 @@ def _within_quota(task: Task, run: State, particles: int, first: Array) -> Array
     advance = ADVANCE * (task.n + 1) * jnp.minimum(first_share + generations, ADVANCE_GROWTH).astype(task.dtype)
     locally = run.incumbent.evals.astype(task.dtype) - globally
     owed = advance + jnp.where(ruled, RULED_SHARE, LOCAL_SHARE) * globally
-    again = run.schedule.hard & linear_rows.worth_a_search(task, run) & (locally < owed)
-    return barrier(jnp.where(first, locally < OVERDRAFT * owed, again))
+    return barrier(first | (run.schedule.hard & linear_rows.worth_a_search(task, run) & (locally < owed)))
 
 
 class Multistart(Generations):
@@ -170,9 +149,6 @@ class Multistart(Generations):
 
     name, summary = "multistart", "Local searches start from random points, the population and the best point."
     SHARES, RATES, side_by_side = SHARES, RATES, True
-
-    def first_order(self) -> tuple[float, ...]:
-        return FIRST_ORDER
 
     def shares(self, task: Task, run: State) -> Array:
         return jnp.where(linear_rows.ruled(task, run), np.array(RULED_SHARES, task.dtype), np.array(SHARES, task.dtype))
