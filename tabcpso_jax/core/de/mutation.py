@@ -100,7 +100,7 @@ def _draw_parameters(parameters: Array, uniforms: _Uniforms, n: int) -> tuple[Ar
     )
     rate = jnp.clip(mean[CR] + CR_SPREAD * (uniforms.rate_up - uniforms.rate_down), 0.0, 1.0)
     rate = jnp.where(strategy == TO_RAND, 1.0, jnp.where(strategy == REPAIRED, REPAIRED_VARIABLES / n, rate))
-    # Copying the guide's values, or adding a whole difference, keeps a variable on the kinks or the relaxation
+    # Copying the guide's values, or adding a whole difference, keeps a variable on the kinks or the lattice
     # that the population has found.
     exact = (strategy == REPAIRED) & (uniforms.attraction < WHOLE_STEP)
     attraction = jnp.where(strategy == TO_RAND, uniforms.attraction, scale)

@@ -71,7 +71,7 @@ class Relaxation(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Structure:
-    """Two profiles with the same `digest` have the same pattern."""
+    """Two structures with the same `digest` have the same pattern."""
 
     work: int  # how long an iteration of local search takes, in evaluations of a generation
     operations: float  # and very roughly in arithmetic

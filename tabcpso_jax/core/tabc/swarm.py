@@ -83,7 +83,7 @@ def fly(swarm: Swarm, leaders: Array, task: Task, numbers: Draw, progress: Array
 def exchange(swarm: Swarm, flight: Flight, children: Scored) -> Swarm:
     """Of two children the one of less violation goes on, or else of lower objective.
 
-    It replaces a personal best that it dominates in both, and by uniform one where neither dominates.
+    It replaces a personal best that it dominates in both, and by lot one where neither dominates.
     """
     size, worst = swarm.best_f.size, worst_excess(children)
     worst = barrier(jnp.where(worst > 0, worst, swarm.worst))

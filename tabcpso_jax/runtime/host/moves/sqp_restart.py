@@ -86,7 +86,9 @@ class SqpRestart(HostMove):
 
     def work(self, core: CoreRun, *place: Any) -> Calls[None]:
         model, line, (x, y) = self.model, core.line, place
-        assert line is not None
+        if line is None:  # A checkpoint from another version has kept the job, but not the search.
+            self.notes.reviewed = True
+            return
         shares = yield from scales.narrowed(model, x, y)
         slow = line.iterations > 3 + SLOW * model.task.n and self.cache.calls > RESTARTED_FROM
         along = (yield from scales.curvature(model, x, y, np.append(1.0, line.multipliers))) if slow else None
