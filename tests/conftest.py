@@ -33,6 +33,12 @@ def x64():
 
 
 @pytest.fixture
+def no_opening(monkeypatch):
+    """Default calls go straight to the compiled search, as they do on an accelerator."""
+    monkeypatch.setattr("tabcpso_jax.runtime.strategy.may_open", lambda _: False)
+
+
+@pytest.fixture
 def benchmarks(monkeypatch) -> Path:
     """The reference data, which is not ours to ship."""
     folder = SHARED / "benchmarks"

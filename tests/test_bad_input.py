@@ -121,7 +121,7 @@ def test_bad_tuning(make):
 def test_a_search_too_large_for_the_machine_is_told_what_would_fit(monkeypatch):
     monkeypatch.setattr("tabcpso_jax.runtime.machine.memory", lambda device=None: 2**31)
     with pytest.raises(MemoryError, match=r"About [\d,]+ particles would fit"):
-        tabc.minimize(jnp.sum, [(0, 1)] * 5000, method=tabc.Hybrid(particles=20_000))
+        tabc.minimize(jnp.sum, [(0, 1)] * 5000, method=tabc.Hybrid(particles=20_000), max_evals=10**6)
     with pytest.raises(MemoryError, match=r"At most [\d,]+ runs would fit"):
         tabc.minimize(bowl(), runs=500_000)
 

@@ -18,7 +18,7 @@ from tabcpso_jax.runtime.packing import Packing
 
 
 @pytest.mark.thorough
-def test_a_run_that_proves_long_goes_on_fused_whatever_its_neighbours_and_its_stops(monkeypatch, tmp_path):
+def test_a_run_that_proves_long_goes_on_fused_whatever_its_neighbours_and_its_stops(monkeypatch, tmp_path, no_opening):
     stepwise = tabc.minimize(bowl(), runs=7)
     monkeypatch.setattr(strategy, "REPAYING_STEPS", 40)
     with compiles() as seen:
@@ -38,7 +38,7 @@ def test_models_that_differ_only_in_the_argument_that_they_read_are_told_apart()
         assert tabc.minimize(model, [(-3, 3)] * 2, args=(2.0, 1.0), max_evals=300).fun == pytest.approx(wanted)
 
 
-def test_an_edited_model_compiles_only_itself(monkeypatch):
+def test_an_edited_model_compiles_only_itself(monkeypatch, no_opening):
     tabc.minimize(bowl(), max_evals=500)
     traced, original = [], programs.executable
 

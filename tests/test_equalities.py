@@ -123,7 +123,7 @@ def test_a_weak_acid():
 
 
 @pytest.mark.thorough
-def test_a_pool_that_should_sell_nothing_shows_no_profit():
+def test_a_pool_that_should_sell_nothing_shows_no_profit(no_opening):
     def model(v):
         x, y, p = v["x"], v["y"], v["p"]
         eq = {"flow": x.sum(0) - y.sum(1), "mix": x.T @ np.linspace(1, 3, 6) - p * y.sum(1)}

@@ -10,6 +10,8 @@ from support import assert_same, chosen
 
 import tabcpso_jax as tabc
 
+pytestmark = pytest.mark.usefixtures("no_opening")  # These are of the compiled search.
+
 UNITS = 20
 FIXED, BEND = np.random.default_rng(1).uniform([[20], [0.5]], [[60], [2]], (2, UNITS))
 SWITCHES = {"output": tabc.Real(0, None, shape=UNITS), "on": tabc.Integer(0, 1, shape=UNITS)}

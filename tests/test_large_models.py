@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import tabcpso_jax as tabc
 from tabcpso_jax.analysis import derivatives
 
+pytestmark = pytest.mark.usefixtures("no_opening")  # These are of the compiled search.
+
 POINTS, CAP = 16, 0.8
 AIMS = np.random.default_rng(0).normal(0, 2, (2, POINTS))
 ONCE, THRICE = np.repeat([[1.0], [0], [0]], POINTS, 1), np.ones((3, POINTS))

@@ -31,7 +31,8 @@ def test_a_callback_stops_the_search(stop, jit):
 
 @pytest.mark.thorough
 def test_max_time_ends_a_search_that_would_take_hours_and_the_bar_shows_it(capsys):
-    result = tabc.minimize(bowl(), max_evals=2e9, max_time=0.5, progress=True)
+    tabc.minimize(bowl(), max_evals=2e9, callback=lambda _: True)  # The time would go on compiling.
+    result = tabc.minimize(bowl(), max_evals=2e9, max_time=2, progress=True)
     assert result.status == "max_time" and result.fun == pytest.approx(4.5)
     bar = capsys.readouterr()
     assert not bar.out and all(words in bar.err for words in ("compiling", "best 4.5", "30/30 feasible", "left"))

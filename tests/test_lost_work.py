@@ -98,7 +98,10 @@ def test_max_time_leaves_a_worker_that_hangs(own_map):
     with ThreadPoolExecutor(2) as pool:
         try:
             workers = pool.map if own_map else 2
-            result = tabc.minimize(hanging, BOX, jit=False, method="paper", workers=workers, max_time=2)
+            tabc.minimize(np.sum, BOX, jit=False, method="paper", max_evals=1)  # The time would go on compiling.
+            result = tabc.minimize(
+                hanging, BOX, jit=False, method="paper", workers=workers, max_time=2 if own_map else 8
+            )
         finally:
             released.set()
     assert result.status == "max_time" and result.success and "hangs at some points" in result.message

@@ -66,7 +66,7 @@ def test_a_checkpoint_resumes_to_the_bit_in_the_middle_of_the_lanes_searches(tmp
 
 
 @pytest.mark.parametrize("platforms", [("gpu", "cpu"), ("cpu", "gpu")])
-def test_a_checkpoint_goes_on_where_the_schedule_is_the_other(platforms, tmp_path, monkeypatch):
+def test_a_checkpoint_goes_on_where_the_schedule_is_the_other(platforms, tmp_path, monkeypatch, no_opening):
     found = []
     for platform, callback in zip(platforms, (lambda _: True, None)):
         monkeypatch.setattr(compiled, "choose", lambda *given, on=platform: choose(*given[:3], on, *given[4:]))

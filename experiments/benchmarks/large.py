@@ -99,9 +99,10 @@ def _counts(result: tabc.Result) -> bool:
 def _instance(arguments: argparse.Namespace, name: str) -> list[Any]:
     """Its size, best value and goal, then our value, seconds and compile."""
     model = models.instance(arguments.minlplib, name)
-    result = _timed(model, runs=INSTANCE_RUNS, max_time=INSTANCE_SECONDS)[0]
-    seconds, f = result.diagnostics["seconds"], result.fun if _counts(result) else math.inf
-    return [model.problem.lower.size, model.best, model.goal, f, seconds["search"], seconds["compile"]]
+    compiling = _timed(model, runs=INSTANCE_RUNS, max_evals=1)[1]
+    result, seconds = _timed(model, runs=INSTANCE_RUNS, max_time=INSTANCE_SECONDS)
+    f = result.fun if _counts(result) else math.inf
+    return [model.problem.lower.size, model.best, model.goal, f, seconds, compiling]
 
 
 def _portfolio(arguments: argparse.Namespace, assets: str) -> list[Any]:
@@ -191,15 +192,11 @@ def _library(ours: list[list[Any]], peers: dict[str, list[float]], remark: str) 
     ]
 
 
-def _names(arguments: argparse.Namespace, with_integers: bool) -> list[str]:
-    given = models.instances(arguments.minlplib)
-    return sorted(name for name, instance in given.items() if bool(instance["n_integer"]) == with_integers)
-
-
 def minlplib(arguments: argparse.Namespace) -> list[Table]:
     """MINLPLib's continuous instances."""
     ours, theirs = (
-        cases.rows(arguments, case_fn, _names(arguments, False)) for case_fn in (_instance, _instance_peers)
+        cases.rows(arguments, case_fn, models.names(arguments.minlplib, False))
+        for case_fn in (_instance, _instance_peers)
     )
     peers = {"SCIP": [row[1] for row in theirs], "IPOPT": [row[3] for row in theirs]}
     return _library(ours, peers, "IPOPT starts again from random points.")
@@ -207,7 +204,10 @@ def minlplib(arguments: argparse.Namespace) -> list[Table]:
 
 def mixed(arguments: argparse.Namespace) -> list[Table]:
     """MINLPLib's mixed-integer instances."""
-    ours, theirs = (cases.rows(arguments, case_fn, _names(arguments, True)) for case_fn in (_instance, _instance_scip))
+    ours, theirs = (
+        cases.rows(arguments, case_fn, models.names(arguments.minlplib, True))
+        for case_fn in (_instance, _instance_scip)
+    )
     remark = f"SCIP stops once it has solved one, in the median after {statistics.median(r[2] for r in theirs):.1f} s."
     return _library(ours, {"SCIP": [row[1] for row in theirs]}, remark)
 

@@ -11,7 +11,6 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -98,43 +97,6 @@ def throughput(_: argparse.Namespace) -> list[Table]:
             note,
         )
     ]
-
-
-EDITED = """
-def edited(weight):
-    def model(x):
-        fun, ineq, _ = problem.evaluate(x)
-        return tabc.Values(fun + weight * x[0], [ineq, x[0] + x[1] - 20 * weight - 10])
-    return tabc.Problem(model, list(zip(problem.lower, problem.upper)))
-"""
-
-
-def cold(_: argparse.Namespace) -> list[Table]:
-    """From the start of a process, or from an edit, to the printed result."""
-    within = "str(tabc.minimize(problem)); import time; began = time.perf_counter(); str(tabc.minimize(edited(0.2)))"
-    rounds = []
-    for _round in range(3):
-        with tempfile.TemporaryDirectory() as cache:
-            first = functools.partial(fresh, G07 + "print(tabc.minimize(problem))", cache)
-            rounds.append(
-                [
-                    seconds(lambda: fresh("import jax; jax.jit(lambda x: x + 1)(1.0)")),
-                    seconds(first),
-                    seconds(functools.partial(fresh, G07 + EDITED + "print(tabc.minimize(edited(0.1)))", cache)),
-                    float(fresh(G07 + EDITED + within + "; print(time.perf_counter() - began)", cache)),
-                    seconds(first),
-                ]
-            )
-    names = [
-        "T: import JAX and compile x + 1",
-        "the first call ever on g07",
-        "a new process, with the objective edited and a ninth constraint",
-        "such an edit within a process",
-        "a new process, with nothing changed",
-    ]
-    times = np.median(rounds, axis=0)
-    rows = [[name, round(t, 2), round(t / times[0], 2)] for name, t in zip(names, times)]
-    return [Table("Cold start", ["", "seconds", "in T"], rows, "Default calls. Medians of three.")]
 
 
 def _look_up(x: Any, table: Any) -> tabc.Values:
@@ -393,10 +355,10 @@ def main() -> None:
     parser.add_argument(
         "--patience", type=float, default=1.0, help="seconds after which a peer makes no more runs of a problem"
     )
-    arguments = common.parse_parts(parser, (throughput, cold, host, many, success, cores, scaling, sweep))
+    arguments = common.parse_parts(parser, (throughput, host, many, success, cores, scaling, sweep))
     common.begin(arguments)
     jax.config.update("jax_enable_x64", True)  # For the peers' models.
-    common.run_parts(arguments, by_version=(throughput, cold, host))
+    common.run_parts(arguments, by_version=(throughput, host))
 
 
 if __name__ == "__main__":

@@ -60,6 +60,6 @@ def main(parser: argparse.ArgumentParser, parts: Sequence[common.Part], cases: S
         case, name, path = arguments.one
         row = next(case_fn for case_fn in cases if case_fn.__name__ == case)(arguments, name)
         Path(path).write_text(json.dumps(row))
-        return
+        os._exit(0)  # Python would wait for a compile that a time limit has left.
     common.begin(arguments)
     common.run_parts(arguments)

@@ -67,6 +67,11 @@ def instances(path: Path) -> dict[str, Any]:
     return module_at(path.with_suffix(".py")).load(path)
 
 
+def names(path: Path, with_integers: bool) -> list[str]:
+    """Those of one half of them."""
+    return sorted(name for name, given in instances(path).items() if bool(given["n_integer"]) == with_integers)
+
+
 def instance(path: Path, name: str) -> Model:
     """One of them, with its bounds as they are given."""
     loader, given = module_at(path.with_suffix(".py")), instances(path)[name]

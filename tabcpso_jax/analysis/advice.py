@@ -88,9 +88,14 @@ def _cause(failure: Failure, worst: int) -> str:
     )
 
 
+def least_violating(layout: Layout, broken: np.ndarray) -> str:
+    """What the answer breaks most."""
+    worst = int(np.argmax(broken))
+    name = next(name for name, place in layout.rows.items() if place == worst)
+    return f"The least violating breaks {name} by {broken[worst]:.3g}."
+
+
 def of_failure(failure: Failure) -> str:
     """The sentences for a point that has finite values and is not feasible."""
-    worst = int(np.argmax(failure.broken))
-    name = next(name for name, place in failure.layout.rows.items() if place == worst)
-    seen = f"No feasible point was found. The least violating breaks {name} by {failure.broken[worst]:.3g}."
-    return f"{seen} {_cause(failure, worst)}".strip()
+    seen = f"No feasible point was found. {least_violating(failure.layout, failure.broken)}"
+    return f"{seen} {_cause(failure, int(np.argmax(failure.broken)))}".strip()

@@ -142,9 +142,10 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
         change_fn=change,
         slopes_fn=slopes,
         unbounded_fn=functools.partial(_unbounded, spec, search, values, points, outcome.incumbent.noise),
+        proof_fn=search.proof,
         notes=[*search.notes, points.note, search.strategy.note],
     )
-    result.diagnostics.update(plain_calls=values.calls, bytes=search.call_bytes)
+    result.diagnostics.update(plain_calls=values.calls + search.plain_calls, bytes=search.call_bytes)
     result.diagnostics["lanes"] = 1 if search.task.lanes is None else len(search.task.lanes)
     result.diagnostics["integer_checks"] = search.integer_check.calls
     return result

@@ -32,6 +32,9 @@ _ENDINGS = {
     "unconfirmed": "The answer could not be confirmed.",
     "failed": "The search gave up.",
 }
+_PROVEN = "The model's form proves that this is the global optimum."
+_NOTHING_FEASIBLE = "The model's form proves that no point is feasible."
+_FIND_CONFLICT = "tabc.find_conflict(problem) looks for constraints that cannot be met together."
 _UNFINISHED = ("interrupted", "error", "running")
 
 
@@ -59,6 +62,7 @@ class Findings(NamedTuple):
     slopes_fn: Callable[[int], advice.Slopes]  # at a run's point
     unbounded_fn: Callable[[int], str]  # what shows that a feasible run's point is only on the way to infinity
     notes: list[str]  # for the message
+    proof_fn: Callable[[float, float], tuple[float, bool]] = lambda *_: (-np.inf, False)  # see `Search.proof`
     stderr: np.ndarray | None = None  # of each run's objective
     blur: float = 0.0  # by which the objectives of two runs that agree may differ, if the model is rough
     binding: np.ndarray | None = None  # (m,) bool: then the constraints that its fits found to bind
@@ -128,18 +132,25 @@ def build(found: Findings) -> Result:
     """
     spec, layout, points, incumbent = found.spec, found.layout, found.points, found.incumbent
     space, y, fun, broken = spec.space, points.y, points.y[:, 0], points.excess(points.y)
+    # A run that was not needed is given the answer, but is no evidence for it.
+    spared = (incumbent.evals == 0) & (found.status == "converged")
+    leader = points.order(incumbent.evals > 0)[0]
+    points.flat[spared], y[spared], broken[spared] = points.flat[leader], y[leader], broken[leader]
     # With no finite value at all, a model that is not traced has not even shown its constraints.
-    unknown = (incumbent.evals == 0) | (~np.isfinite(fun) & (not spec.jit)) | (not points.checked)
+    unknown = ((incumbent.evals == 0) & ~spared) | (~np.isfinite(fun) & (not spec.jit)) | (not points.checked)
     violation = np.where(unknown, np.inf, broken.max(axis=1, initial=0.0))
     good, order = (violation == 0) & np.isfinite(fun), points.order(incumbent.evals > 0)
     best = int(order[0])
-    flat = np.where(incumbent.evals[:, None] > 0, points.flat, space.window()[0])
+    flat = np.where(((incumbent.evals > 0) | spared)[:, None], points.flat, space.window()[0])
 
     status = str(found.status[best])
     status = found.reason if found.reason in found.status else "target" if "target" in found.status else status
     # Runs of one seed are one run over again, and no evidence for each other.
     distinct = order[np.sort(np.unique(found.seeds[order], return_index=True)[1])]
-    solved, history = distinct[good[distinct]], _history(found, fun, np.where(np.isfinite(fun), violation, np.inf))
+    solved, history = (
+        distinct[(good & ~spared)[distinct]],
+        _history(found, fun, np.where(np.isfinite(fun), violation, np.inf)),
+    )
     begun = violation[distinct[incumbent.evals[distinct] > 0]]
     flaw, said = "unconfirmed" * bool(points.doubt), points.doubt
     if not flaw and not good[best]:
@@ -150,16 +161,21 @@ def build(found: Findings) -> Result:
             said = runaway.overflowing(space, spec.sign * fun[best], found.dtype) or found.unbounded_fn(best)
         flaw, said = "unbounded" * bool(said), said or _on_the_edge(found, best)
     status = status if not flaw or status in _UNFINISHED else flaw
-    message = " ".join(filter(None, [_ENDINGS[status], said, *found.notes, spec.note]))
+    answered = bool(good[best] and not flaw)
+    bound, proven = found.proof_fn(spec.sign * fun[best] if good[best] else np.inf, incumbent.noise[best, 0])
+    bound, proven = (-np.inf if flaw else bound), proven and answered
+    ending = _PROVEN if proven and status == "converged" else _ENDINGS[status]
+    if bound == np.inf and broken[best].any():
+        ending, said = _NOTHING_FEASIBLE, f"{advice.least_violating(layout, broken[best])} {_FIND_CONFLICT}"
+    message = " ".join(filter(None, [ending, said, *found.notes, spec.note]))
     change_fn = functools.partial(found.change_fn, best)
     agreeing = agreement.count(space, flat[solved], fun[solved], found.dtype, change_fn, found.blur)
     side = landscape.side(found.operations, found.nfev)
-    stderr, aux = (
-        np.zeros(len(fun)) if found.stderr is None else found.stderr,
-        found.aux and auxiliary.stacked(found.aux),
-    )
+    stderr = np.zeros(len(fun)) if found.stderr is None else found.stderr
+    each_aux = found.aux and [found.aux[best] if given else own for given, own in zip(spared, found.aux)]
+    aux = each_aux and auxiliary.stacked(each_aux)
     ineq, eq = y[:, 1 : 1 + layout.n_ineq], y[:, 1 + layout.n_ineq :]
-    answer = flat[best].copy(), y[best].copy(), bool(good[best] and not flaw)
+    answer = flat[best].copy(), y[best].copy(), answered
     point = sensitivity.Point(
         space, layout, points.tolerance[best], spec.sign, found.dtype, *answer, found.sparse, found.binding
     )
@@ -173,7 +189,9 @@ def build(found: Findings) -> Result:
         },
         feasible=bool(violation[best] == 0),
         violation=float(violation[best]),
-        success=bool(good[best] and not flaw),
+        success=answered,
+        proven=proven,
+        bound=float(spec.sign * bound),
         status=status,
         message=message,
         strategy=found.strategy,
@@ -208,7 +226,7 @@ def build(found: Findings) -> Result:
             "flat": flat,
             "flaw": flaw,
             "x0": len(spec.x0) > 0,
-            "aux_stacked": aux is not found.aux,
+            "aux_stacked": aux is not each_aux,
         },
         _sensitivity=Lazy(functools.partial(sensitivity.explain, point, found.derivatives_fn)),
         _landscape=Lazy(

@@ -61,6 +61,9 @@ class Snapshot:
         self._patience, self._abandoned = LEAST_PATIENCE + 10 * search_seconds, list(search.abandoned)
         self._task = task = search.task
         self.sparse = task.newton and (1 + task.m) * task.n >= SPARSE_FROM
+        self._jacobian_fn, self._signs = search.jacobian_fn, search.spec.signed(np.ones(1 + search.layout.size))
+        if self._jacobian_fn is not None:
+            self.sparse = self._signs.size * task.n >= SPARSE_FROM
         for i, value in enumerate(case, len(search.traced.captured)):
             self.data[i] = np.array(value, self.data[i].dtype)
 
@@ -96,6 +99,11 @@ class Snapshot:
         space = self._space
         scale = scales(space, x) * ~space.integer
         points = np.clip(x + kkt.offsets(x.size, self._dtype) * scale, space.lower, space.upper)
+        if self._jacobian_fn is not None:
+            from scipy.sparse import csr_array
+
+            own = [csr_array(self._jacobian_fn(point) * self._signs[:, None]) for point in points]
+            return Derivatives(own if self.sparse else np.stack([each.toarray() for each in own]), None, len(own), 0)
         if self.sparse:
             from .sparse_kkt import assembled
 

@@ -14,6 +14,8 @@ from ..runtime.strategy import Strategy
 
 def of_structure(strategy: Strategy) -> dict[str, Any]:
     """For a large model, its local solver and the structure that was found; and for integers, if they were relaxed."""
+    if strategy.opening is not None:
+        return {"structure": strategy.opening}
     task, not_relaxed = strategy.task, strategy.not_relaxed
     found: dict[str, Any] = {"relaxed_integers": 0, "not_relaxed": not_relaxed} if not_relaxed else {}
     if task.structure is None:

@@ -13,9 +13,10 @@ from ..problem.inputs import refuse_masked
 from ..problem.problem import Problem
 from ..problem.spec import Spec
 from ..result.result import Result
-from ..runtime import finish, hosts
+from ..runtime import finish, hosts, strategy
 from ..runtime.driver import Ending, drive
 from ..runtime.host.calls import HostSearch
+from ..runtime.opening import OpenedSearch
 from ..runtime.options import Options
 from ..runtime.search import Search, rows
 from .arguments import explaining_x0, prepare
@@ -59,7 +60,7 @@ def minimize(
         progress: Show a bar on standard error. By default, only at a terminal or in a notebook.
         callback: Called with the result so far, a few times a second. It stops the search by returning
             true or raising `StopIteration`.
-        max_time: Seconds of search, after any compiling.
+        max_time: Seconds from the call to its return, compiling included.
         checkpoint: A file to save to as the search goes, and to resume from if it exists. A larger
             `max_evals` continues the search in it, even a finished one.
 
@@ -85,7 +86,8 @@ def searched(spec: Spec, options: Options, dropped: np.ndarray | None = None) ->
 
         return calls, result_of_calls(drive(calls, result_of_calls))
 
-    search = finish.search_of(spec, options, dropped=dropped)
+    opens = dropped is None and strategy.may_open(options)
+    search = OpenedSearch(spec, options) if opens else finish.search_of(spec, options, dropped=dropped)
 
     def result_of_all(ending: Ending) -> Result:
         return answers.compiled_result(search, hosts.gather(search.outcome(), len(options.seeds)), ending)

@@ -5,13 +5,18 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .arrays import constant
 from .local.pattern import Pattern, Relaxation, Structure
 
 # Tuned by trial. A badly scaled variable is sampled within 10^(-0.5 + decades u^1.5) sizes of its centre.
 LEAST_DECADE, DECADE_BIAS = -0.5, 1.5
 WIDE = 1e4  # In units of its least size, a range is wide from this.
+FAR_TOO_WIDE = 1e15  # And as good as open from this.
+# Samples spread over so many decades of an open range; and this many times those of a wide one, so some fill it.
+OPEN_DECADES, WHOLE_BOX = 6.0, 1.6
 LOW_BITS = 4096  # u comes from a uniform number's bits after these.
 
 
@@ -165,15 +170,29 @@ class Task(NamedTuple):
         return jnp.where(self.movable, width, 0.0), jnp.where(self.movable, 1 / width, 0.0)
 
 
-def project(task: Task, x: Array) -> Array:
+def unscaled(low: np.ndarray, high: np.ndarray, missing: np.ndarray, x0: np.ndarray) -> Unscaled | None:
+    """What the core needs to know of variables whose range is no guide to their scale, if there are any."""
+    nearest = np.clip(0, low, high)
+    sizes = (high.astype(float) - low) / np.maximum(np.abs(nearest), 1)
+    if not (wide := (sizes > WIDE) | missing).any():
+        return None
+    bounded = ~missing & (sizes <= FAR_TOO_WIDE)
+    decades = np.where(bounded, WHOLE_BOX * np.log10(np.maximum(sizes, 1)), OPEN_DECADES)
+    centre = x0[0] if len(x0) else nearest
+    width = np.where(wide, np.minimum(high - low, 2 * np.maximum(np.abs(centre), 1)), high - low)
+    real = low.dtype
+    return Unscaled(constant(decades * wide, real), constant(centre, real), constant(width, real), constant(bounded))
+
+
+def project(task: Task, x: Array, xp: Any = jnp) -> Array:
     """The nearest point that may be evaluated: inside the box, and whole where it must be."""
     if task.integer is not None:
-        x = jnp.where(task.integer, jnp.where(jnp.abs(x) <= 0.5, 0.0, jnp.round(x)), x)  # Rounding alone gives -0.
+        x = xp.where(task.integer, xp.where(xp.abs(x) <= 0.5, 0.0, xp.round(x)), x)  # Rounding alone gives -0.
     # Comparing, unlike clipping, also turns a NaN into a point of the box.
-    return jnp.where(x > task.lower, jnp.where(x < task.upper, x, task.upper), task.lower)
+    return xp.where(x > task.lower, xp.where(x < task.upper, x, task.upper), task.lower)
 
 
-def sample(task: Task, uniform: Array) -> Array:
+def sample(task: Task, uniform: Any, xp: Any = jnp) -> Array:
     """Points uniform in the box, with each whole value of an integer as likely as the next.
 
     Each point draws a scale, to which the box of its badly scaled variables is cut down.
@@ -181,8 +200,8 @@ def sample(task: Task, uniform: Array) -> Array:
     lower, upper = task.lower, task.upper
     if task.unscaled is not None:
         decades, centre, u = task.unscaled.decades, task.unscaled.centre, uniform[:1] * LOW_BITS
-        reach = jnp.maximum(jnp.abs(centre), 1) * 10 ** (LEAST_DECADE + decades * (u - jnp.floor(u)) ** DECADE_BIAS)
-        reach = jnp.where(decades > 0, reach, jnp.inf)
-        lower, upper = jnp.maximum(lower, centre - reach), jnp.minimum(upper, centre + reach)
+        reach = xp.maximum(xp.abs(centre), 1) * 10 ** (LEAST_DECADE + decades * (u - xp.floor(u)) ** DECADE_BIAS)
+        reach = xp.where(decades > 0, reach, xp.inf)
+        lower, upper = xp.maximum(lower, centre - reach), xp.minimum(upper, centre + reach)
     pad = 0.0 if task.integer is None else 0.5 * task.integer.astype(uniform.dtype)
-    return project(task, (lower - pad) + uniform * (upper - lower + 2 * pad))
+    return project(task, (lower - pad) + uniform * (upper - lower + 2 * pad), xp)

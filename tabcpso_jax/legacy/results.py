@@ -12,6 +12,7 @@ def upgraded(tree: dict[str, Any], version: int) -> dict[str, Any]:
     if version >= 3:
         return tree
     added: dict[str, Any] = {"stderr": 0.0, "aux": None, "strategy": "The version that saved this did not record it."}
+    added |= {"proven": False, "bound": np.inf if tree["about"]["maximize"] else -np.inf}
     return (
         added
         | tree

@@ -60,6 +60,7 @@ class Traced:
     layout: Layout
     digest: str
     spec: Spec
+    plain: Any  # the program's jaxpr, without what keeps a compiler from changing its rounding
 
     @functools.cached_property
     def relaxed(self) -> Traced:
@@ -172,7 +173,7 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
     _as_given.update(doubtful)
     layouts[-1].groups  # noqa: B018  It checks the names.
     closed = jaxprs.without_references(closed)
-    jaxpr = counts.as_written(runtime_errors.as_nan(jaxprs.opened(closed)))
+    jaxpr = counts.as_written(plain := runtime_errors.as_nan(jaxprs.opened(closed)))
     constants = [cast(constant, None) for constant in closed.consts]
     mark = fingerprint.of(jaxpr)
     if callbacks.PRIMITIVE in mark.primitives:
@@ -183,7 +184,7 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
         arrays = [c for c in slopes.consts if not isinstance(c, jax.core.Tracer)]
         digest += " ".join([fingerprint.of(slopes.jaxpr).digest, *map(fingerprint.array_digest, arrays)])
         primitives |= held.marks(slopes)
-    return Traced(Program((digest, mark.opaque), jaxpr, primitives), constants, given, layouts[-1], digest, spec)
+    return Traced(Program((digest, mark.opaque), jaxpr, primitives), constants, given, layouts[-1], digest, spec, plain)
 
 
 def _through_rules(program: Program, data: list[Any], point: Any) -> Any:

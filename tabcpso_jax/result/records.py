@@ -150,6 +150,8 @@ class Answer:
     feasible: bool
     violation: float
     success: bool
+    proven: bool
+    bound: float
     status: str
     message: str
     strategy: str

@@ -37,6 +37,9 @@ class Result(Answer):
         feasible: Whether every `ineq <= ineq_tol` and every equality is within its tolerance.
         violation: The largest amount by which a constraint is broken, in your units; 0 if feasible.
         success: Feasible, with a finite `fun` that your own functions confirm, and not unbounded.
+        proven: Whether the model's form proves `x` to be a global optimum: `bound` is within a millionth of `fun`, or
+            within its rounding.
+        bound: The best limit on `fun` that is proved; or an infinity, if there is none or if nothing is feasible.
         status: Why the search ended: "converged", "max_evals", "target", "callback", "max_time",
             "interrupted" or "error"; "running" in a result so far. Or why it is no success, whatever its values:
             "unbounded", "unconfirmed", or "failed" if no call gave a value.

@@ -67,7 +67,9 @@ def evidence(result: Answer) -> str:
 
 def describe(result: Answer) -> str:
     """What `print(result)` shows."""
-    if result.success:
+    if result.proven and result.agreement < len(result.runs):
+        head = "Feasible, and proven to be the global optimum."
+    elif result.success:
         head = textwrap.fill(f"Feasible. {evidence(result)}", 100)
     elif result._about["flaw"] in _FLAWS:
         head = _FLAWS[result._about["flaw"]]

@@ -43,14 +43,18 @@ class CompiledSearch(CompiledProblem):
     def __init__(
         self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
     ) -> None:
-        super().__init__(spec, options, over, dropped)
         self.abandoned: list[Future[Any]] = []  # Calls that were given up. Each holds a thread of JAX's until it ends.
         # Every run's last known state. Only a checkpoint needs more of it than the outcome.
         self._whole = options.checkpoint is not None
-        self._rows = repeated(self._blank if self._whole else Outcome.of(self._blank), len(self._numbers))
         self._waiting, self._live = deque[Batch](), list[Batch]()
         self._sampling: Future[list[Any]] | None = None
         self._chunk, self._warned = 1, False  # New data can make a model far slower, so every search starts small.
+        self._fusing: dict[int, Future[engines.Engine]] = {}  # For each device.
+        super().__init__(spec, options, over, dropped)
+
+    def _plan(self) -> None:
+        super()._plan()
+        self._rows = repeated(self._blank if self._whole else Outcome.of(self._blank), len(self._numbers))
 
     @property
     def finished(self) -> bool:
@@ -74,8 +78,7 @@ class CompiledSearch(CompiledProblem):
         self._window = max(self._threads, machine.live_bytes(devices[0]) // each * (1 if on_cpu else len(devices)))
         self._stretch = min(max(1, self.call_bytes / CALL_BYTES), LONGEST_STRETCH)
         factorises = lapack.called_by(self.traced.program.primitives)
-        if on_cpu and (self.task.newton or (factorises and self._threads > 1)):
-            blas.hold(self)
+        self._holds_blas = on_cpu and (self.task.newton or (factorises and self._threads > 1))
         for cause in set().union(*(program.notes for program in self._engines[0].with_model)):
             self.notes.append(f"Slopes came from differences, since JAX could not differentiate the model ({cause}).")
 
@@ -99,11 +102,23 @@ class CompiledSearch(CompiledProblem):
         for kept, leaf in zip(jax.tree.leaves(into), jax.device_get(jax.tree.leaves(state)), strict=True):
             kept[batch.rows[own]] = leaf[own]
 
+    def _waited(self, compiling: Future[Any], seconds: float) -> bool:
+        """Whether a compile has ended within so long."""
+        began = time.perf_counter()
+        try:
+            return bool(wait([compiling], max(min(seconds, watchdog.GRACE_SECONDS), 0)).done)
+        finally:
+            self.late_compile_seconds += time.perf_counter() - began
+
     def _fused_parts(self, batch: Batch) -> list[Batch]:
-        """The batches that take over the runs of one that has outgrown the stepwise engine."""
+        """The batches that take over the runs of one that has outgrown its engine; or itself, while compiling."""
         width = 1 if self._model.in_turn else min(self.width, machine.CPU_WIDTH)
-        began, engine = time.perf_counter(), self._engine(batch.device, engines.Fused, width)
-        self.late_compile_seconds += time.perf_counter() - began
+        if batch.device not in self._fusing:
+            compile_fn = functools.partial(self._engine, batch.device, engines.Fused, width)
+            self._fusing[batch.device] = watchdog.started(compile_fn, awaited=True)
+        if not self._waited(self._fusing[batch.device], CALL_SECONDS):
+            return [batch]
+        engine = self._fusing[batch.device].result()
         return [
             self._loaded(
                 Batch(np.where(at == PADDING, at, batch.rows[at]), batch.device, engine), rows(batch.state, at)
@@ -162,6 +177,9 @@ class CompiledSearch(CompiledProblem):
 
     def tick(self, seconds: float | None, limit: float) -> None:
         """Advance the batches in turn for about `seconds`, or each of them once if that is None."""
+        if self._holds_blas:
+            self._holds_blas = False
+            blas.hold(self)
         while self._waiting and len(self._live) < self._window:
             self._live.append(self._waiting.popleft())
         once, began = seconds is None, time.perf_counter()

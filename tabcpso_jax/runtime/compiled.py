@@ -18,7 +18,7 @@ from . import engines, hosts, machine, programs
 from .model import Data, Model
 from .options import Options
 from .search import Search, rows
-from .strategy import Strategy, choose
+from .strategy import Strategy, choose, unchosen
 from .task import first_states, lifted, make_task
 
 CPU_SCRATCH = 2**30  # On a CPU a call gains nothing from using more memory than this.
@@ -29,6 +29,9 @@ class CompiledProblem(Search):
     """What does not change as the runs advance. With `over`, there is a run for each seed and each of its rows."""
 
     _finishes = False  # Whether its runs only finish what float32 has found.
+    jacobian_fn: Any = (
+        None  # Of the objective to be minimised and the constraints, if there is one that needs no compile.
+    )
 
     def __init__(
         self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
@@ -47,22 +50,28 @@ class CompiledProblem(Search):
         self.opaque = any(map(jaxprs.calls_out, self.traced.program.primitives))
         self._total = len(options.seeds) * (len(over[0]) if over else 1)
         self.options = options = self._placed(options)
-        task = lifted(
-            make_task(spec, self.layout, options.dtype, options.budget, options.target, options.self_stop), dropped
-        )
+        task = make_task(spec, self.layout, options.dtype, options.budget, options.target, options.self_stop)
         first, leaves = len(self.traced.captured), self.traced.data
         self._over = {first + i: column.astype(leaves[first + i].dtype) for i, column in enumerate(over)}
-        platform = options.devices[0].platform
-        with programs.scope(options.dtype, options.devices[0]):
-            chosen = choose(options.method, task, self.traced, platform, self._total, self._over, self._finishes)
-        varying = tuple(i in self._over for i in range(len(leaves))) if over else ()
-        self._strategy, self._model = chosen, replace(Model.of(spec, self.traced, chosen), varying=varying)
-
         self._numbers, self.case_leaves = hosts.share(self._total), len(over)
+        self._strategy = unchosen(options.method, lifted(task, dropped))
+        self._engines: list[engines.Engine] = []
+        self.data: list[Data] = []  # On each device.
+        self._plan()
+
+    def _plan(self) -> None:
+        """Choose the strategy, and the width of a batch."""
+        options, device = self.options, self.options.devices[0]
+        with programs.scope(options.dtype, device):
+            chosen = choose(
+                options.method, self.task, self.traced, device.platform, self._total, self._over, self._finishes
+            )
+        varying = tuple(i in self._over for i in range(len(self.traced.data))) if self._over else ()
+        self._strategy, self._model = chosen, replace(Model.of(self.spec, self.traced, chosen), varying=varying)
         size, fused = (chosen.method, chosen.task), chosen.engine == "fused"
         self.width = machine.width(*size, max(len(self._numbers), 1), options.devices, self._model.cheap, fused)
         self.width = 1 if chosen.in_turn and fused else self.width
-        machine.check_size(*size, self._total, self.width, options.devices[0])
+        machine.check_size(*size, self._total, self.width, device)
         self._blank = rows(first_states(*size, [0]), 0)
 
     def _placed(self, options: Options) -> Options:
@@ -87,9 +96,14 @@ class CompiledProblem(Search):
         return self._strategy
 
     @property
+    def plain_calls(self) -> int:
+        """Of the user's functions, by the search itself."""
+        return 0
+
+    @property
     def by_differences(self) -> bool:
         """Whether JAX had no derivative of the model."""
-        return any(program.notes for program in self._engines[0].with_model)
+        return any(program.notes for engine in self._engines[:1] for program in engine.with_model)
 
     @property
     def scratch_bytes(self) -> int:
@@ -98,7 +112,9 @@ class CompiledProblem(Search):
 
     @property
     def call_bytes(self) -> int:
-        """That, and a batch's state going in and coming out."""
+        """That, and a batch's state going in and coming out; 0 if nothing has been compiled."""
+        if not self._engines:
+            return 0
         return self.scratch_bytes + 2 * self.width * sum(leaf.nbytes for leaf in jax.tree.leaves(self._blank))
 
     def _data_for(self, numbers: np.ndarray, device: int) -> Data:
@@ -148,14 +164,15 @@ class CompiledProblem(Search):
                 "can be spared. tabc.Hybrid(polish=False) takes no derivative, and jit=False takes it by differences."
             )
 
+    def _place_data(self, devices: int = 1) -> None:
+        """The explanation of a result reads this copy later, whatever has happened to the user's arrays."""
+        data = Data.of(self.spec, self.traced, self.task)
+        data = data._replace(leaves=self.data[0].leaves) if self.data else data
+        with programs.scope(self.options.dtype, self.options.devices[0]):
+            self.data = [xla.placed(data, device) for device in self.options.devices[:devices]]
+
     def _compile_to_fit(self) -> tuple[Any, ...]:
         """Put the data on as many devices as are needed, once, and compile for those, which it gives."""
-        options, devices, runs = self.options, self.options.devices, len(self._numbers)
-        devices = devices[: max(1, -(-runs // self.width))]
-        data = Data.of(self.spec, self.traced, self.task)
-        with programs.scope(options.dtype, devices[0]):
-            # The explanation of a result reads this copy later, whatever has happened to the user's arrays.
-            self.data = [xla.placed(data, device) for device in devices]
+        self._place_data(-(-len(self._numbers) // self.width) or 1)
         self._fit_in_memory()
-
-        return devices
+        return self.options.devices[: len(self.data)]

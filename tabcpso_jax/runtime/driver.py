@@ -17,6 +17,7 @@ from .progress import Bar
 from .search import Search
 
 TICK_SECONDS = 0.2
+FIRST_SECONDS = 0.25  # A search that has no point yet gets so long, even if compiling has used up its time.
 _REASONS = ("running", "max_time", "callback", "interrupted")
 _RAISED_INSIDE = (
     "A callback in the model raised this, which ends a compiled search. Where a point fails, return NaN instead; "
@@ -50,6 +51,14 @@ def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -
         compiling = (started or now) - began + search.late_compile_seconds
         return Ending(reason, compiling, now - began - compiling)
 
+    def left() -> float:
+        if options.max_time is None:
+            return math.inf
+        seconds = options.called_at + options.max_time - time.perf_counter()
+        if seconds > FIRST_SECONDS or search.outcome(False).incumbent.evals.any():
+            return seconds
+        return max(seconds, min(options.max_time, FIRST_SECONDS) - ending().search_seconds)
+
     def so_far() -> Any:
         # Across hosts a result is made by all together, so one host cannot make it when it likes.
         return result_fn(ending()) if result_fn and alone else None
@@ -62,14 +71,13 @@ def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -
         started, going = time.perf_counter(), True
         while going and reason == "running":
             try:
-                left = None if options.max_time is None else options.max_time - ending().search_seconds
-                search.tick(None if options.callback else TICK_SECONDS, math.inf if left is None else left)
-                bar.update(search, left)
+                search.tick(None if options.callback else TICK_SECONDS, left())
+                bar.update(search, None if options.max_time is None else left())
                 if checkpoint:
                     checkpoint.save(so_far)
                 if options.callback and result_fn and _wants_to_stop(options.callback, result_fn(ending())):
                     reason = "callback"
-                elif options.max_time is not None and ending().search_seconds >= options.max_time:
+                elif left() <= 0:
                     reason = "max_time"
                 going = not search.finished
             except KeyboardInterrupt:

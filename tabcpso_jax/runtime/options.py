@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,3 +30,4 @@ class Options:
     max_time: float | None
     checkpoint: str | None
     placed: bool = True  # The user chose the devices.
+    called_at: float = field(default_factory=time.perf_counter)  # from which `max_time` counts

@@ -74,9 +74,13 @@ class Search(ABC):
     def finished(self) -> bool:
         """Whether every run has ended."""
 
+    def proof(self, f: float, noise: float) -> tuple[float, bool]:
+        """The bound that is known under the objective to be minimised, and whether it proves a feasible `f` optimal."""
+        return -np.inf, False
+
     @abstractmethod
     def prepare(self) -> None:
-        """Do what can be done before the clock starts."""
+        """Compile what is needed for a first point."""
 
     @abstractmethod
     def tick(self, seconds: float | None, limit: float) -> None:

@@ -18,6 +18,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 
 from .._compat import dependence, jaxprs
@@ -26,7 +27,7 @@ from ..core.arrays import constant
 from ..core.hybrid.move import Move
 from ..core.local.pattern import Relaxation, Structure
 from ..core.local.solvers import DENSE_LIMIT
-from ..core.method import LocalName, Method
+from ..core.method import Ablation, LocalName, Method
 from ..core.moves import breakpoints, linear_rows
 from ..core.moves.diving import Diving
 from ..core.moves.generations import Finish, Generations, least_evals
@@ -36,7 +37,7 @@ from ..core.settings import Hybrid, Settings
 from ..core.task import Task
 from ..problem.tracing import Traced
 from . import structure
-from .options import MAX_EVALS
+from .options import MAX_EVALS, Options
 from .task import padded
 
 EVALS_PER_PARTICLE = 1_000
@@ -50,6 +51,8 @@ ITERATIONS = 100_000  # A large model's default budget, in Jacobians.
 # Our own choices.
 MOST_LANES, LANE_VARIABLES = 32, 1280  # There are fewer lanes where they would hold more variables.
 DEAR_LOOP = 100  # Equations in a loop's body, from which it is taken to cost more than the solver, as an ODE's does.
+MOST_OPENED_RUNS = 240  # More than these are a batch's work.
+SMALL_COMPILE, LARGE_COMPILE = 2.0, 8.0  # Seconds that an opening may cost, up to SMALL variables and beyond.
 # Measured on two cores, from what the host adds to a step and what a fused program takes to compile.
 LONG_BUDGET = 50_000  # From this budget even a single run is fused.
 REPAYING_EVALS = 2_500_000  # And so are shorter runs, from this many evaluations in all.
@@ -76,6 +79,7 @@ class Strategy:
     in_turn: bool = False  # one point at a time, so that a loop of unknown length runs only as long as each needs
     fused_from: float = np.inf  # the steps after which a stepwise run goes on fused
     not_relaxed: str = ""  # why, if there are integers
+    opening: dict[str, Any] | None = None  # the structure that it found, if no compiled search has been chosen
 
     @property
     def note(self) -> str:
@@ -116,6 +120,36 @@ def default_budget(settings: Settings, n: int) -> int:
 def finishes(settings: Settings, dtype: np.dtype) -> bool:
     """Whether a batch of compiled runs is finished in float64. That takes derivatives."""
     return dtype == np.float32 and method_of(settings).local is not None
+
+
+def may_open(options: Options) -> bool:
+    """Whether a call of `minimize` is one that opens on the host: at once, or if its time runs out while compiling."""
+    settings, plain = options.method, Ablation()
+    usual = isinstance(settings, Hybrid) and settings.polish and not settings.wide and settings._ablation == plain
+    here = options.dtype == np.float64 and options.devices[0].platform == "cpu" and jax.process_count() == 1
+    wanted = options.self_stop or options.max_time is not None
+    return usual and here and wanted and len(options.seeds) <= MOST_OPENED_RUNS
+
+
+def can_open(traced: Traced) -> bool:
+    """Whether a model can. One that calls out, or has a loop of unknown length, may be dear or never return."""
+    return "while" not in traced.program.primitives and not any(map(jaxprs.calls_out, traced.program.primitives))
+
+
+def allowance(task: Task) -> float:
+    """The estimated seconds after which an opening hands over."""
+    return SMALL_COMPILE if task.n <= SMALL else LARGE_COMPILE
+
+
+def unchosen(settings: Settings, task: Task) -> Strategy:
+    """Of a call whose compiled search has not been chosen yet."""
+    return Strategy(method_of(settings), task, "host", ())
+
+
+def opened(strategy: Strategy, summary: str, structure: dict[str, Any], handed_over: bool) -> Strategy:
+    """After an opening of which this is the `summary`."""
+    later = ("That did not settle it, so the compiled search took over.", *strategy.reasons) if handed_over else ()
+    return replace(strategy, reasons=(summary, *later), opening=None if strategy.reasons else structure)
 
 
 def _against_relaxing(traced: Traced, task: Task, found: Dependence, relaxation: Relaxation) -> str:

@@ -11,15 +11,12 @@ from ..core import tables
 from ..core.arrays import constant
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.method import Method
-from ..core.task import WIDE, Task, Unscaled
+from ..core.task import Task, unscaled
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 
 FEWEST_ROWS, MOST_ROWS = 16, 1024  # The objective and the constraints are padded to a power of two between these.
 WIDEST_FLOAT32 = 1e18  # A bound whose square float32 still holds.
-FAR_TOO_WIDE = 1e15  # Tuned by trial. In units of its least size, a range is as good as open from this.
-# Samples spread over so many decades of an open range; and this many times those of a wide one, so some fill it.
-OPEN_DECADES, WHOLE_BOX = 6.0, 1.6
 
 
 def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
@@ -27,20 +24,6 @@ def inward(limit: np.ndarray, dtype: np.dtype, towards: float) -> np.ndarray:
     rounded = limit.astype(dtype)
     outside = rounded < limit if towards > 0 else rounded > limit
     return np.where(outside, np.nextafter(rounded, dtype.type(towards)), rounded)
-
-
-def _unscaled(low: np.ndarray, high: np.ndarray, missing: np.ndarray, x0: np.ndarray) -> Unscaled | None:
-    """What the core needs to know of variables whose range is no guide to their scale, if there are any."""
-    nearest = np.clip(0, low, high)
-    sizes = (high.astype(float) - low) / np.maximum(np.abs(nearest), 1)
-    if not (wide := (sizes > WIDE) | missing).any():
-        return None
-    bounded = ~missing & (sizes <= FAR_TOO_WIDE)
-    decades = np.where(bounded, WHOLE_BOX * np.log10(np.maximum(sizes, 1)), OPEN_DECADES)
-    centre = x0[0] if len(x0) else nearest
-    width = np.where(wide, np.minimum(high - low, 2 * np.maximum(np.abs(centre), 1)), high - low)
-    real = low.dtype
-    return Unscaled(constant(decades * wide, real), constant(centre, real), constant(width, real), constant(bounded))
 
 
 def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: Any, self_stop: bool) -> Task:
@@ -75,7 +58,7 @@ def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: 
         target=scalar(-np.inf if target is None else spec.sign * target, dtype),
         self_stop=constant(self_stop),
         jacobian_cost=constant(space.size if spec.jit else movable.sum(), np.int32),
-        unscaled=_unscaled(low, high, space.missing.any(axis=0) & ~space.log, x0),
+        unscaled=unscaled(low, high, space.missing.any(axis=0) & ~space.log, x0),
         costly=None if spec.jit else constant(True),
         relative=constant(tolerance * relative) if (relative := spec.relative(layout)).any() else None,
     )

@@ -12,8 +12,8 @@ GRACE_SECONDS = 1.0  # How long a search that has been stopped waits for the cal
 Returned = TypeVar("Returned")
 
 
-def started(job_fn: Callable[[], Returned]) -> Future[Returned]:
-    """Begin a job. A `ThreadPoolExecutor` would join its threads when Python exits."""
+def started(job_fn: Callable[[], Returned], awaited: bool = False) -> Future[Returned]:
+    """Begin a job. Python waits for it at exit only if it is `awaited`, as a compile must be, since XLA could crash."""
     future: Future[Returned] = Future()
 
     def work() -> None:
@@ -22,5 +22,5 @@ def started(job_fn: Callable[[], Returned]) -> Future[Returned]:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=work, name="tabcpso", daemon=True).start()
+    threading.Thread(target=work, name="tabcpso", daemon=not awaited).start()
     return future

@@ -1,0 +1,164 @@
+"""The opening's turns, and what they add up to. The runs take turns in order, and their evidence is pooled.
+
+A call is settled by a proof, by its target, or by searches from random points that keep ending at the same few values.
+After N searches that have found w values, the basins not yet seen are expected to fill w (w + 1) / (N (N - 1)) of the
+box (Boender and Rinnooy Kan, 1987). An opening that does not settle ends once it has cost about as much as the compile
+that follows it, so that the two together take at most twice what was needed.
+
+Its seconds are estimated from counts. No clock changes a turn, unless the call's time runs out.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import functools
+import itertools
+from typing import Any, Literal
+
+import numpy as np
+
+from ..hybrid import schedule, stopping
+from . import linear, linear_model, neighbours, outer_approximation, record, starts
+from .model import Halted, Meter
+from .move import SAME_VALUE, Books, Move, Turn
+from .outline import Outline
+
+Verdict = Literal["open", "settled", "left"]
+
+# Our own choices.
+UNSEEN = 0.005  # The share of the box that unseen basins may be expected to fill.
+MANY_HITS = 60  # So many searches that end at the best value will do in place of that.
+TURN_SECONDS, NEIGHBOURS_SHARE = 2e-3, 0.4  # What any turn is charged; and that move's share of the seconds.
+AMPLE, BRIEF = 0.6, 0.4  # Seconds for which searches go on after that; and after a proof, so that each run has its own.
+DISTINCT = 1e2  # Values that are so many agreements apart are of different optima.
+NEAR_LEAST = 1.01  # Where no point is feasible, a violation within this factor of its bound will do.
+FAR = 1e12  # A variable with no bound that is so large may be running away.
+PROOF_NOISES, PROOF_ZERO = 1e3, 1e-20  # A gap is also closed within these of the noise, and of a spread up to 1.
+
+
+def gap(books: Books, f: float, noise: float) -> float:
+    """By how much a bound may be under `f`, for a proof."""
+    return max(
+        SAME_VALUE * min(abs(f), books.spread or np.inf), PROOF_NOISES * noise, PROOF_ZERO * min(books.spread, 1)
+    )
+
+
+def _hits(books: Books) -> int:
+    """How many searches from random points have come to the best value."""
+    violation, f = books.best
+    return int(np.sum(np.array(books.ends) <= f + books.agreement(f))) if violation == 0 else 0
+
+
+def _enough(books: Books, runs: int) -> bool:
+    """Whether every run has searched, multistart suffices, and either few optima can be left or the best is common."""
+    ends, hits = np.sort(books.ends), _hits(books)
+    if ends.size < runs or not stopping.agree(hits, ends.size - hits, schedule.HITS, schedule.MISSES_PER_HIT):
+        return False
+    found = ends[ends < np.inf]
+    values = 1 + sum(b - a > DISTINCT * books.agreement(a) for a, b in itertools.pairwise(found))
+    return hits >= MANY_HITS or values * (values + 1) <= UNSEEN * found.size * (found.size - 1)
+
+
+class Pool:
+    """`allowance` is in estimated seconds, `x0` has one flat point a row, and `target` may be -inf."""
+
+    def __init__(self, outline: Outline, seeds: list[int], x0: np.ndarray, target: float, allowance: float) -> None:
+        self.outline, self._seeds, self._x0, self._target, self._allowance = outline, seeds, x0, target, allowance
+        self.books = Books(bound=-np.inf if outline.algebra is None else outline.algebra.floor)
+
+    @property
+    def summary(self) -> str:
+        """What has run, for `result.strategy`."""
+        outline, books = self.outline, self.books
+        searches = [f"SLSQP made {len(books.ends)} local searches from random points."] * bool(books.ends)
+        if outline.algebra is None:
+            return " ".join(["The call opened with only the model compiled.", *searches])
+        form = "linear" if outline.linear else "convex" if outline.convex else "not shown to be convex"
+        said = [f"The call opened without the compiled solver. The model is {form}"]
+        said[0] += ", once its kinks are written as inequalities." if outline.kinks_fn else "."
+        if masters := books.masters:
+            said += [
+                "HiGHS solved it."
+                if outline.linear
+                else f"Outer approximation solved {masters} master problems by HiGHS."
+            ]
+        return " ".join(said + searches)
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        """For a result's diagnostics."""
+        outline, found = self.outline, {"solver": "highs" if self.outline.linear else "slsqp"}
+        counts = (
+            {} if outline.algebra is None else {"linear_constraints": outline.form.linear[1 : 1 + outline.task.m].sum()}
+        )
+        counts |= {"relaxed_integers": outline.model.integer.sum()} if outline.model.integer.any() else {}
+        return found | {name: int(count) for name, count in counts.items()}
+
+    def proves(self, f: float, noise: float) -> bool:
+        """Whether a feasible point with this objective is a global optimum."""
+        return abs(f - self.books.bound) <= gap(self.books, f, noise)
+
+    def _move(self, turn: Turn, proven: bool) -> Move | None:
+        outline, books = self.outline, self.books
+        if len(self._x0) and not books.turns:
+            return functools.partial(starts.from_given, self._x0)
+        if starts.enumerable(turn) and not outline.linear:
+            return starts.enumerate_all if books.turns == bool(len(self._x0)) else None
+        if not proven and not books.exhausted and outline.algebra is not None and linear.AVAILABLE:
+            if outline.linear:
+                return linear_model.take_turn
+            behind = books.best_x.size and books.neighbours_seconds < NEIGHBOURS_SHARE * books.seconds
+            if behind and not outline.model.free.any() and not outline.convex:
+                return neighbours.take_turn
+            if outline.descends and (outline.convex or outline.model.integer.any()):
+                return outer_approximation.take_turn
+        searching = outline.descends and not outline.model.integer.any()
+        return starts.from_anywhere if searching else None
+
+    def _lacking(self, ranks: np.ndarray) -> np.ndarray:
+        """The mask of the runs that have neither the best value nor the target."""
+        f = self.books.best[1]
+        return (ranks[:, 0] > 0) | (ranks[:, 1] > max(f + self.books.agreement(f), self._target))
+
+    def _verdict(self, ranks: np.ndarray, proven: bool, idle: bool) -> Verdict:
+        books, model, (violation, f) = self.books, self.outline.model, self.books.best
+        runs, seconds, agreed = len(self._seeds), books.seconds, not self._lacking(ranks).any()
+        if violation == 0 and np.any(np.isinf(model.upper - model.lower) & (np.abs(books.best_x) > FAR)):
+            return "left"
+        if books.bound == np.inf and violation > 0:
+            return "settled" if violation <= NEAR_LEAST * books.least_violation else "left"
+        if proven or (violation == 0 and f <= self._target):
+            return "settled" if idle or agreed or seconds >= BRIEF else "open"
+        if self._target == -np.inf and _enough(books, runs):
+            ample = seconds >= AMPLE or len(books.ends) >= schedule.HITS * runs
+            return "settled" if (ample and agreed) or seconds >= self._allowance or seconds >= 4 * AMPLE else "open"
+        # Searches that mostly agree will soon settle it, and a linear model has nowhere better to go.
+        hopeful = self._target == -np.inf and 2 * _hits(books) >= len(books.ends) > 1
+        hopeful |= self.outline.linear and linear.AVAILABLE and not books.exhausted
+        return "left" if idle or (seconds >= self._allowance and not hopeful) else "open"
+
+    def upcoming(self, meter: Meter, incumbents: Any) -> tuple[Verdict, Turn, Move | None]:
+        """How the call stands, and the next turn with its move. `incumbents` is an `Incumbent` with one row a run.
+
+        The turn goes to the run that has spent least, among those that lack the best value if any do.
+        """
+        books, ranks = self.books, record.ranks(incumbents)
+        run = int(np.lexsort((incumbents.evals, ~self._lacking(ranks)))[0])
+        rng = np.random.default_rng([self._seeds[run], int(incumbents.evals[run])])
+        turn = Turn(run, self.outline.metered(meter), copy.copy(books), rng)
+        proven = books.best[0] == 0 and self.proves(books.best[1], books.noise)
+        move = self._move(turn, proven)
+        return self._verdict(ranks, proven, move is None), turn, move
+
+
+def taken(turn: Turn, move: Move) -> Turn:
+    """The turn after its move, with its books brought up to date."""
+    books, meter = turn.books, turn.outline.model.meter
+    with contextlib.suppress(Halted, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        move(turn)
+    books.turns, books.seconds = books.turns + 1, books.seconds + meter.seconds + TURN_SECONDS
+    for point in turn.points:
+        if list(point.rank) < books.best or not books.best_x.size:
+            books.best, books.best_x, books.noise = list(point.rank), point.x, float(point.noise[0])
+    return turn

@@ -1,0 +1,87 @@
+"""Moves that begin at a point: local searches from the user's and from random ones, and trying every whole point."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import incumbent, ranking
+from .model import EPS
+from .move import Turn
+
+# Our own choices.
+SAMPLE_SECONDS, FEWEST, MOST = 2e-3, 10, 1_000  # A sample's time; and its points.
+SHRUNK, DECADES = 0.25, 3  # The share of the samples that are drawn in towards 0, and by up to how much.
+PINNED = 1e-3  # In units. A variable that the linear rows leave so little room need not move.
+MOVED = 1e-9  # In lengths. A search that has not moved a variable so far has seen no slope in it.
+ENUMERATION_SECONDS, AT_ONCE = 0.5, 4_096
+NEARLY = 1e-9  # A bound from enumeration counts a point that misses a constraint by this share of its largest value.
+
+
+def _ranks(turn: Turn, x: np.ndarray) -> ranking.Rank:
+    y = turn.outline.model.values(x).T
+    return ranking.rank(y[:, 0], turn.outline.model.over(y), np)
+
+
+def drawn(turn: Turn, choosy: bool) -> np.ndarray:
+    """A random point at which the model has values; or if `choosy`, the best of many, which a narrow well needs."""
+    outline = turn.outline
+    each = outline.model.functions.point_seconds + 2e-8 * (outline.task.n + outline.task.m)
+    x = outline.drawn(turn.rng, int(np.clip(SAMPLE_SECONDS / each, FEWEST, MOST)) if choosy else FEWEST)
+    if turn.rng.random() < SHRUNK:  # Bounds are often far wider than the answer.
+        nearest = np.where(outline.model.log | outline.model.integer, x.T, np.clip(0, *outline.box[:, : len(x)])).T
+        x = nearest + (x - nearest) * 10 ** (-DECADES * turn.rng.random())
+    violation, f = _ranks(turn, x)
+    if not turn.books.spread and (finite := f[f < np.inf]).size:
+        turn.books.spread = float(np.median(np.abs(finite - np.median(finite))))
+    return x[:, np.lexsort((f, violation))[0] if choosy else np.argmax(violation < np.inf)]
+
+
+def from_anywhere(turn: Turn) -> None:
+    """A local search from a random point. Where it ends is evidence, if it has felt every variable."""
+    outline, books = turn.outline, turn.books
+    books.ends = [*books.ends, np.inf]
+    start = drawn(turn, turn.rng.random() < 0.5)
+    point = turn.search(outline.lifted(start))[1]
+    if point.rank.violation > 0:
+        turn.offer(start)
+    read = outline.algebra is None or outline.algebra.pattern.sum(axis=0)[: start.size] > 0
+    unmoved = np.abs(point.x - start) <= MOVED * outline.model.lengths(start)
+    roomy = np.diff(outline.box[:, : start.size], axis=0)[0] > PINNED * outline.model.units(start)
+    if point.rank.violation == 0 and not np.any(unmoved & read & roomy):
+        books.ends = [*books.ends[:-1], point.rank.f]
+
+
+def from_given(x0: np.ndarray, turn: Turn) -> None:
+    """A local search from the best of the user's points, one a row."""
+    violation, f = _ranks(turn, x0.T)
+    turn.offer(start := x0[np.lexsort((f, violation))[0]])
+    drawn(turn, False)
+    if turn.outline.descends:
+        turn.search(turn.outline.lifted(start))
+
+
+def enumerable(turn: Turn) -> bool:
+    """Whether every variable is whole, and all the points are quick to try."""
+    model, (low, high) = turn.outline.model, turn.outline.box[:, : turn.outline.task.n]
+    each = model.functions.point_seconds + 2e-8 * (low.size + model.c_lower.size)
+    most = min(ENUMERATION_SECONDS / each, int(turn.outline.task.budget) / 2)
+    return turn.outline.algebra is not None and not model.free.any() and np.prod(high - low + 1) <= most
+
+
+def enumerate_all(turn: Turn) -> None:
+    """Try every point. One that is feasible but for rounding counts towards the bound, since the user's may differ."""
+    model, (low, high) = turn.outline.model, turn.outline.box[:, : turn.outline.task.n]
+    counts, bound, leaders = (high - low + 1).astype(int), np.inf, []
+    strides, total = np.cumprod(counts) // counts, int(np.prod(counts))
+    drawn(turn, False)
+    for first in range(0, total, AT_ONCE):
+        x = low[:, None] + np.arange(first, min(first + AT_ONCE, total)) // strides[:, None] % counts[:, None]
+        over = model.over(y := model.values(x).T)
+        sizes = np.max(np.abs(y[:, 1:]), axis=0, where=np.isfinite(y[:, 1:]), initial=0.0)
+        violation, f = ranking.rank(y[:, 0], over - (model.relative > 0) * incumbent.ROUNDINGS * EPS * sizes, np)
+        leaders.append((violation[best := np.lexsort((f, violation))[0]], f[best], x[:, best].tolist()))
+        bound = min(
+            bound, np.min(f, where=np.all(over <= np.maximum(NEARLY, model.relative) * sizes, axis=1), initial=np.inf)
+        )
+    turn.offer(np.array(min(leaders)[2]))
+    turn.books.bound = max(turn.books.bound, float(bound))

@@ -1,0 +1,261 @@
+"""A search that opens on the host, and is compiled only if that does not settle it.
+
+A default call opens at once, and hands over by counts. Any other opens only if its `max_time` is about to run out while
+it is still compiling. Turns and compiles go on threads of their own, so that the caller's stays free to stop.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import math
+import time
+from concurrent.futures import Future, wait
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ..core import incumbent
+from ..core.incumbent import BEST, CONVERGED, RUNNING, TARGET
+from ..core.ranking import Rank
+from ..core.steps import DONE, PLAN
+from ..core.tabc import stages
+from . import blas, programs, snapshot, strategy, watchdog
+from .batches import CompiledSearch
+from .search import Outcome, rows
+from .task import repeated
+
+if TYPE_CHECKING:
+    from ..core.opening.move import Turn
+    from ..core.opening.pool import Pool
+
+STEP_SECONDS = 0.25  # Estimated. A callback is called this often, and at each gain.
+LAST_RESORT = 1.0  # Seconds before the end, or half of the time if that is less, at which a compile is given up.
+
+
+class OpenedSearch(CompiledSearch):
+    """Until the handover its runs have only their incumbents."""
+
+    _pool: Pool | None = None
+    _turn: tuple[Turn, Future[Any]] | None = None
+    _reading: Future[Pool | None] | None = None
+    _compiling: Future[None] | None = None
+    _opening = _planned = _compiled = _settled = False
+    _saved: dict[str, Any] | None = None  # The pool's books, until there is a pool.
+
+    def _plan(self) -> None:
+        # With a budget, a checkpoint must go on as if the time had not run out.
+        wanted = self.options.self_stop or self.options.checkpoint is None
+        self._plain, self._able = self.task, wanted and strategy.can_open(self.traced)
+        first = Outcome(np.array(PLAN, np.int32), np.array(RUNNING, np.int32), incumbent.start(self._plain), None)
+        self._first = repeated(first, self._total if self._able else 0)
+        self._opening = self._able and self.options.self_stop
+        if not self._opening:
+            self._hand_over()
+        if self._able:
+            self._place_data()
+
+    def _hand_over(self) -> None:
+        """Choose the compiled search, if that is still to do, and give its runs what the opening has found."""
+        if not self._planned:
+            self._whole |= self._able
+            super()._plan()
+        if self._first.incumbent.evals.any():
+            CompiledSearch.restore(self, self._part(), False)
+            begun = self._first.incumbent.evals > 0
+            self._rows.incumbent.y[begun, :, 1 + self._plain.m :] = 0.0
+        self._opening, self._planned = False, True
+
+    @property
+    def strategy(self) -> strategy.Strategy:
+        """What runs."""
+        if self._pool is None or not self._pool.books.turns:
+            return self._strategy
+        return strategy.opened(self._strategy, self._pool.summary, self._pool.structure, self._compiled)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the opening has settled the call, or every compiled run has ended."""
+        return self._settled or (self._compiled and not self._opening and super().finished)
+
+    @property
+    def plain_calls(self) -> int:
+        """One confirms the opening's best point."""
+        ended = self._settled or not self._opening
+        return int(ended and self._pool is not None and self._pool.books.best[0] == 0)
+
+    def proof(self, f: float, noise: float) -> tuple[float, bool]:
+        """See `Search`."""
+        if self._pool is None:
+            return super().proof(f, noise)
+        bound, proven = self._pool.books.bound, self._pool.proves(f, noise)
+        return min(bound, f) if proven else -np.inf if f < bound else bound, proven
+
+    def prepare(self) -> None:
+        """Nothing, unless the search cannot open: it then has no point until it is compiled."""
+        if not self._able and not self._compiled:
+            super().prepare()
+            self._compiled = True
+
+    def _read(self) -> Pool | None:
+        from ..core.opening.move import Books
+        from ..core.opening.pool import Pool
+        from .outlines import outline_of
+
+        options, task = self.options, self._plain
+        with programs.scope(options.dtype, options.devices[0]):
+            found = outline_of(self.traced, task, self.data[0].leaves, options.devices[0])
+        if found is None:
+            return None
+        pool = Pool(found, options.seeds, self.spec.x0, float(task.target), strategy.allowance(task))
+        pool.books = pool.books if self._saved is None else Books(**self._saved)
+        return pool
+
+    def _adopt(self, pool: Pool) -> None:
+        blas.hold(self)  # By now SciPy's is loaded too.
+        self._pool, self.jacobian_fn = pool, pool.outline.algebra and pool.outline.model.functions.jacobian
+
+    def _leader(self) -> int:
+        return int(np.lexsort(self._first.incumbent.rank[:, BEST].T[::-1])[0])
+
+    def _confirmed(self) -> bool:
+        """Whether the user's own functions agree on the best point. If they do not, the compiled search must decide."""
+        assert self._pool is not None
+        best, run, model = self._first.incumbent, self._leader(), self._pool.outline.model
+        if best.rank[run, BEST, 0] > 0:
+            return True
+        with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.default_device(self.options.devices[0]):
+            y, layout = self.spec.at(self.spec.space.from_search(best.x[run, BEST]))
+            y, own = self.spec.signed(self.layout.arranged(y, layout)), best.y[run, BEST]
+            allowed = 0.0 if best.bands is None else best.bands.kept.band[run, BEST]
+            same = abs(y[0] - own[0]) <= self._pool.books.agreement(own[0]) + 1e3 * best.noise[run, 0]
+            return bool(same and np.all(model.over(y) <= allowed))
+        return False
+
+    def _end_opening(self, settled: bool) -> None:
+        runs = self._first
+        reached = (runs.incumbent.rank[:, BEST, 0] == 0) & (runs.incumbent.y[:, BEST, 0] <= self._plain.target)
+        if not self._confirmed():
+            runs.incumbent.rank[:], runs.incumbent.y[:], settled = np.inf, np.nan, False
+            assert self._pool is not None
+            self._pool.books.bound, self.jacobian_fn = -np.inf, None
+        if settled and (self.options.self_stop or reached.any()):
+            runs.phase[:], runs.status[:], self._settled = DONE, np.where(reached, TARGET, CONVERGED), True
+        else:
+            self._hand_over()
+
+    def _start_turn(self, pool: Pool, limit: float) -> None:
+        from ..core.opening.model import Meter
+        from ..core.opening.pool import taken
+
+        meter = Meter(deadline=time.perf_counter() + limit)
+        with np.errstate(all="ignore"):
+            verdict, turn, move = pool.upcoming(meter, self._first.incumbent)
+        meter.budget = self.options.budget - int(self._first.incumbent.evals[turn.run]) - 1
+        if verdict != "open" or move is None or meter.budget < 2 * self._plain.n + 20:
+            self._end_opening(verdict == "settled")
+            return
+
+        def job() -> Turn:
+            with programs.scope(self.options.dtype, self.options.devices[0]):
+                return taken(turn, move)
+
+        self._turn = turn, watchdog.started(job)
+
+    def _take_turn(self, pool: Pool) -> None:
+        from ..core.opening import record
+
+        assert self._turn is not None
+        (turn, call), self._turn = self._turn, None
+        pool.books = call.result().books
+        record.record(self._first.incumbent, turn)
+
+    def _open(self, span: float, limit: float) -> bool:
+        """Wait up to `span` for the next turn, and say whether one has been taken that a callback should hear of."""
+        self._reading = self._reading or watchdog.started(self._read, awaited=True)
+        if self._pool is None and not self._waited(self._reading, span):
+            return False
+        if (pool := self._reading.result()) is None:
+            began, self._able = time.perf_counter(), False
+            self._hand_over()
+            self.prepare()
+            self.late_compile_seconds += time.perf_counter() - began
+            return False
+        if self._pool is None:
+            self._adopt(pool)
+        if self._turn is None:
+            self._start_turn(pool, limit)
+        if self._turn is None or not wait([self._turn[1]], np.clip(span, 0, watchdog.GRACE_SECONDS)).done:
+            return False
+        before = pool.books
+        self._take_turn(pool)
+        gained = before.beaten_by(Rank(*pool.books.best)) or not before.turns
+        return gained or pool.books.seconds // STEP_SECONDS > before.seconds // STEP_SECONDS
+
+    def _await_compile(self, span: float, limit: float) -> None:
+        self._compiling = self._compiling or watchdog.started(functools.partial(CompiledSearch.prepare, self), True)
+        untried = self._able and self._reading is None and self.options.checkpoint is None
+        early = min(LAST_RESORT, (self.options.max_time or 0) / 2) * untried
+        if self._waited(self._compiling, min(span, limit - early)):
+            self._compiling.result()
+            self._compiled = True
+        elif untried and min(span, watchdog.GRACE_SECONDS) >= limit - early:
+            self._opening = True
+
+    def tick(self, seconds: float | None, limit: float) -> None:
+        """Take turns of the opening, wait for the compile, or advance the batches."""
+        began, looked = time.perf_counter(), False
+        while not self._settled and (self._opening or not self._compiled):
+            left = limit - (spent := time.perf_counter() - began)
+            span = min(left, math.inf if seconds is None else seconds - spent)
+            if span <= 0 and looked:
+                return
+            looked = True
+            if not self._opening:
+                self._await_compile(span, left)
+            elif self._open(span, left) and seconds is None:
+                return
+        if not self._settled:
+            super().tick(seconds, limit - (time.perf_counter() - began))
+
+    def stop(self, reason: str) -> None:
+        """End the turn that is under way. One that is inside HiGHS is left to end by itself."""
+        if self._turn is not None and self._pool is not None:
+            self._turn[0].outline.model.meter.deadline = -math.inf
+            with contextlib.suppress(KeyboardInterrupt):
+                if wait([self._turn[1]], watchdog.GRACE_SECONDS).done and not self._turn[1].exception():
+                    self._take_turn(self._pool)
+        if self._compiled:
+            super().stop(reason)
+
+    def outcome(self, stages: bool = True) -> Outcome:
+        """Where the runs stand."""
+        if not self._opening:
+            return super().outcome(stages)
+        return Outcome.of(self._first._replace(stages=_no_generations(self._plain, self._total)), stages)
+
+    def _part(self) -> dict[str, Any]:
+        begun = self._first.incumbent.evals > 0
+        return {"parts": [{"lanes": self._numbers[begun], "runs": snapshot.take(rows(self._first, begun))}]}
+
+    def export(self) -> dict[str, Any]:
+        """The runs, which any compiled search can go on from; and the pool's books."""
+        books = self._saved if self._pool is None else dataclasses.asdict(self._pool.books)
+        return (self._part() if self._opening else super().export()) | {"opening": self._opening, "books": books}
+
+    def restore(self, saved: dict[str, Any], larger_budget: bool) -> None:
+        """Go on from what `export` gave, or from a search that did not open."""
+        self._saved = saved.get("books") if self._opening else None
+        if self._opening and saved.get("opening"):
+            snapshot.restore(self._first, saved["parts"][0]["lanes"], saved["parts"][0]["runs"])
+            return
+        if self._saved is not None and (pool := self._read()) is not None:
+            self._adopt(pool)
+        self._hand_over()
+        super().restore(saved, larger_budget)
+
+
+def _no_generations(task: Any, runs: int) -> Any:
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (runs, *leaf.shape)), stages.start(task))
