@@ -11,6 +11,7 @@ from support import SHARED, assert_same, bowl, compiles, output, python
 
 import tabcpso_jax as tabc
 from experiments.support import models
+from tabcpso_jax.api import conflict
 from tabcpso_jax.core.opening import linear
 from tabcpso_jax.runtime import opening
 
@@ -252,7 +253,7 @@ def test_everyday_jobs_are_settled(benchmarks, name):
     everyday = models.module_at(SHARED / "everyday.py")
     result = opened(getattr(everyday, f"job_{name}")())
     assert result.success and result.fun == pytest.approx(everyday.BEST[name], rel=1e-6)
-    assert result.proven == (name == "lots")
+    assert result.proven is (name == "lots")
 
 
 def test_a_convex_model_whose_linear_rows_conflict_is_proved_infeasible_too():
@@ -302,3 +303,11 @@ def test_no_random_model_breaks_the_opening_or_has_a_point_under_its_bound(seeds
                 assert y[0] >= result.bound - 1e-9 * abs(y[0]), seed
         bounded += result.bound > -np.inf
     assert bounded > len(seeds) / 3
+
+
+def test_each_search_for_a_conflict_has_the_whole_time(monkeypatch):
+    began, searched = [], conflict.searched
+    monkeypatch.setattr(conflict, "searched", lambda *given: began.append(given[1].called_at) or searched(*given))
+    problem = tabc.Problem(lambda x: x[0], [(0, 9)] * 2, ineq=lambda x: {"few": x.sum() - 2, "many": 6 - x.sum()})
+    assert tabc.find_conflict(problem, max_time=600, runs=4) == ["few", "many"]
+    assert len(set(began)) == len(began) > 1

@@ -163,7 +163,7 @@ def build(found: Findings) -> Result:
     status = status if not flaw or status in _UNFINISHED else flaw
     answered = bool(good[best] and not flaw)
     bound, proven = found.proof_fn(spec.sign * fun[best] if good[best] else np.inf, incumbent.noise[best, 0])
-    bound, proven = (-np.inf if flaw else bound), proven and answered
+    bound, proven = (-np.inf if flaw else bound), bool(proven and answered)
     ending = _PROVEN if proven and status == "converged" else _ENDINGS[status]
     if bound == np.inf and broken[best].any():
         ending, said = _NOTHING_FEASIBLE, f"{advice.least_violating(layout, broken[best])} {_FIND_CONFLICT}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -36,7 +37,11 @@ class Conflict(list[str]):
 
 def _attempt(spec: Spec, options: Options, dropped: np.ndarray | None) -> tuple[bool, Layout]:
     """Whether some run meets all the constraints that are not `dropped`, as `minimize` would judge it."""
-    search, result = searched(spec, options, dropped)
+    for _ in range(2):  # Each search has the whole `max_time`, and one whose time went on compiling shows nothing.
+        search, result = searched(spec, dataclasses.replace(options, called_at=time.perf_counter()), dropped)
+        seconds = result.diagnostics["seconds"]
+        if result.feasible or result.status != "max_time" or seconds["compile"] < seconds["search"]:
+            break
     if result.status == "interrupted":
         raise KeyboardInterrupt
     if result.status == "unconfirmed":

@@ -33,6 +33,7 @@ class Books:
     spread: float = 0.0  # of the objective over some random points
     ends: list[float] = field(default_factory=list)  # of each search from a random point; infinite if it says nothing
     neighbours_seconds: float = 0.0  # the part of `seconds` that was that move's
+    enumerated: bool = False
     masters: int = 0  # that HiGHS has solved
     exhausted: bool = False  # it has no more to give
     # The rest are those of `outer_approximation`.

@@ -32,6 +32,7 @@ MANY_HITS = 60  # So many searches that end at the best value will do in place o
 TURN_SECONDS, NEIGHBOURS_SHARE = 2e-3, 0.4  # What any turn is charged; and that move's share of the seconds.
 AMPLE, BRIEF = 0.6, 0.4  # Seconds for which searches go on after that; and after a proof, so that each run has its own.
 DISTINCT = 1e2  # Values that are so many agreements apart are of different optima.
+OVERRUN = 3  # Times the allowance, that searches which agree may come to.
 NEAR_LEAST = 1.01  # Where no point is feasible, a violation within this factor of its bound will do.
 FAR = 1e12  # A variable with no bound that is so large may be running away.
 PROOF_NOISES, PROOF_ZERO = 1e3, 1e-20  # A gap is also closed within these of the noise, and of a spread up to 1.
@@ -79,11 +80,11 @@ class Pool:
         said[0] += ", once its kinks are written as inequalities." if outline.kinks_fn else "."
         if masters := books.masters:
             said += [
-                "HiGHS solved it."
+                "It went to HiGHS whole."
                 if outline.linear
                 else f"Outer approximation solved {masters} master problems by HiGHS."
             ]
-        return " ".join(said + searches)
+        return " ".join(said + ["Every whole point was tried."] * books.enumerated + searches)
 
     @property
     def structure(self) -> dict[str, Any]:
@@ -104,7 +105,7 @@ class Pool:
         if len(self._x0) and not books.turns:
             return functools.partial(starts.from_given, self._x0)
         if starts.enumerable(turn) and not outline.linear:
-            return starts.enumerate_all if books.turns == bool(len(self._x0)) else None
+            return None if books.enumerated else starts.enumerate_all
         if not proven and not books.exhausted and outline.algebra is not None and linear.AVAILABLE:
             if outline.linear:
                 return linear_model.take_turn
@@ -133,8 +134,9 @@ class Pool:
         if self._target == -np.inf and _enough(books, runs):
             ample = seconds >= AMPLE or len(books.ends) >= schedule.HITS * runs
             return "settled" if (ample and agreed) or seconds >= self._allowance or seconds >= 4 * AMPLE else "open"
-        # Searches that mostly agree will soon settle it, and a linear model has nowhere better to go.
+        # Searches that mostly agree will settle it if they are not too dear. A linear model has nowhere better to go.
         hopeful = self._target == -np.inf and 2 * _hits(books) >= len(books.ends) > 1
+        hopeful &= seconds * max(runs, len(books.ends)) <= OVERRUN * self._allowance * len(books.ends)
         hopeful |= self.outline.linear and linear.AVAILABLE and not books.exhausted
         return "left" if idle or (seconds >= self._allowance and not hopeful) else "open"
 

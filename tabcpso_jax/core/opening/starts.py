@@ -73,6 +73,7 @@ def enumerate_all(turn: Turn) -> None:
     model, (low, high) = turn.outline.model, turn.outline.box[:, : turn.outline.task.n]
     counts, bound, leaders = (high - low + 1).astype(int), np.inf, []
     strides, total = np.cumprod(counts) // counts, int(np.prod(counts))
+    turn.books.enumerated = True
     drawn(turn, False)
     for first in range(0, total, AT_ONCE):
         x = low[:, None] + np.arange(first, min(first + AT_ONCE, total)) // strides[:, None] % counts[:, None]
