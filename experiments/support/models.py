@@ -85,7 +85,7 @@ def instance(path: Path, name: str) -> Model:
                 return x[tree[1]]
             if isinstance(tree[0], str):
                 return getattr(functions, tree[0].replace("abs", "fabs"), abs)(value(tree[1]))
-            return tree[0](*map(value, tree[1:]))
+            return tree[0](value(tree[1]), value(tree[2]))  # Through `map`, a long sum would overflow the C stack.
 
         rows = [(low, value(loader.parse(text)), high) for low, text, high in given["constraints"]]
         g = [c - high for low, c, high in rows if high not in (None, low)]
