@@ -96,7 +96,7 @@ class OpenedSearch(CompiledSearch):
     def prepare(self) -> None:
         """Nothing, unless the search cannot open: it then has no point until it is compiled."""
         if not self._able and not self._compiled:
-            super().prepare()
+            (super().prepare if self._compiling is None else self._compiling.result)()
             self._compiled = True
 
     def _read(self) -> Pool | None:

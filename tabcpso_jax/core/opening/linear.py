@@ -119,7 +119,8 @@ def _highs(program: Program, options: dict[str, Any], meter: Meter) -> Any:
     """HiGHS, after it has run."""
     import highspy
 
-    highs, (matrix, low, high), whole = highspy.Highs(), program.rows, program.integer.any()
+    highs: Any = highspy.Highs()
+    (matrix, low, high), whole = program.rows, program.integer.any()
     for name, value in options.items():
         highs.setOptionValue(name, value)
     sizes = program.cost.size, len(low), matrix.nnz, int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
