@@ -216,6 +216,7 @@ def test_a_call_whose_time_runs_out_while_compiling_still_has_a_point(monkeypatc
 _HARD = """
 import os, signal, threading, numpy as np, tabcpso_jax as tabc
 from tabcpso_jax.core.opening import linear, linear_model
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits none.
 linear_model.FIRST_NODES, highs = 10**9, linear._highs
 rows = np.random.default_rng(0).integers(0, 100, (6, 50))
 def solving(program, *rest):
