@@ -22,7 +22,7 @@ def stop_iteration():
 
 @pytest.mark.parametrize("stop", [lambda: True, lambda: np.True_, lambda: jnp.array(True), stop_iteration])
 @pytest.mark.parametrize("jit", [True, False])
-def test_a_callback_stops_the_search(stop, jit):
+def test_a_callback_stops_the_search(stop, jit, no_opening):
     seen = []
     result = tabc.minimize(bowl(jit=jit), callback=lambda so_far: seen.append(so_far) or (len(seen) == 3 and stop()))
     assert len(seen) == 3 and seen[0].status == "running" and seen[0].nfev < seen[2].nfev == result.nfev
