@@ -16,6 +16,8 @@ SINGLE = 1e-5  # Likewise in float32.
 ALIKE = 0.01  # Two violations within this share are the same.
 BRISK = 0.5  # Runs that come to one violation are still gaining only if it has been falling by this share.
 
+FIND_CONFLICT = "tabc.find_conflict(problem) looks for constraints that cannot be met together."
+
 
 class Slopes(NamedTuple):
     """(m,) what is wrong with each constraint's slopes at the answer."""
@@ -84,7 +86,7 @@ def _cause(failure: Failure, worst: int) -> str:
         )
     return (
         f"{'The run' if len(failure.violations) == 1 else 'The runs'} stalled there, which suggests a true conflict. "
-        "tabc.find_conflict(problem) looks for constraints that cannot be met together."
+        + FIND_CONFLICT
     )
 
 

@@ -34,7 +34,6 @@ _ENDINGS = {
 }
 _PROVEN = "The model's form proves that this is the global optimum."
 _NOTHING_FEASIBLE = "The model's form proves that no point is feasible."
-_FIND_CONFLICT = "tabc.find_conflict(problem) looks for constraints that cannot be met together."
 _UNFINISHED = ("interrupted", "error", "running")
 
 
@@ -166,7 +165,7 @@ def build(found: Findings) -> Result:
     bound, proven = (-np.inf if flaw else bound), bool(proven and answered)
     ending = _PROVEN if proven and status == "converged" else _ENDINGS[status]
     if bound == np.inf and broken[best].any():
-        ending, said = _NOTHING_FEASIBLE, f"{advice.least_violating(layout, broken[best])} {_FIND_CONFLICT}"
+        ending, said = _NOTHING_FEASIBLE, f"{advice.least_violating(layout, broken[best])} {advice.FIND_CONFLICT}"
     message = " ".join(filter(None, [ending, said, *found.notes, spec.note]))
     change_fn = functools.partial(found.change_fn, best)
     agreeing = agreement.count(space, flat[solved], fun[solved], found.dtype, change_fn, found.blur)

@@ -78,9 +78,10 @@ def implied(rows: Rows, box: np.ndarray, integer: np.ndarray) -> np.ndarray:
         np.fmin.at(high, column, ends.max(axis=0))
         low, high = np.where(integer, [np.ceil(low - 1e-6), np.floor(high + 1e-6)], [low, high])
         low = np.minimum(low, upper)
-        if np.array_equal(low, lower) and np.array_equal(high := np.maximum(high, low), upper):
+        high = np.maximum(high, low)
+        if np.array_equal(low, lower) and np.array_equal(high, upper):
             break
-        lower, upper = low, np.maximum(high, low)
+        lower, upper = low, high
     return np.stack([lower, upper])
 
 

@@ -58,7 +58,9 @@ class Point(NamedTuple):
     y: np.ndarray
     noise: np.ndarray  # (1 + m,)
     sizes: np.ndarray  # (m,) of the terms of the equalities with the default tolerance; 0 for other rows
-    price: np.ndarray  # (m,) of a miss in those
+    band: np.ndarray  # (m,) what those may miss by
+    rounding: np.ndarray  # (m,) and the part of it that has no price
+    price: np.ndarray  # (m,) of a miss in them
     rank: ranking.Rank  # with the price of its misses
     clear: bool  # of every edge
 
@@ -148,7 +150,8 @@ class Model:
         noise, centred = self.noise(x, y, slopes), self.relative > 0
         sizes = abs(slopes) @ np.maximum(np.abs(x), bands.LEAST_LENGTH * np.minimum(self.upper - self.lower, 1))
         rounding, own = bands.NOISES["float64"] * noise[1:] * centred, np.where(centred, sizes[1:], 0.0)
-        over = self.over(y) - np.maximum(self.relative * np.minimum(own, 1), rounding)
+        band = np.maximum(self.relative * np.minimum(own, 1), rounding)
+        over = self.over(y) - band
         price = np.nan_to_num(np.where(own > 0, (bands.DEARER * sizes[0] + abs(y[0])) / own, 0.0), posinf=0.0)
         violation, f = ranking.rank(y[0], over, np)
         rank = ranking.Rank(
@@ -157,4 +160,4 @@ class Model:
         margin = np.minimum(
             incumbent.FLOAT64_CAUTION * noise[1:], incumbent.WIDEST_MARGIN * (self.c_upper - self.c_lower)
         )
-        return Point(x, y, noise, own, price, rank, bool(violation == 0 and np.all(over <= -margin)))
+        return Point(x, y, noise, own, band, rounding, price, rank, bool(violation == 0 and np.all(over <= -margin)))

@@ -66,8 +66,9 @@ def _seeming(tangents: list[Tangent]) -> tuple[np.ndarray, np.ndarray]:
 
 def _cuts(tangents: list[Tangent], under: np.ndarray, over: np.ndarray) -> Rows:
     """Rows that keep each term's variable above the tangents that lie `under` the term, and below those `over` it."""
-    slopes = sparse.vstack([each.matrix for each in tangents], "csr")
-    limits = np.concatenate([each.matrix @ each.x - each.values for each in tangents])
+    matrices = [each.matrix for each in tangents]
+    slopes = sparse.vstack(matrices, "csr")
+    limits = np.concatenate([matrix @ each.x - each.values for matrix, each in zip(matrices, tangents)])
     under, over = (np.tile(side, len(tangents)) & np.isfinite(limits) for side in (under, over))
     kept = np.flatnonzero(under | over)
     own = sparse.eye_array(tangents[0].values.size, format="csr")[kept % tangents[0].values.size]

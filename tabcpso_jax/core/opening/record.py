@@ -34,9 +34,8 @@ def record(incumbents: Any, turn: Turn) -> None:
         incumbents.rank[run, rows] = (point.rank.violation, point.y[0]) if point.rank.violation < np.inf else np.inf
         incumbents.noise[run] = point.noise
         if (learnt := incumbents.bands) is not None:
-            rounding = bands.NOISES["float64"] * point.noise[1:] * (model.relative > 0)
-            learnt.most[run], learnt.price[run], learnt.kept.rounding[run, rows] = point.sizes, point.price, rounding
-            learnt.kept.band[run, rows] = np.maximum(model.relative * np.minimum(point.sizes, 1), rounding)
+            learnt.most[run], learnt.price[run] = point.sizes, point.price
+            learnt.kept.band[run, rows], learnt.kept.rounding[run, rows] = point.band, point.rounding
     if point is None and not incumbents.evals[run]:  # Even a run with no value returns a point of the box.
         incumbents.x[run] = turn.outline.task.home
     incumbents.evals[run] += meter.points + meter.jacobians * model.jacobian_cost

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .. import incumbent, ranking
-from .model import EPS
+from .model import EPS, Model
 from .move import Turn
 
 # Our own choices.
@@ -17,6 +17,11 @@ ENUMERATION_SECONDS, AT_ONCE = 0.5, 4_096
 NEARLY = 1e-9  # A bound from enumeration counts a point that misses a constraint by this share of its largest value.
 
 
+def _point_seconds(model: Model) -> float:
+    """To make, evaluate and rank one more point of a batch."""
+    return model.functions.point_seconds + 2e-8 * (model.lower.size + model.c_lower.size)
+
+
 def _ranks(turn: Turn, x: np.ndarray) -> ranking.Rank:
     y = turn.outline.model.values(x).T
     return ranking.rank(y[:, 0], turn.outline.model.over(y), np)
@@ -25,7 +30,7 @@ def _ranks(turn: Turn, x: np.ndarray) -> ranking.Rank:
 def drawn(turn: Turn, choosy: bool) -> np.ndarray:
     """A random point at which the model has values; or if `choosy`, the best of many, which a narrow well needs."""
     outline = turn.outline
-    each = outline.model.functions.point_seconds + 2e-8 * (outline.task.n + outline.task.m)
+    each = _point_seconds(outline.model)
     x = outline.drawn(turn.rng, int(np.clip(SAMPLE_SECONDS / each, FEWEST, MOST)) if choosy else FEWEST)
     if turn.rng.random() < SHRUNK:  # Bounds are often far wider than the answer.
         nearest = np.where(outline.model.log | outline.model.integer, x.T, np.clip(0, *outline.box[:, : len(x)])).T
@@ -63,8 +68,7 @@ def from_given(x0: np.ndarray, turn: Turn) -> None:
 def enumerable(turn: Turn) -> bool:
     """Whether every variable is whole, and all the points are quick to try."""
     model, (low, high) = turn.outline.model, turn.outline.box[:, : turn.outline.task.n]
-    each = model.functions.point_seconds + 2e-8 * (low.size + model.c_lower.size)
-    most = min(ENUMERATION_SECONDS / each, int(turn.outline.task.budget) / 2)
+    most = min(ENUMERATION_SECONDS / _point_seconds(model), int(turn.outline.task.budget) / 2)
     return turn.outline.algebra is not None and not model.free.any() and np.prod(high - low + 1) <= most
 
 
