@@ -175,9 +175,8 @@ def build(found: Findings) -> Result:
     aux = each_aux and auxiliary.stacked(each_aux)
     ineq, eq = y[:, 1 : 1 + layout.n_ineq], y[:, 1 + layout.n_ineq :]
     answer = flat[best].copy(), y[best].copy(), answered
-    point = sensitivity.Point(
-        space, layout, points.tolerance[best], spec.sign, found.dtype, *answer, found.sparse, found.binding
-    )
+    limits = points.tolerance[best] - spec.spare(layout)
+    point = sensitivity.Point(space, layout, limits, spec.sign, found.dtype, *answer, found.sparse, found.binding)
     return Result(
         x=space.to_model(flat[best]),
         fun=float(fun[best]),

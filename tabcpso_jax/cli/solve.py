@@ -1,4 +1,4 @@
-"""`tabcpso solve`: solve the `problem` that a Python file defines."""
+"""`tabcpso solve`: solve the `problem` that a Python file defines, or the model in an .nl file."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ import jax
 
 from ..api.minimize import minimize
 from ..io.files import check_writable
+from ..nl.reading import read_nl
 from ..problem.problem import Problem
 from ..result import plots
 from ..result.result import Result
@@ -25,7 +26,8 @@ _LIBRARIES = (Path(__file__).parents[1], Path(jax.__file__).parents[1], Path(con
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's flags."""
-    parser.add_argument("file", type=Path, metavar="FILE.py", help="a file that sets `problem = tabc.Problem(...)`")
+    parser.add_argument("file", type=Path, metavar="FILE", help="a .py file that sets `problem = tabc.Problem(...)`, or an .nl file")
+    parser.add_argument("--objective", type=shared.count, metavar="N", help="which of an .nl file's objectives, from 0")
     shared.add_search_flags(parser, "minimize", "the search stops by itself")
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="save the result: as .csv or .json, or else whole, for tabc.load"
@@ -99,10 +101,13 @@ def run(arguments: argparse.Namespace) -> int:
         and arguments.plot.suffix[1:].lower() not in plots.figure(1, 1)[0].canvas.get_supported_filetypes()
     ):
         raise ValueError(f"--plot is {arguments.plot}. End it with .png, .svg or .pdf.")
+    written = read_nl(arguments.file, objective=arguments.objective) if arguments.file.suffix.lower() == ".nl" else None
+    if written is None and arguments.objective is not None:
+        raise ValueError("--objective applies only to an .nl file.")
     try:
         # What the user's file prints must not get into the JSON.
         with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-            result = minimize(_problem(arguments.file), **options)
+            result = minimize(written or _problem(arguments.file), **options)
     except (Exception, SystemExit) as error:
         print(_explain(error, arguments.file), end="", file=sys.stderr)
         if (so_far := getattr(error, "result", None)) is not None and math.isfinite(so_far.fun):

@@ -47,6 +47,14 @@ class Block(NamedTuple):
         return slice(self.start, self.start + math.prod(self.shape))
 
 
+class NamedBounds(NamedTuple):
+    """Those of a flat `x` whose entries have names."""
+
+    lb: np.ndarray
+    ub: np.ndarray
+    names: list[str]
+
+
 class Variables(NamedTuple):
     """What `bounds` says of each entry of the flat vector."""
 
@@ -162,7 +170,8 @@ def read_bounds(bounds: Any, integrality: Any) -> Variables:
     """The variables, or an error that says what is wrong with their form."""
     if not isinstance(bounds, Mapping):
         _check_size(n := len(pairs := _pairs(bounds)))
-        return Variables(pairs, entry_names("x", (n,)), _integrality(integrality, n), np.zeros(n, bool), None)
+        names = bounds.names if isinstance(bounds, NamedBounds) else entry_names("x", (n,))
+        return Variables(pairs, names, _integrality(integrality, n), np.zeros(n, bool), None)
     if integrality is not None:
         raise ValueError("integrality does not go with a dict of bounds. Use tabc.Integer(lo, hi) there.")
     _check_size(len(bounds))

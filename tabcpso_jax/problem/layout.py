@@ -15,7 +15,7 @@ import numpy as np
 from .inputs import brief, entry_names, numbers, unmasked
 
 DEFAULT_EQ_TOL = 1e-6  # Of an equality with ordinary terms: see `core.bands`.
-MAX_CONSTRAINTS = 100_000
+MAX_CONSTRAINTS = 1_000_000
 Tolerance = float | np.ndarray | dict[str, Any] | None  # None, and a name that a dict leaves out, is the default.
 _FORMS = {"ineq": "for a <= b return a - b", "eq": "for a == b return a - b"}
 _FORMS["guard"] = _FORMS["ineq"]
@@ -36,10 +36,25 @@ class Values(NamedTuple):
     eq: Any = None
 
 
+@dataclass(frozen=True)
+class Named:
+    """Constraints in one array, each with a name of its own. A dict of as many scalars would be slow to trace."""
+
+    names: tuple[str, ...]
+    values: Any
+
+
+Name = str | tuple[str, ...] | None  # None numbers them, as ineq[0] and so on. A tuple has a name for each.
+
+
+class Spare(float):
+    """An `ineq_tol` that the opening does not aim to use. People who write for other solvers expect no such gain."""
+
+
 class Piece(NamedTuple):
     """Some constraints that the user wrote together."""
 
-    name: str | None  # None numbers them, as ineq[0] and so on
+    name: Name
     shape: tuple[int, ...]
     equality: bool
 
@@ -70,6 +85,8 @@ class Layout:
             used[equality] += own.size
             if name is None:
                 new = {f"{'eq' if equality else 'ineq'}[{i}]": np.asarray(first[equality] + i) for i in own}
+            elif isinstance(name, tuple):
+                new = {each: np.asarray(first[equality] + i) for each, i in zip(name, own)}
             else:
                 new = {name: (first[equality] + own).reshape(shape)}
             for clash in new.keys() & groups.keys():
@@ -109,12 +126,13 @@ class Layout:
 
     def plain(self) -> list[Any]:
         """As plain values, for a file."""
-        return [[piece.name, list(piece.shape), piece.equality] for piece in self.pieces]
+        return [[list(name) if isinstance(name, tuple) else name, list(shape), own] for name, shape, own in self.pieces]
 
     @staticmethod
     def of_plain(stored: list[Any]) -> Layout:
         """The inverse of `plain`."""
-        return Layout(tuple(Piece(name, tuple(shape), equality) for name, shape, equality in stored))
+        pieces = ((tuple(name) if isinstance(name, list) else name, tuple(shape), own) for name, shape, own in stored)
+        return Layout(tuple(map(Piece._make, pieces)))
 
     def tolerances(self, given: Tolerance, equality: bool = True, default: float = DEFAULT_EQ_TOL) -> np.ndarray:
         """One tolerance for each equality, or for each inequality."""
@@ -162,6 +180,8 @@ def check_tolerance(given: Any, what: str) -> Tolerance:
     """`eq_tol` or `ineq_tol` as plain numbers, or an error."""
     if isinstance(given, Mapping):
         return {name: check_tolerance(value, what) for name, value in given.items()}
+    if isinstance(given, Spare):
+        return given
     values = numbers(given, what)
     if not np.all(np.isfinite(values) & (values >= 0)):
         raise ValueError(f"{what} is {given!r}. Give finite numbers that are not negative.")
@@ -191,9 +211,11 @@ def real_array(value: Any, what: str, xp: Any, form: str = "") -> Any:
 
 def leaves(
     value: Any, what: str, xp: Any, lead: tuple[int, ...], name: str | None = None
-) -> Iterator[tuple[str | None, Any]]:
+) -> Iterator[tuple[Name, Any]]:
     """The named arrays in a returned scalar, array, list or dict. Each begins with the axes `lead`."""
-    if isinstance(value, Mapping):
+    if isinstance(value, Named):
+        yield value.names, value.values
+    elif isinstance(value, Mapping):
         for key, item in value.items():
             yield from leaves(item, what, xp, lead, str(key) if name is None else f"{name}.{key}")
     elif isinstance(value, list | tuple) and name is None:
@@ -221,7 +243,7 @@ def per_point(array: Any, what: str, lead: tuple[int, ...]) -> Any:
 
 
 def assemble(
-    fun: Any, parts: list[tuple[str | None, Any, bool]], xp: Any, dtype: Any, lead: tuple[int, ...]
+    fun: Any, parts: list[tuple[Name, Any, bool]], xp: Any, dtype: Any, lead: tuple[int, ...]
 ) -> tuple[Any, Layout]:
     """The vector of values and its layout, from the objective and (name, array, equality) triples."""
     objective = per_point(real_array(fun, "The objective", xp), "The objective", lead)

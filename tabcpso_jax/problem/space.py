@@ -17,7 +17,7 @@ import numpy as np
 from .bounds import Block, read_bounds
 from .inputs import brief, numbers
 
-_WIDEST = 1e150  # Squares of steps must not overflow.
+WIDEST = 1e150  # Squares of steps must not overflow.
 # A missing bound is searched as this one, or as this many times the other. float32 holds the square of the first.
 STAND_IN, WHOLE_STAND_IN, BEYOND = 1e18, 2.0**31 - 1, 1e3
 SHOWN = 10.0  # Where a bound is missing, pictures and spot checks reach this many sizes from a point.
@@ -58,14 +58,14 @@ class Space:
         self.limits = np.where(self.integer, [np.ceil(lower) + 0.0, np.floor(upper)], pairs.T)  # (2, n), as given
         self.missing = np.stack([lower == -np.inf, upper == np.inf])
         size = np.where(self.missing, 0.0, np.abs(pairs.T)).max(axis=0)
-        far = np.where(self.integer, WHOLE_STAND_IN, STAND_IN).clip(BEYOND * np.minimum(size, _WIDEST))
+        far = np.where(self.integer, WHOLE_STAND_IN, STAND_IN).clip(BEYOND * np.minimum(size, WIDEST))
         far = np.where(self.integer, np.minimum(np.floor(far), 2.0**53), far)
         self.lower: np.ndarray = np.where(self.missing[0], -far, self.limits[0])
         self.upper: np.ndarray = np.where(self.missing[1], far, self.limits[1])
         for bad, why in (
             (~np.isfinite(size), "that is no range. Give numbers, or None for a side with no limit"),
             (lower > upper, "the lower limit is above the upper. Give (lower, upper)"),
-            (size > _WIDEST, f"arithmetic on so wide a box overflows. Keep within ±{_WIDEST:g}, or give None"),
+            (size > WIDEST, f"arithmetic on so wide a box overflows. Keep within ±{WIDEST:g}, or give None"),
             (self.lower > self.upper, "it is an integer, and there is no integer in that range. Widen it"),
             (self.integer & (size > 2.0**53), "whole numbers are exact only up to 2**53. Narrow it"),
             (self.log & (lower <= 0), "it is log-scaled. Give it a positive lower limit"),

@@ -13,11 +13,11 @@ import numpy as np
 
 from . import auxiliary, signatures
 from .data import concrete, data_leaves
-from .layout import Layout, Tolerance, Values, assemble, leaves, stacked
+from .layout import Layout, Name, Spare, Tolerance, Values, assemble, leaves, stacked
 from .scipy_constraints import Limits
 from .space import Space
 
-Part = tuple[str | None, Any, bool]  # Some constraints: their name, their values, and whether they are equalities.
+Part = tuple[Name, Any, bool]  # Some constraints: their name, their values, and whether they are equalities.
 FLOAT32_ROUNDING = 1e-12, 1e-7  # By how much a share can miss its limit for that reason alone.
 
 
@@ -71,6 +71,10 @@ class Spec:
     def tolerances(self, layout: Layout) -> np.ndarray:
         """Each constraint's tolerance: the inequalities', then the equalities'."""
         return np.concatenate([layout.tolerances(self.ineq_tol, equality=False), layout.tolerances(self.eq_tol)])
+
+    def spare(self, layout: Layout) -> np.ndarray:
+        """The part of each that is a `Spare`."""
+        return (np.arange(layout.size) < layout.n_ineq) * (self.ineq_tol if isinstance(self.ineq_tol, Spare) else 0.0)
 
     def relative(self, layout: Layout) -> np.ndarray:
         """The mask of the constraints that are equalities with no tolerance of the caller's."""

@@ -30,6 +30,13 @@ def show(value: Any, digits: int = 7, most: int = _SHOWN, nested: bool = False) 
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
+def _by_name(result: Answer) -> Any:
+    """The point; as a dict, if it is flat and its entries have names of their own."""
+    names = result._about["variables"]
+    own = isinstance(result.x, np.ndarray) and any(name != f"x[{i}]" for i, name in enumerate(names))
+    return dict(zip(names, result.x.tolist())) if own else result.x
+
+
 def _explanation(result: Answer) -> list[tuple[str, str]]:
     if not result.success:
         broken = [(name, result._about["broken"][place]) for name, place in result._about["rows"].items()]
@@ -84,7 +91,7 @@ def describe(result: Answer) -> str:
             if result.stderr
             else f"{result.fun:.10g}",
         ),
-        ("x", show(result.x)),
+        ("x", show(_by_name(result))),
         *_explanation(result),
         ("cost", cost),
         ("status", result.message),

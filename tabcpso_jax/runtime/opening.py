@@ -101,7 +101,7 @@ class OpenedSearch(CompiledSearch):
 
     def _read(self) -> Pool | None:
         from ..core.opening.move import Books
-        from ..core.opening.pool import Pool
+        from ..core.opening.pool import Call, Pool
         from .outlines import outline_of
 
         options, task = self.options, self._plain
@@ -109,7 +109,9 @@ class OpenedSearch(CompiledSearch):
             found = outline_of(self.traced, task, self.data[0].leaves, options.devices[0])
         if found is None:
             return None
-        pool = Pool(found, options.seeds, self.spec.x0, float(task.target), strategy.allowance(task))
+        alone = found.system is not None and strategy.stays_open(task, found.system.entries)
+        call = Call(options.seeds, self.spec.x0, float(task.target), strategy.allowance(task), alone, options.self_stop)
+        pool = Pool(found, call)
         pool.books = pool.books if self._saved is None else Books(**self._saved)
         return pool
 
@@ -153,7 +155,8 @@ class OpenedSearch(CompiledSearch):
         meter = Meter(deadline=time.perf_counter() + limit)
         with np.errstate(all="ignore"):
             verdict, turn, move = pool.upcoming(meter, self._first.incumbent)
-        meter.budget = self.options.budget - int(self._first.incumbent.evals[turn.run]) - 1
+        budget = strategy.opening_budget(self.options, self._plain, pool.outline.system is not None)
+        meter.budget = budget - int(self._first.incumbent.evals[turn.run]) - 1
         if verdict != "open" or move is None or meter.budget < 2 * self._plain.n + 20:
             self._end_opening(verdict == "settled")
             return

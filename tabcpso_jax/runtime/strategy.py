@@ -52,6 +52,7 @@ ITERATIONS = 100_000  # A large model's default budget, in Jacobians.
 MOST_LANES, LANE_VARIABLES = 32, 1280  # There are fewer lanes where they would hold more variables.
 DEAR_LOOP = 100  # Equations in a loop's body, from which it is taken to cost more than the solver, as an ODE's does.
 MOST_OPENED_RUNS = 240  # More than these are a batch's work.
+NO_DENSE_NEWTON, SPARSE_FACTOR = 2_000, 0.1  # Variables; and the share of their square that a sparse factor fills.
 SMALL_COMPILE, LARGE_COMPILE = 2.0, 8.0  # Seconds that an opening may cost, up to SMALL variables and beyond.
 # Measured on two cores, from what the host adds to a step and what a fused program takes to compile.
 LONG_BUDGET = 50_000  # From this budget even a single run is fused.
@@ -139,6 +140,19 @@ def can_open(traced: Traced) -> bool:
 def allowance(task: Task) -> float:
     """The estimated seconds after which an opening hands over."""
     return SMALL_COMPILE if task.n <= SMALL else LARGE_COMPILE
+
+
+def stays_open(task: Task, factor_entries: int) -> bool:
+    """Whether an opening with a sparse factorisation of this size is the better search to the end.
+
+    The compiled search has only a dense or a banded one.
+    """
+    return task.n > DENSE_NEWTON and (task.n > NO_DENSE_NEWTON or factor_entries <= SPARSE_FACTOR * task.n**2)
+
+
+def opening_budget(options: Options, task: Task, newton: bool) -> int:
+    """Each run's cap, which for a large model is that of the compiled search."""
+    return max(options.budget, min(ITERATIONS * task.n, MAX_EVALS)) if newton and options.self_stop else options.budget
 
 
 def unchosen(settings: Settings, task: Task) -> Strategy:

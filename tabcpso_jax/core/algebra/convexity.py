@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .expressions import FUNCTIONS, ONE, Expressions, Form, Node, number
+from .expressions import ONE, Expressions, Form, Node, number
+from .operations import FUNCTIONS, OPERATIONS
 
 ROUNDING = 8 * float(np.finfo(float).eps)  # By which each range is widened, of the size of its terms.
-LARGEST_QUADRATIC = 1_000  # Variables, beyond which no eigenvalues are taken.
+LARGEST_QUADRATIC, LARGEST_FACTORS = 1_000, 4_000_000  # Variables, and those times the products, with eigenvalues.
 
 
 class Shape(NamedTuple):
@@ -84,7 +85,7 @@ class Shapes:
 
     def _factors(self, atom: int) -> tuple[Form, Form] | None:
         """The two affine forms of which an atom is the product, if it is one."""
-        if (node := self._nodes.get(atom)) is None or max([*node.a, *node.b]) > self._n:
+        if (node := self._nodes.get(atom)) is None or max([ONE, *node.a, *node.b]) > self._n:
             return None
         square = node.operation == "power" and number(node.b) == 2
         return (node.a, node.a) if square else (node.a, node.b) if node.operation == "product" else None
@@ -92,11 +93,13 @@ class Shapes:
     def _as_quadratic(self, form: Form) -> tuple[bool, bool]:
         """Whether a form is convex, and whether it is concave, with its products taken together."""
         products = {atom: factors for atom in form if (factors := self._factors(atom))}
+        read = {atom for pair in products.values() for factor in pair for atom in factor} - {ONE}
+        if not read or not read <= {atom for a, b in products.values() for atom in a.keys() & b.keys()}:
+            return False, False  # A variable that is never squared makes a saddle.
         others = [(self.atoms[atom], weight) for atom, weight in form.items() if atom not in products]
         convex = all(shape.convex if weight > 0 else shape.concave for shape, weight in others)
         concave = all(shape.concave if weight > 0 else shape.convex for shape, weight in others)
-        read = {atom for pair in products.values() for factor in pair for atom in factor} - {ONE}
-        if not (convex or concave) or not 0 < len(read) <= LARGEST_QUADRATIC:
+        if not (convex or concave) or len(read) > min(LARGEST_QUADRATIC, LARGEST_FACTORS / len(products)):
             return False, False
         place, sides = {atom: i for i, atom in enumerate([*read, ONE])}, np.zeros((2, len(products), len(read) + 1))
         for row, (atom, pair) in enumerate(products.items()):
@@ -129,11 +132,11 @@ class Shapes:
             ends = [one * other if one and other else 0.0 for one in a[:2] for other in b[:2]]
             return Shape(*_widened(min(ends), max(ends))), (b.sign, a.sign)
         if node.operation in FUNCTIONS:
-            value_fn, _, direction, bend, (low, high) = FUNCTIONS[node.operation]
+            direction, bend, (low, high) = FUNCTIONS[node.operation][2:]
             if direction:
-                least, most = _widened(*value_fn(np.array(a[:2]))[::direction])
+                least, most = _widened(*OPERATIONS[node.operation].value_fn(np, np.array(a[:2]), 0.0)[::direction])
                 low, high = max(low, least), min(high, most)
-        elif (degree := number(node.b)) is None:
+        elif node.operation != "power" or (degree := number(node.b)) is None:
             return Shape(), (0, 0)
         else:
             direction, bend, values = _power(a, degree)

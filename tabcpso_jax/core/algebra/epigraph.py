@@ -43,7 +43,8 @@ def epigraph(
 ) -> Epigraph | None:
     """None if there is no such kink."""
     n, nodes = expressions.n, dict(expressions.needed(rows))
-    if not (harmful := _harmful(expressions, rows, equality, shapes)):
+    kinked = any(node.operation == "max" for node in nodes.values())
+    if not kinked or not (harmful := _harmful(expressions, rows, equality, shapes)):
         return None
 
     def arguments(atom: int) -> Iterator[Form]:
@@ -61,7 +62,8 @@ def epigraph(
         if atom in wanted:
             wanted.update(*(arguments(atom) if atom in harmful else node[1:]))
     atoms = sorted(harmful & wanted)
-    made, place = Expressions(n + len(atoms)), {atom: i for i, atom in enumerate([*range(1 + n), *atoms])}
+    made = Expressions(n + len(atoms), expressions.most_nodes, expressions.most_terms)
+    place = {atom: i for i, atom in enumerate([*range(1 + n), *atoms])}
 
     def moved(form: Form) -> Form:
         return {place[atom]: coefficient for atom, coefficient in form.items()}

@@ -6,50 +6,23 @@ atoms. Sums need no node, so a linear row is one whose form holds none.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .operations import OPERATIONS
+
 Form = dict[int, float]  # From an atom to its coefficient. One is never changed after it is made.
 ONE = 0
-MOST_NODES, MOST_TERMS = 50_000, 3_000_000  # Our own choice: past these, compiling the model is the quicker.
 
 
 class NotAlgebraic(Exception):
     """The model is too large to be written out, or uses something that has no node."""
 
 
-class Function(NamedTuple):
-    """Of one argument."""
-
-    value_fn: Callable[[Any], Any]
-    slope_fn: Callable[[Any, Any], Any]  # of the argument and the value
-    direction: int = 0  # 1 if it rises wherever it is defined, and -1 if it falls
-    bend: int = 0  # 1 if it is convex there, and -1 if it is concave
-    values: tuple[float, float] = (-np.inf, np.inf)
-
-
-FUNCTIONS = {
-    "exp": Function(np.exp, lambda _, v: v, 1, 1, (0, np.inf)),
-    "expm1": Function(np.expm1, lambda _, v: v + 1, 1, 1, (-1, np.inf)),
-    "log": Function(np.log, lambda u, _: 1 / u, 1, -1),
-    "log1p": Function(np.log1p, lambda u, _: 1 / (1 + u), 1, -1),
-    "logistic": Function(lambda u: 1 / (1 + np.exp(-u)), lambda _, v: v * (1 - v), 1, 0, (0, 1)),
-    "sin": Function(np.sin, lambda u, _: np.cos(u), values=(-1, 1)),
-    "cos": Function(np.cos, lambda u, _: -np.sin(u), values=(-1, 1)),
-    "tan": Function(np.tan, lambda _, v: 1 + v * v),
-    "asin": Function(np.arcsin, lambda u, _: (1 - u * u) ** -0.5, 1),
-    "acos": Function(np.arccos, lambda u, _: -((1 - u * u) ** -0.5), -1),
-    "atan": Function(np.arctan, lambda u, _: 1 / (1 + u * u), 1),
-    "sinh": Function(np.sinh, lambda u, _: np.cosh(u), 1),
-    "cosh": Function(np.cosh, lambda u, _: np.sinh(u), 0, 1, (1, np.inf)),
-    "tanh": Function(np.tanh, lambda _, v: 1 - v * v, 1, 0, (-1, 1)),
-}
-
-
 class Node(NamedTuple):
-    """One of the `FUNCTIONS` of `a`; or the "product", the "max" or the "power" of `a` and `b`."""
+    """One of the `OPERATIONS`, on two forms."""
 
     operation: str
     a: Form
@@ -62,10 +35,10 @@ def number(form: Form) -> float | None:
 
 
 class Expressions:
-    """The nodes of one model. Equal ones are made once."""
+    """The nodes of one model. Equal ones are made once. Making too many, or too many terms, is `NotAlgebraic`."""
 
-    def __init__(self, n: int) -> None:
-        self.n, self.nodes = n, list[Node]()
+    def __init__(self, n: int, most_nodes: int, most_terms: int) -> None:
+        self.n, self.nodes, self.most_nodes, self.most_terms = n, list[Node](), most_nodes, most_terms
         self._atoms: dict[Any, Form] = {}
         self._terms = 0
 
@@ -81,7 +54,7 @@ class Expressions:
     def expect(self, terms: int) -> None:
         """Count some terms, before they are made."""
         self._terms += terms
-        if self._terms > MOST_TERMS or len(self.nodes) > MOST_NODES:
+        if self._terms > self.most_terms or len(self.nodes) > self.most_nodes:
             raise NotAlgebraic("it is too large")
 
     def sum(self, forms: Iterable[Form], weights: Iterable[float]) -> Form:
@@ -115,9 +88,12 @@ class Expressions:
             return self.function("exp", self.scaled(exponent, float(np.log(fixed))))
         return self.node("power", base, exponent)
 
-    def function(self, name: str, a: Form) -> Form:
-        """One of the `FUNCTIONS`."""
-        return self.node(name, a) if (fixed := number(a)) is None else {ONE: float(FUNCTIONS[name].value_fn(fixed))}
+    def function(self, name: str, a: Form, b: Form | None = None) -> Form:
+        """One of the `OPERATIONS`, or its value if the arguments are constant."""
+        if (first := number(a)) is None or (second := number(b or {})) is None:
+            return self.node(name, a, b)
+        value = float(OPERATIONS[name].value_fn(np, np.float64(first), np.float64(second)))
+        return {ONE: value} if value else {}
 
     def maximum(self, a: Form, b: Form) -> Form:
         """The larger of two forms."""

@@ -15,7 +15,8 @@ from .model import EPS, Model
 STEPS, NEWTON_STEPS = 6, 3
 ON_BOUND, ACTIVE, DIFFERENCE = 1e-10, 1e-7, 1e-7
 FAR = 1e-3  # No point is landed from further off.
-LARGEST = 90_000  # Entries of a matrix that is factorised.
+LARGEST, RIDGE = 90_000, 1e-13  # Entries of a matrix that is factorised as a dense one; and what a larger is given.
+MOST_IN_VIEW = 1_000_000  # Variables times limits.
 
 
 def _shortest(rows: Any, change: np.ndarray) -> np.ndarray:
@@ -23,10 +24,12 @@ def _shortest(rows: Any, change: np.ndarray) -> np.ndarray:
     norms = np.sqrt((rows * rows).sum(axis=1))
     norms = np.where((norms > 0) & (norms < np.inf), norms, np.inf)
     rows, change = rows / norms[:, None], change / norms
-    if not (size := np.abs(change).max(initial=0.0)) < np.inf or not size or not rows.shape[1]:
+    if not 0 < np.abs(change).max(initial=0.0) < np.inf or not rows.shape[1]:
         return np.zeros(rows.shape[1])
     if sparse.issparse(rows) or rows.size > LARGEST:
-        return size * sparse.linalg.lsmr(sparse.csr_array(rows), change / size, atol=1e-10, btol=1e-10)[0]
+        (k, n), rows = rows.shape, sparse.csr_array(rows)
+        system = sparse.block_array([[sparse.eye_array(n), rows.T], [rows, -RIDGE * sparse.eye_array(k)]], format="csc")
+        return sparse.linalg.splu(system, "MMD_AT_PLUS_A", 0.0).solve(np.r_[np.zeros(n), change])[:n]
     return linalg.lstsq(rows, change, cond=1e-11, lapack_driver="gelsy", check_finite=False)[0]
 
 
@@ -68,7 +71,8 @@ def landed(model: Model, x: np.ndarray, y: np.ndarray, slopes: Any) -> tuple[np.
     reach, slack = abs(scaled).sum(axis=1), 4 * noise * (model.relative > 0)
     if not np.isfinite(y[0]) or not np.all(model.over(y) <= FAR * reach + slack):
         return x, y
-    ways = (False, True) if isinstance(scaled, np.ndarray) and np.isfinite(scaled).all() else (False,)
+    small = isinstance(scaled, np.ndarray) and x.size * (x.size + y.size) <= MOST_IN_VIEW
+    ways = (False, True) if small and np.isfinite(scaled).all() else (False,)
     for caution, thorough in itertools.product((incumbent.FLOAT64_CAUTION, 0.25, 0.0), ways):
         margin, at, values, rows = caution * noise * (reach > 0), x, y, equal & (reach > 0)
         (low, high), aims = _limits(model, margin), np.array(_limits(model, 2 * margin))
@@ -94,7 +98,7 @@ def landed(model: Model, x: np.ndarray, y: np.ndarray, slopes: Any) -> tuple[np.
 def stationary(model: Model, x: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """After Newton's steps along the active limits, with the reduced Hessian from differences of the slopes."""
     lengths, moving = model.lengths(x), model.free & (x > model.lower) & (x < model.upper)
-    active = np.r_[False, model.over(y) >= -ACTIVE * (np.abs(slopes[1:]) @ (lengths * moving))]
+    active = np.r_[False, model.over(y) + model.spare >= -ACTIVE * (np.abs(slopes[1:]) @ (lengths * moving))]
     limit = np.r_[0, np.where(y[1:] - model.c_lower < model.c_upper - y[1:], model.c_lower, model.c_upper)][active]
 
     def scaled(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,6 +30,17 @@ class Functions(Protocol):
         """(1 + m, n) at one point. A large one may be sparse."""
 
 
+class SecondOrder(Protocol):
+    """Sparse derivatives of the same functions. The Hessian's places are those of its upper triangle."""
+
+    jacobian_places: tuple[np.ndarray, np.ndarray]
+    hessian_places: tuple[np.ndarray, np.ndarray]
+    seconds: float  # for both at one point
+
+    def derivatives(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of the Jacobian, and of the Hessian of the functions' sum with these weights."""
+
+
 class Halted(Exception):
     """The turn must end now."""
 
@@ -79,6 +90,14 @@ class Model:
     relative: np.ndarray  # (m,) as in a `Task`
     jacobian_cost: int
     meter: Meter = field(default_factory=Meter)
+    second_order: SecondOrder | None = None
+    spare: Any = 0.0  # (m,) how far past its limit a constraint is still met, though no search aims to use that
+
+    @property
+    def second(self) -> SecondOrder:
+        """`second_order`, of a model that has it."""
+        assert self.second_order is not None
+        return self.second_order
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -127,6 +146,14 @@ class Model:
                 break
         return slopes
 
+    def derivatives(self, x: np.ndarray, weights: np.ndarray | None) -> list[np.ndarray]:
+        """As `SecondOrder` gives them, with 0 for an entry that is not finite. A Hessian counts as a Jacobian."""
+        self._afford(2 * self.jacobian_cost)
+        found = self.second.derivatives(x, np.zeros(1 + self.c_lower.size) if weights is None else weights)
+        self.meter.jacobians += 2
+        self.meter.seconds += self.second.seconds
+        return [np.where(np.isfinite(entries), entries, 0.0) for entries in found]
+
     def lengths(self, x: np.ndarray) -> np.ndarray:
         """What a small step in each variable is measured against."""
         width = self.upper - self.lower
@@ -137,9 +164,9 @@ class Model:
         return np.clip(np.where(self.integer, np.round(x) + 0.0, x), self.lower, self.upper)
 
     def over(self, y: np.ndarray) -> np.ndarray:
-        """How far each constraint, along the last axis of `y`, is past its limits."""
-        c = y[..., 1:]
-        return np.where(self.c_lower > -np.inf, np.maximum(c - self.c_upper, self.c_lower - c), c - self.c_upper)
+        """How far each constraint, along the last axis of `y`, is past its limits and its `spare`."""
+        above = (c := y[..., 1:]) - self.c_upper - self.spare
+        return np.where(self.c_lower > -np.inf, np.maximum(above, self.c_lower - c), above)
 
     def noise(self, x: np.ndarray, y: np.ndarray, slopes: Any) -> np.ndarray:
         """How far rounding may move each value."""

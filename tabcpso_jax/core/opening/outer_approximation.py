@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from . import descent, linear, linear_model, starts
+from . import linear, linear_model, starts
 from .linear import Rows, Solution
 from .model import Model
 from .move import Books, Turn
@@ -129,7 +129,7 @@ def _relaxed(turn: Turn) -> None:
     else:
         relaxed, rows = replace(model, integer=model.integer & False), np.ones(model.c_lower.size, bool)
         _tangent(turn, x := np.clip(x + model.integer * turn.rng.uniform(-0.5, 0.5, x.size), *model.box))
-        x = descent.descended(relaxed, x, relaxed.values(x), outline.widths, rows, rough=True)[0]
+        x = turn.descended(relaxed, x, rows, rough=True)[0]
         turn.offer(model.inside(x)[: outline.task.n])
     _move_to(turn.books, _tangent(turn, x), [np.inf, np.inf])
 
@@ -141,7 +141,8 @@ def _certify(turn: Turn) -> None:
     if books.masters > 1 and found.x is not None:
         _tangent(turn, found.x)
     elif books.masters == 1 and books.best[0] == 0 and books.best[1] - books.bound > books.agreement(books.best[1]):
-        for step in np.diag(BESIDE * model.lengths(centre))[model.free]:
+        for i in np.flatnonzero(model.free) if 2 * model.free.sum() < MOST_KEPT else ():
+            step = BESIDE * model.lengths(centre) * (np.arange(centre.size) == i)
             _tangent(turn, model.inside(centre + step))
             _tangent(turn, model.inside(centre - step))
 

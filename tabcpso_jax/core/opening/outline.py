@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,15 +12,18 @@ from scipy import sparse
 
 from ..algebra.convexity import Shapes
 from ..algebra.epigraph import epigraph
-from ..algebra.expressions import Expressions, Form
+from ..algebra.expressions import Expressions, Form, NotAlgebraic
 from ..algebra.graph import Graph
+from ..algebra.hessian import Hessian
 from ..algebra.terms import Terms, terms_of
 from ..task import Task, sample, unscaled
-from . import descent, linear
+from . import descent, interior_point, linear, newton
 from .linear import Rows
-from .model import Meter, Model
+from .model import Meter, Model, SecondOrder
 
-SLOWEST = 0.02  # Our own choice. SLSQP is used where an iteration is expected to take up to so many seconds.
+# Our own choices. SLSQP is used where an iteration is expected to take up to so many seconds;
+SLOWEST, QUICK = 0.02, 2e-4  # and past the second, the interior-point method is too.
+MOST_DENSE = 0.5  # That is left out where its own are expected to take this share of SLSQP's, and are too slow.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,7 @@ class Outline:
     box: np.ndarray  # (2, n) of the smooth model, as its linear rows narrow it
     algebra: Algebra | None = None
     kinks_fn: Callable[[np.ndarray], np.ndarray] | None = None  # the further variables, at a point of the user's
+    system: newton.System | None = None  # of the smooth model, for the interior-point method
 
     def metered(self, meter: Meter) -> Outline:
         """The same for one turn."""
@@ -90,17 +95,40 @@ class Outline:
 
     @property
     def descends(self) -> bool:
-        """Whether it is small enough for local searches."""
-        return _descends(self.smooth)
+        """Whether it gets local searches."""
+        return self.system is not None or not self.large
+
+    @property
+    def large(self) -> bool:
+        """Whether it is too large for SLSQP."""
+        return _slsqp_seconds(self.smooth) > SLOWEST
 
 
-def descends(variables: int, rows: int) -> bool:
-    """Whether a model of this size gets local searches."""
+def suits_slsqp(variables: int, rows: int) -> bool:
+    """Whether a model of this size is small enough for it."""
     return descent.iteration_seconds(variables, rows) <= SLOWEST
 
 
-def _descends(model: Model) -> bool:
-    return descends(int(np.sum(model.upper > model.lower)), model.c_lower.size)
+def _slsqp_seconds(model: Model) -> float:
+    return descent.iteration_seconds(int(np.sum(model.upper > model.lower)), model.c_lower.size)
+
+
+def _with_newton(outline: Outline, second_fn: Callable[[], SecondOrder | None]) -> Outline:
+    """The same with the interior-point method, if that could be the better solver."""
+    dense = _slsqp_seconds(model := outline.smooth)
+    if dense <= QUICK or not newton.AVAILABLE or not model.free.any() or (second := second_fn()) is None:
+        return outline
+    (rows, columns), model = second.jacobian_places, replace(model, second_order=second)
+    jacobian = rows[rows > 0] - 1, columns[rows > 0]
+    system = newton.System(model.lower.size, model.c_lower.size, second.hessian_places, jacobian)
+    worth = interior_point.iteration_seconds(model, system) < max(MOST_DENSE * dense, SLOWEST)
+    return replace(outline, smooth=model, system=system) if worth else outline
+
+
+def _hessian(graph: Graph) -> Hessian | None:
+    with contextlib.suppress(NotAlgebraic):
+        return Hessian(graph)
+    return None
 
 
 def _within(task: Task, model: Model, box: np.ndarray) -> Task:
@@ -112,7 +140,7 @@ def _within(task: Task, model: Model, box: np.ndarray) -> Task:
 
 def of_functions(task: Task, model: Model) -> Outline:
     """Of a model that can only be called."""
-    return Outline(task, model, model, model.box)
+    return _with_newton(Outline(task, model, model, model.box), lambda: model.second_order)
 
 
 def of_expressions(task: Task, model: Model, expressions: Expressions, rows: list[Form]) -> Outline:
@@ -123,11 +151,11 @@ def of_expressions(task: Task, model: Model, expressions: Expressions, rows: lis
         ranges, added = np.array([shapes.atoms[atom][:2] for atom in found.atoms]), len(found.rows) - len(rows)
         no, zeros, graph = np.zeros(len(ranges), bool), np.zeros(added), Graph(found.expressions, found.rows)
         further = {"lower": ranges[:, 0], "upper": ranges[:, 1], "integer": no, "log": no}
-        further |= {"c_lower": zeros - np.inf, "c_upper": zeros, "relative": zeros}
+        further |= {"c_lower": zeros - np.inf, "c_upper": zeros, "relative": zeros, "spare": zeros}
         larger = replace(
             model, functions=graph, **{name: np.r_[getattr(model, name), own] for name, own in further.items()}
         )
-        if graph.linear.all() or _descends(larger):
+        if graph.linear.all() or newton.AVAILABLE or _slsqp_seconds(larger) <= SLOWEST:
             smooth, kinks_fn = larger, Graph(expressions, [{atom: 1.0} for atom in found.atoms]).values
             expressions, rows = found[:2]
             shapes = Shapes(expressions, rows, larger.lower, larger.upper)
@@ -140,4 +168,5 @@ def of_expressions(task: Task, model: Model, expressions: Expressions, rows: lis
     box = linear.implied(limits, smooth.box, smooth.integer)
     terms_fn = partial(terms_of, expressions, rows, equality, shapes)
     algebra = Algebra(matrix, constants, terms_fn, limits, graph.linear, graph.pattern, convex, floor)
-    return Outline(_within(task, model, box), model, smooth, box, algebra, kinks_fn)
+    outline = Outline(_within(task, model, box), model, smooth, box, algebra, kinks_fn)
+    return outline if outline.linear and outline.large else _with_newton(outline, partial(_hessian, graph))

@@ -14,7 +14,7 @@ import contextlib
 import copy
 import functools
 import itertools
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,10 @@ Verdict = Literal["open", "settled", "left"]
 
 # Our own choices.
 UNSEEN = 0.005  # The share of the box that unseen basins may be expected to fill.
-MANY_HITS = 60  # So many searches that end at the best value will do in place of that.
+LARGE_HITS, LARGE_MISSES = 6, 2  # For a large model: hits, and worse optima for each, as in `moves.hopping`.
+DEAR, DEAR_HITS = 2.0, 3  # After so many seconds, fewer hits will do if no search has found another optimum.
+STALL = 30  # Turns without a gain that end an opening which nothing follows, if they are also half of all.
+MANY_HITS = 60  # So many searches that end at the best value will do in place of that, or half of so many in all.
 TURN_SECONDS, NEIGHBOURS_SHARE = 2e-3, 0.4  # What any turn is charged; and that move's share of the seconds.
 AMPLE, BRIEF = 0.6, 0.4  # Seconds for which searches go on after that; and after a proof, so that each run has its own.
 DISTINCT = 1e2  # Values that are so many agreements apart are of different optima.
@@ -58,21 +61,43 @@ def _enough(books: Books, runs: int) -> bool:
         return False
     found = ends[ends < np.inf]
     values = 1 + sum(b - a > DISTINCT * books.agreement(a) for a, b in itertools.pairwise(found))
-    return hits >= MANY_HITS or values * (values + 1) <= UNSEEN * found.size * (found.size - 1)
+    common = hits >= MANY_HITS or 2 * hits >= ends.size >= MANY_HITS
+    return common or values * (values + 1) <= UNSEEN * found.size * (found.size - 1)
+
+
+def _agreed(books: Books) -> bool:
+    """The same for a large model, whose box no number of searches could cover."""
+    hits, ends = _hits(books), np.array(books.ends)
+    worse, others = np.sum(ends < np.inf) - hits, ends.size - hits
+    enough = DEAR_HITS if books.seconds >= DEAR and not worse else LARGE_HITS
+    return stopping.agree(hits, worse, enough, LARGE_MISSES) and schedule.MISSES_PER_HIT * hits >= others
+
+
+class Call(NamedTuple):
+    """What the opening is told of one."""
+
+    seeds: list[int]
+    x0: np.ndarray  # one flat point a row
+    target: float  # may be -inf
+    allowance: float  # in estimated seconds
+    alone: bool  # no compiled search is to follow
+    self_stop: bool  # or else, if it is alone, only the target ends it before its budget does
 
 
 class Pool:
-    """`allowance` is in estimated seconds, `x0` has one flat point a row, and `target` may be -inf."""
+    """The books of one call."""
 
-    def __init__(self, outline: Outline, seeds: list[int], x0: np.ndarray, target: float, allowance: float) -> None:
-        self.outline, self._seeds, self._x0, self._target, self._allowance = outline, seeds, x0, target, allowance
+    def __init__(self, outline: Outline, call: Call) -> None:
+        self.outline, (self._seeds, self._x0, self._target, self._allowance, self.alone, self._stops) = outline, call
         self.books = Books(bound=-np.inf if outline.algebra is None else outline.algebra.floor)
 
     @property
     def summary(self) -> str:
         """What has run, for `result.strategy`."""
         outline, books = self.outline, self.books
-        searches = [f"SLSQP made {len(books.ends)} local searches from random points."] * bool(books.ends)
+        solvers = " and ".join(itertools.compress(("SLSQP", "a sparse interior-point method"), books.solvers[0]))
+        searches = [f"It made {len(books.ends)} local searches from random points, by {solvers}."]
+        searches *= bool(books.ends and solvers)
         if outline.algebra is None:
             return " ".join(["The call opened with only the model compiled.", *searches])
         form = "linear" if outline.linear else "convex" if outline.convex else "not shown to be convex"
@@ -89,7 +114,8 @@ class Pool:
     @property
     def structure(self) -> dict[str, Any]:
         """For a result's diagnostics."""
-        outline, found = self.outline, {"solver": "highs" if self.outline.linear else "slsqp"}
+        outline = self.outline
+        found = {"solver": "highs" if outline.linear else ("slsqp", "interior_point")[self.books.solvers[1].argmax()]}
         counts = (
             {} if outline.algebra is None else {"linear_constraints": outline.form.linear[1 : 1 + outline.task.m].sum()}
         )
@@ -115,7 +141,8 @@ class Pool:
             if outline.descends and (outline.convex or outline.model.integer.any()):
                 return outer_approximation.take_turn
         searching = outline.descends and not outline.model.integer.any()
-        return starts.from_anywhere if searching else None
+        hops = outline.large and books.best[0] == 0 and 2 * _hits(books) < np.isfinite(books.ends).sum() - 1 and not outline.convex
+        return None if not searching else starts.from_nearby if hops and books.turns % 3 else starts.from_anywhere
 
     def _lacking(self, ranks: np.ndarray) -> np.ndarray:
         """The mask of the runs that have neither the best value nor the target."""
@@ -131,6 +158,8 @@ class Pool:
             return "settled" if violation <= NEAR_LEAST * books.least_violation else "left"
         if proven or (violation == 0 and f <= self._target):
             return "settled" if idle or agreed or seconds >= BRIEF else "open"
+        if self.outline.large and self._target == -np.inf and _agreed(books):
+            return "settled" if len(books.ends) >= runs or seconds >= self._allowance else "open"
         if self._target == -np.inf and _enough(books, runs):
             ample = seconds >= AMPLE or len(books.ends) >= schedule.HITS * runs
             return "settled" if (ample and agreed) or seconds >= self._allowance or seconds >= 4 * AMPLE else "open"
@@ -138,6 +167,8 @@ class Pool:
         hopeful = self._target == -np.inf and 2 * _hits(books) >= len(books.ends) > 1
         hopeful &= seconds * max(runs, len(books.ends)) <= OVERRUN * self._allowance * len(books.ends)
         hopeful |= self.outline.linear and linear.AVAILABLE and not books.exhausted
+        if self.alone:
+            return "left" if idle or books.turns >= max(books.gained_at + STALL, 2 * books.gained_at) else "open"
         return "left" if idle or (seconds >= self._allowance and not hopeful) else "open"
 
     def upcoming(self, meter: Meter, incumbents: Any) -> tuple[Verdict, Turn, Move | None]:
@@ -151,7 +182,11 @@ class Pool:
         turn = Turn(run, self.outline.metered(meter), copy.copy(books), rng)
         proven = books.best[0] == 0 and self.proves(books.best[1], books.noise)
         move = self._move(turn, proven)
-        return self._verdict(ranks, proven, move is None), turn, move
+        verdict = self._verdict(ranks, proven, move is None)
+        if self.alone and verdict != "open":
+            ends = self._stops or move is None or (books.best[0] == 0 and books.best[1] <= self._target)
+            verdict = "settled" if ends else "open"
+        return verdict, turn, move
 
 
 def taken(turn: Turn, move: Move) -> Turn:
@@ -161,6 +196,8 @@ def taken(turn: Turn, move: Move) -> Turn:
         move(turn)
     books.turns, books.seconds = books.turns + 1, books.seconds + meter.seconds + TURN_SECONDS
     for point in turn.points:
+        if books.beaten_by(point.rank) or point.rank.violation < books.best[0] / NEAR_LEAST:
+            books.gained_at = books.turns
         if list(point.rank) < books.best or not books.best_x.size:
             books.best, books.best_x, books.noise = list(point.rank), point.x, float(point.noise[0])
     return turn

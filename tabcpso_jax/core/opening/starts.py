@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .. import incumbent, ranking
+from .interior_point import FIRST_MU
 from .model import EPS, Model
 from .move import Turn
+from .outline import Outline
 
 # Our own choices.
 SAMPLE_SECONDS, FEWEST, MOST = 2e-3, 10, 1_000  # A sample's time; and its points.
@@ -14,6 +16,9 @@ SHRUNK, DECADES = 0.25, 3  # The share of the samples that are drawn in towards 
 PINNED = 1e-3  # In units. A variable that the linear rows leave so little room need not move.
 MOVED = 1e-9  # In lengths. A search that has not moved a variable so far has seen no slope in it.
 ENUMERATION_SECONDS, AT_ONCE = 0.5, 4_096
+MU_DECADES, HOP_MU = 2, 1e-2  # A search draws its first mu from so many decades; and a hop's is this share of that.
+HOP_SHARES = (0.01, 0.3)  # Of the variables that a hop draws again.
+FURTHER, NEARER, LEAST_REACH, WIDE_POWER = 1.25, 0.1, 0.02, 3  # Of the share of the box that starts are drawn from.
 NEARLY = 1e-9  # A bound from enumeration counts a point that misses a constraint by this share of its largest value.
 
 
@@ -41,18 +46,43 @@ def drawn(turn: Turn, choosy: bool) -> np.ndarray:
     return x[:, np.lexsort((f, violation))[0] if choosy else np.argmax(violation < np.inf)]
 
 
+def _mu(turn: Turn) -> float:
+    """A strong barrier leads every start to the same place, and a weak one is slow and may fail."""
+    reach = turn.books.reach
+    return FIRST_MU * 10 ** (1 - reach - MU_DECADES * reach * turn.rng.random())
+
+
+def _drawn_in(outline: Outline, x: np.ndarray, reach: float) -> np.ndarray:
+    """Towards the user's start, or else the middle of the box. A variable with no range to go by is drawn in more."""
+    task, wide = outline.task, outline.widths[: x.size] == np.inf
+    centre = task.x0[0] if len(task.x0) else np.where(wide, task.home, (task.lower + task.upper) / 2)
+    centre = np.where(outline.model.log, np.exp(centre), centre)
+    return centre + (x - centre) * np.where(wide, reach**WIDE_POWER, reach)
+
+
+def from_nearby(turn: Turn) -> None:
+    """A hop (Wales and Doye, 1997): a local search from the best point, with some of its variables drawn again."""
+    share, best = np.exp(turn.rng.uniform(*np.log(HOP_SHARES))), turn.books.best_x
+    start = np.where(turn.rng.random(best.size) < share, drawn(turn, False), best)
+    turn.search(turn.outline.lifted(start), HOP_MU * _mu(turn))
+
+
 def from_anywhere(turn: Turn) -> None:
     """A local search from a random point. Where it ends is evidence, if it has felt every variable."""
     outline, books = turn.outline, turn.books
     books.ends = [*books.ends, np.inf]
     start = drawn(turn, turn.rng.random() < 0.5)
-    point = turn.search(outline.lifted(start))[1]
+    start = _drawn_in(outline, start, books.reach) if books.reach < 1 else start
+    point = turn.search(outline.lifted(start), _mu(turn))[1]
+    if outline.large and books.best[0] == 0:  # In many variables, a far start may never find feasible ground.
+        factor = FURTHER if point.rank.violation == 0 and turn.converged else NEARER
+        books.reach = min(max(books.reach * factor, LEAST_REACH), 1.0)
     if point.rank.violation > 0:
         turn.offer(start)
     read = outline.algebra is None or outline.algebra.pattern.sum(axis=0)[: start.size] > 0
     unmoved = np.abs(point.x - start) <= MOVED * outline.model.lengths(start)
     roomy = np.diff(outline.box[:, : start.size], axis=0)[0] > PINNED * outline.model.units(start)
-    if point.rank.violation == 0 and not np.any(unmoved & read & roomy):
+    if point.rank.violation == 0 and turn.converged and not np.any(unmoved & read & roomy):
         books.ends = [*books.ends[:-1], point.rank.f]
 
 
