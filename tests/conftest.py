@@ -1,4 +1,5 @@
 import os
+import sysconfig
 from pathlib import Path
 
 import jax
@@ -8,6 +9,7 @@ from support import CORES, SHARED
 from tabcpso_jax.runtime import machine
 
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Test processes and their children share a GPU.
+os.environ["PATH"] = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]  # Pyomo looks there for us.
 
 
 def pytest_configure():
@@ -35,7 +37,7 @@ def x64():
 @pytest.fixture
 def no_opening(monkeypatch):
     """Default calls go straight to the compiled search, as they do on an accelerator."""
-    monkeypatch.setattr("tabcpso_jax.runtime.strategy.may_open", lambda _: False)
+    monkeypatch.setattr("tabcpso_jax.runtime.strategy.may_open", lambda *_: False)
 
 
 @pytest.fixture

@@ -187,7 +187,8 @@ ROOMS = {
     "io": "_version",
     "legacy": "core problem",
     "result": "io legacy problem",
-    "runtime": "_compat _version core io legacy problem result",
+    "nl": "core io problem result",
+    "runtime": "_compat _version core io legacy nl problem result",
     "analysis": "_compat core problem result runtime",
     "api": "_compat analysis core io legacy problem result runtime",
 }

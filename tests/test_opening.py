@@ -293,7 +293,7 @@ def random_model(seed):
 @pytest.mark.parametrize("seeds", [range(25), pytest.param(range(25, 75), marks=pytest.mark.thorough)], ids=str)
 def test_no_random_model_breaks_the_opening_or_has_a_point_under_its_bound(seeds, monkeypatch):
     monkeypatch.setattr("tabcpso_jax.runtime.strategy.SMALL_COMPILE", 0.2)
-    monkeypatch.setattr(opening.OpenedSearch, "_end_opening", lambda search, _: setattr(search, "_settled", True))
+    monkeypatch.setattr(opening.OpenedSearch, "_end_opening", lambda search, *_: setattr(search, "_settled", True))
     bounded = 0
     for seed in seeds:
         result, rng = tabc.minimize(problem := random_model(seed), runs=2), np.random.default_rng(0)

@@ -9,45 +9,25 @@ import argparse
 import math
 import os
 import runpy
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import tabcpso_jax as tabc
-from experiments.support import cases, common, models, solvers
+from experiments.support import cases, common, models, race, solvers
 from tabcpso_jax.bench.tables import Table, rounded
-from tabcpso_jax.core.incumbent import BEST
 from tabcpso_jax.result.plots import figure
-from tabcpso_jax.runtime import progress
 
 LIMIT, MARKS = 60.0, (3, 10, 30, 60)  # Seconds.
 JOBS = ("spring", "exponentials", "mpc", "pool", "lots", "truss", "risk")
-_FLOOR = "import time, jax; jax.jit(lambda x: x + 1)(1.0); print(time.process_time())"
-
-
-def _floor(_: argparse.Namespace, __: str) -> list[Any]:
-    return [float(subprocess.run([sys.executable, "-c", _FLOOR], check=True, capture_output=True).stdout)]
 
 
 def _ours(arguments: argparse.Namespace, name: str) -> list[Any]:
-    """A default call, stopped as by Ctrl-C when its progress bar would first show the goal. The recheck is timed."""
-    model = models.instance(arguments.minlplib, name)
-
-    def watch(_: Any, search: Any, __: Any) -> None:
-        best = search.outcome(stages=False).incumbent
-        if np.any((best.rank[:, BEST, 0] == 0) & (best.y[:, BEST, 0] <= model.goal)):
-            raise KeyboardInterrupt
-
-    with tempfile.TemporaryDirectory() as cache, mock.patch.object(progress.Bar, "update", watch):
-        os.environ["TABCPSO_CACHE"] = cache
-        result = tabc.minimize(model.problem, max_time=LIMIT - time.process_time())
-    return [time.process_time() if result.feasible and result.fun <= model.goal else math.inf, result.status]
+    model = models.instance(arguments.minlplib, name, arguments.nl)
+    return race.until(model.problem, model.goal, LIMIT)
 
 
 def _ipopt(arguments: argparse.Namespace, name: str) -> list[Any]:
@@ -82,11 +62,7 @@ def _job(arguments: argparse.Namespace, name: str) -> list[Any]:
     return [cold, time.process_time() - cold, bool(right), result.proven]
 
 
-CASES: list[cases.Case] = [_floor, _ours, _ipopt, _scip, _job]
-
-
-def _t(arguments: argparse.Namespace) -> float:
-    return float(np.median([row[1] for row in cases.rows(arguments, _floor, range(8))]))
+CASES: list[cases.Case] = [race.floor, _ours, _ipopt, _scip, _job]
 
 
 def _race(arguments: argparse.Namespace, with_integers: bool) -> dict[str, np.ndarray]:
@@ -95,38 +71,13 @@ def _race(arguments: argparse.Namespace, with_integers: bool) -> dict[str, np.nd
         models.names(arguments.minlplib, with_integers),
         ("SCIP", _scip) if with_integers else ("IPOPT", _ipopt),
     )
-    return {
-        who: np.array([row[1] for row in cases.rows(arguments, case_fn, names)])
-        for who, case_fn in (("ours", _ours), (peer, peer_fn))
-    }
+    return {who: race.seconds(arguments, case_fn, names) for who, case_fn in (("ours", _ours), (peer, peer_fn))}
 
 
 def _library(arguments: argparse.Namespace, with_integers: bool) -> list[Table]:
-    t, found, names = _t(arguments), _race(arguments, with_integers), models.names(arguments.minlplib, with_integers)
-    rows = [
-        [who, rounded(np.median(own), 3), rounded(np.median(own) / t, 2), *(int(np.sum(own <= mark)) for mark in MARKS)]
-        for who, own in found.items()
-    ]
-    note = (
-        "Seconds until the first point within 1e-4 of the best known value, with constraints to 1e-6. "
-        f"T is {t:.2f} s: a process that imports JAX and compiles x + 1. Ours is a default call, with Python, the "
-        "imports, any compiling and the recheck. The peer's time covers its import, building its model and its "
-        "search, but not Python's start. IPOPT starts again from random points."
-    )
-    slow = [
-        [name, *(rounded(each, 3) if each <= LIMIT else "never" for each in seconds)]
-        for name, *seconds in zip(names, *found.values())
-        if max(seconds) > MARKS[1]
-    ]
-    return [
-        Table(
-            f"{len(names)} instances",
-            ["solver", "median s", "in T", *(f"solved in {mark} s" for mark in MARKS)],
-            rows,
-            note,
-        ),
-        Table(f"Those that took either over {MARKS[1]} s", ["instance", *found], slow),
-    ]
+    found, names = _race(arguments, with_integers), models.names(arguments.minlplib, with_integers)
+    peer = "IPOPT starts again from random points." + " We read the library's own .nl files." * bool(arguments.nl)
+    return race.tables(names, found, race.t(arguments), MARKS, "of the best known value,", peer)
 
 
 def continuous(arguments: argparse.Namespace) -> list[Table]:
@@ -152,7 +103,7 @@ def mixed(arguments: argparse.Namespace) -> list[Table]:
 
 def everyday(arguments: argparse.Namespace) -> list[Table]:
     """The README's spring, and an engineer's jobs."""
-    t = _t(arguments)
+    t = race.t(arguments)
     rows = [
         [name, rounded(cold, 3), rounded(cold / t, 2), rounded(warm, 3), *("yes" if flag else "no" for flag in flags)]
         for name, cold, warm, *flags in cases.rows(arguments, _job, JOBS)
@@ -167,6 +118,7 @@ def main() -> None:
     parser.add_argument(
         "--minlplib", type=Path, default=cases.SHARED / "benchmarks" / "minlplib.json", help="the instances"
     )
+    parser.add_argument("--nl", type=Path, help="a folder of MINLPLib's own NAME.nl files, which we then read")
     parser.add_argument("--everyday", type=Path, default=cases.SHARED / "everyday.py", help="the jobs")
     cases.main(parser, [everyday, continuous, mixed], CASES)
 

@@ -72,8 +72,8 @@ def names(path: Path, with_integers: bool) -> list[str]:
     return sorted(name for name, given in instances(path).items() if bool(given["n_integer"]) == with_integers)
 
 
-def instance(path: Path, name: str) -> Model:
-    """One of them, with its bounds as they are given."""
+def instance(path: Path, name: str, folder: Path | None = None) -> Model:
+    """One of them, with its bounds as they are given. With a `folder`, its `problem` is the .nl file there."""
     loader, given = module_at(path.with_suffix(".py")), instances(path)[name]
     sign = -1.0 if given["sense"] == "max" else 1.0
 
@@ -93,5 +93,8 @@ def instance(path: Path, name: str) -> Model:
         return sign * value(loader.parse(given["objective"])), g, [c - low for low, c, high in rows if low == high]
 
     bounds = list(zip(given["lower"], given["upper"]))
-    problem = _problem(loader.evaluator(given), bounds, sign, ineq_tol=TOLERANCE, integrality=given["integer"])
+    if folder is None:
+        problem = _problem(loader.evaluator(given), bounds, sign, ineq_tol=TOLERANCE, integrality=given["integer"])
+    else:
+        problem = tabc.read_nl(folder / f"{name}.nl")
     return Model(problem, symbolic, sign * given["best"], _goal(sign * given["best"]))

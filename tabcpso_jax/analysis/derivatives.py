@@ -102,7 +102,8 @@ class Snapshot:
         if self._jacobian_fn is not None:
             from scipy.sparse import csr_array
 
-            own = [csr_array(self._jacobian_fn(point) * self._signs[:, None]) for point in points]
+            with programs.scope(self._dtype, self._device):
+                own = [csr_array(self._jacobian_fn(point) * self._signs[:, None]) for point in points]
             return Derivatives(own if self.sparse else np.stack([each.toarray() for each in own]), None, len(own), 0)
         if self.sparse:
             from .sparse_kkt import assembled

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from scipy.sparse.linalg import norm, splu
 
 from ..core.local.pattern import Pattern
-from ..core.local.sparse import Derivatives
+from ..core.local.sparse import Derivatives, entries, places
 from . import kkt
 
 # Our own choices. Singular values under this share of `kkt.reach` count for less and less in the fit,
@@ -19,11 +19,7 @@ RIDGE, SWEEPS = 0.1, 6  # and these many solves refine it, or look for the least
 
 def assembled(pattern: Pattern, found: Derivatives, m: int) -> sparse.csr_array:
     """The (1 + m, n) Jacobian."""
-    n, whole_rows = found.gradient.size, np.concatenate([[0], 1 + pattern.dense])
-    rows = np.concatenate([np.repeat(whole_rows, n), 1 + pattern.rows])
-    columns = np.concatenate([np.tile(np.arange(n), whole_rows.size), pattern.columns])
-    entries = np.concatenate([found.gradient, found.dense.ravel(), found.thin], dtype=np.float64)
-    return sparse.csr_array((entries, (rows, columns)), shape=(1 + m, n))
+    return sparse.csr_array((entries(found), places(pattern)), shape=(1 + m, found.gradient.size))
 
 
 def _fit(rows: sparse.csr_array, gradient: np.ndarray, near: float) -> tuple[np.ndarray, bool]:

@@ -86,7 +86,7 @@ def searched(spec: Spec, options: Options, dropped: np.ndarray | None = None) ->
 
         return calls, result_of_calls(drive(calls, result_of_calls))
 
-    opens = dropped is None and strategy.may_open(options)
+    opens = dropped is None and strategy.may_open(options, spec.space.size)
     search = OpenedSearch(spec, options) if opens else finish.search_of(spec, options, dropped=dropped)
 
     def result_of_all(ending: Ending) -> Result:

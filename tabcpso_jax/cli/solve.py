@@ -26,7 +26,9 @@ _LIBRARIES = (Path(__file__).parents[1], Path(jax.__file__).parents[1], Path(con
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's flags."""
-    parser.add_argument("file", type=Path, metavar="FILE", help="a .py file that sets `problem = tabc.Problem(...)`, or an .nl file")
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="a .py file that sets `problem = tabc.Problem(...)`, or an .nl file"
+    )
     parser.add_argument("--objective", type=shared.count, metavar="N", help="which of an .nl file's objectives, from 0")
     shared.add_search_flags(parser, "minimize", "the search stops by itself")
     parser.add_argument(

@@ -19,6 +19,7 @@ from .operators import MINUS, PLUS, Builder, constant
 from .segments import NUMBER, VARIABLE, Header, NoValueFits, Segments
 
 INEQ_TOL = Spare(1e-6)  # What the modelling languages expect.
+COPIED = 32  # Terms of a defined variable, up to which they are copied to wherever it is used.
 MOST_NODES, MOST_TERMS = 1_000_000, 20_000_000  # Our own choices, which keep a model to about 2 GB.
 
 
@@ -74,7 +75,8 @@ def _bodies(header: Header, found: Segments, expressions: Expressions) -> dict[t
         forms = [*(variables[index] for index, _ in terms), _form(builder, found, tree, variables)]
         bodies[key] = expressions.sum(forms, [*(weight for _, weight in terms), 1.0])
         if key[0] == "V":
-            variables[key[1]] = builder.rounded(bodies.pop(key))
+            form = builder.rounded(bodies.pop(key))
+            variables[key[1]] = form if len(form) <= COPIED else expressions.node("rounded", form)
     return bodies
 
 

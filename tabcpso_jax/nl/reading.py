@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,6 +27,18 @@ def _naming(path: Path) -> Iterator[None]:
     except (ValueError, NotAlgebraic) as error:
         kind = ValueError if isinstance(error, NotAlgebraic | UnicodeError) else type(error)
         raise kind(f"{path} cannot be solved: {str(error).rstrip('.')}.") from None
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Reading makes many small objects and no cycle. Python's collector would go over them all again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _content(path: Path) -> bytes:
@@ -55,7 +68,7 @@ def opened(path: Path) -> Reader:
 def model_of(path: Path, reader: Reader, objective: int | None) -> Model:
     """The rest of it."""
     header = reader.header
-    with _naming(path):
+    with _naming(path), _uncollected():
         if objective is None and header.n_obj > 1:
             raise ValueError(f"it has {header.n_obj} objectives. Choose one by its index, as with objective=0")
         if objective is not None and (isinstance(objective, bool) or objective not in range(header.n_obj)):

@@ -67,7 +67,9 @@ def _counts(text: Text, least: int) -> list[int]:
 
 
 def _read_header(text: Text, content: bytes) -> tuple[Header, Stream]:
-    kind, (count, *given) = (line := text.line())[:1].lower(), line[1:].split() or [b"0"]
+    if not (line := text.line()):
+        raise EOFError
+    kind, (count, *given) = line[:1].lower(), line[1:].split() or [b"0"]
     if kind not in (b"g", b"b") or not count.isdigit():
         raise ValueError("an .nl file begins with g or b and a number. Have the modelling language write one")
     options = [int(word) for word in given[: int(count[:2])]]

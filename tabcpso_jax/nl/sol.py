@@ -44,6 +44,8 @@ def _code(result: Result, sign: float) -> int:
         return PROVED if result.proven else SOLVED if result.status == "converged" else LIMIT
     if sign * result.bound == np.inf:
         return INFEASIBLE
+    if 0 < result.nfev == result.nfailed:
+        return FAILURE
     return NONE_FOUND if result.status == "converged" else LIMIT_INFEASIBLE
 
 
@@ -61,7 +63,7 @@ def of_result(result: Result, model: Model, constraints: int) -> Solution:
     if not np.isfinite(result.fun):
         return Solution(code, " ".join(said))
     if not result.success or not (found := result.sensitivity).defined:
-        return Solution(code, " ".join(said + [found.message] if result.success else said), result.x)
+        return Solution(code, " ".join([*said, found.message] if result.success else said), result.x)
     duals = np.bincount(model.constraint, -sign * model.sign * np.nan_to_num(np.r_[found.ineq, found.eq]), constraints)
     return Solution(code, " ".join(said), result.x, duals, sign * np.nan_to_num([found.lower, -found.upper]))
 

@@ -1,6 +1,7 @@
 """A search that opens on the host, and is compiled only if that does not settle it.
 
-A default call opens at once, and hands over by counts. Any other opens only if its `max_time` is about to run out while
+A default call opens at once, and hands over by counts. So does one with a budget, if the model is too large for the
+compiled search. Any other opens only if its `max_time` is about to run out while
 it is still compiling. Turns and compiles go on threads of their own, so that the caller's stays free to stop.
 """
 
@@ -18,11 +19,11 @@ import jax
 import numpy as np
 
 from ..core import incumbent
-from ..core.incumbent import BEST, CONVERGED, RUNNING, TARGET
+from ..core.incumbent import BEST, BUDGET, CONVERGED, RUNNING, TARGET
 from ..core.ranking import Rank
 from ..core.steps import DONE, PLAN
 from ..core.tabc import stages
-from . import blas, programs, snapshot, strategy, watchdog
+from . import blas, programs, runaway, snapshot, strategy, watchdog
 from .batches import CompiledSearch
 from .search import Outcome, rows
 from .task import repeated
@@ -46,12 +47,13 @@ class OpenedSearch(CompiledSearch):
     _saved: dict[str, Any] | None = None  # The pool's books, until there is a pool.
 
     def _plan(self) -> None:
+        options, self._plain, able = self.options, self.task, strategy.can_open(self.traced)
+        with programs.scope(options.dtype, options.devices[0]):
+            self._opening = able and (options.self_stop or strategy.outgrows_band(self.traced, self.task))
         # With a budget, a checkpoint must go on as if the time had not run out.
-        wanted = self.options.self_stop or self.options.checkpoint is None
-        self._plain, self._able = self.task, wanted and strategy.can_open(self.traced)
+        self._able = self._opening or (able and options.max_time is not None and options.checkpoint is None)
         first = Outcome(np.array(PLAN, np.int32), np.array(RUNNING, np.int32), incumbent.start(self._plain), None)
         self._first = repeated(first, self._total if self._able else 0)
-        self._opening = self._able and self.options.self_stop
         if not self._opening:
             self._hand_over()
         if self._able:
@@ -109,7 +111,7 @@ class OpenedSearch(CompiledSearch):
             found = outline_of(self.traced, task, self.data[0].leaves, options.devices[0])
         if found is None:
             return None
-        alone = found.system is not None and strategy.stays_open(task, found.system.entries)
+        alone = not self._planned and found.system is not None and strategy.stays_open(task, found.system.entries)
         call = Call(options.seeds, self.spec.x0, float(task.target), strategy.allowance(task), alone, options.self_stop)
         pool = Pool(found, call)
         pool.books = pool.books if self._saved is None else Books(**self._saved)
@@ -117,7 +119,8 @@ class OpenedSearch(CompiledSearch):
 
     def _adopt(self, pool: Pool) -> None:
         blas.hold(self)  # By now SciPy's is loaded too.
-        self._pool, self.jacobian_fn = pool, pool.outline.algebra and pool.outline.model.functions.jacobian
+        cheap = pool.outline.algebra or pool.outline.system
+        self._pool, self.jacobian_fn = pool, cheap and pool.outline.model.functions.jacobian
 
     def _leader(self) -> int:
         return int(np.lexsort(self._first.incumbent.rank[:, BEST].T[::-1])[0])
@@ -136,15 +139,34 @@ class OpenedSearch(CompiledSearch):
             return bool(same and np.all(model.over(y) <= allowed))
         return False
 
-    def _end_opening(self, settled: bool) -> None:
-        runs = self._first
+    def _runs_away(self, turn: Turn) -> bool:
+        """Whether a few points beyond the best show that the model is unbounded."""
+        from ..core.opening.record import record
+
+        model, books = turn.outline.model, turn.books
+        model.meter.budget = math.inf
+
+        def rank(x: np.ndarray) -> Rank:
+            return model.judged(x, model.values(x), slopes).rank
+
+        with programs.scope(self.options.dtype, self.options.devices[0]), np.errstate(all="ignore"):
+            slopes = model.jacobian(books.best_x)
+            seen = runaway.answered(
+                runaway.probed(self.spec.space, books.best_x, books.best[1], self.options.dtype), rank
+            )
+        record(self._first.incumbent, turn)
+        return bool(seen)
+
+    def _end_opening(self, settled: bool, spent: bool) -> None:
+        assert self._pool is not None
+        runs, alone = self._first, self._pool.alone
         reached = (runs.incumbent.rank[:, BEST, 0] == 0) & (runs.incumbent.y[:, BEST, 0] <= self._plain.target)
         if not self._confirmed():
-            runs.incumbent.rank[:], runs.incumbent.y[:], settled = np.inf, np.nan, False
-            assert self._pool is not None
+            runs.incumbent.rank[:], runs.incumbent.y[:], settled, alone = np.inf, np.nan, False, False
             self._pool.books.bound, self.jacobian_fn = -np.inf, None
-        if settled and (self.options.self_stop or reached.any()):
-            runs.phase[:], runs.status[:], self._settled = DONE, np.where(reached, TARGET, CONVERGED), True
+        if alone or (settled and (self.options.self_stop or reached.any())):
+            status = np.where(reached, TARGET, BUDGET if spent and not settled else CONVERGED)
+            runs.phase[:], runs.status[:], self._settled = DONE, status, True
         else:
             self._hand_over()
 
@@ -157,8 +179,11 @@ class OpenedSearch(CompiledSearch):
             verdict, turn, move = pool.upcoming(meter, self._first.incumbent)
         budget = strategy.opening_budget(self.options, self._plain, pool.outline.system is not None)
         meter.budget = budget - int(self._first.incumbent.evals[turn.run]) - 1
-        if verdict != "open" or move is None or meter.budget < 2 * self._plain.n + 20:
-            self._end_opening(verdict == "settled")
+        spent = meter.budget < 2 * self._plain.n + 20
+        if verdict != "open" or move is None or spent:
+            self._end_opening(
+                verdict == "settled" or (verdict == "far" and self.options.self_stop and self._runs_away(turn)), spent
+            )
             return
 
         def job() -> Turn:

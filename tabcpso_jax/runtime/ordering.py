@@ -72,8 +72,8 @@ def _pairs(rows: np.ndarray) -> np.ndarray:
     return np.stack([first, first - (np.arange(first.size) - np.repeat(np.cumsum(counts) - counts, counts))])
 
 
-def pattern_of(found: Dependence, n: int) -> Pattern | None:
-    """The pattern of a model of n variables, unless its Newton matrix would be too large."""
+def pattern_of(found: Dependence, n: int, banded: bool = True) -> Pattern | None:
+    """The pattern of a model of n variables, unless its Newton matrix would be too large, if it must be `banded`."""
     hessian, constraints = _hessian(found.pairs, n), found.values[1:]
     many = max(DENSE, 2 * math.sqrt(n))
     dense = np.array([len(each) > many for each in constraints], bool)
@@ -86,7 +86,7 @@ def pattern_of(found: Dependence, n: int) -> Pattern | None:
     if max(border.sum(), dense.sum()) <= min(MOST_BORDER, n // FEWEST_BLOCKS):
         ordered = _band(matrix, border)
         places, band = ordered if ordered[1].blocks >= FEWEST_BLOCKS else (places, band)
-    if band.entries > MOST_ENTRIES:
+    if banded and band.entries > MOST_ENTRIES:
         return None
 
     # A dense row of the Hessian is read from its column. With many dense rows, no colouring saves passes.

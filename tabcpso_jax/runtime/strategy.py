@@ -25,7 +25,7 @@ from .._compat import dependence, jaxprs
 from .._compat.dependence import Dependence
 from ..core.arrays import constant
 from ..core.hybrid.move import Move
-from ..core.local.pattern import Relaxation, Structure
+from ..core.local.pattern import Pattern, Relaxation, Structure
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.method import Ablation, LocalName, Method
 from ..core.moves import breakpoints, linear_rows
@@ -53,6 +53,7 @@ MOST_LANES, LANE_VARIABLES = 32, 1280  # There are fewer lanes where they would 
 DEAR_LOOP = 100  # Equations in a loop's body, from which it is taken to cost more than the solver, as an ODE's does.
 MOST_OPENED_RUNS = 240  # More than these are a batch's work.
 NO_DENSE_NEWTON, SPARSE_FACTOR = 2_000, 0.1  # Variables; and the share of their square that a sparse factor fills.
+FEW_PASSES = 0.25  # Of derivatives, for each variable.
 SMALL_COMPILE, LARGE_COMPILE = 2.0, 8.0  # Seconds that an opening may cost, up to SMALL variables and beyond.
 # Measured on two cores, from what the host adds to a step and what a fused program takes to compile.
 LONG_BUDGET = 50_000  # From this budget even a single run is fused.
@@ -61,7 +62,7 @@ REPAYING_STEPS = 4_000  # A run with no budget goes on fused once it has taken s
 
 Engine = Literal["fused", "stepwise", "host"]
 
-_UNTRACED = "the model is not traced"
+_UNTRACED, _NO_NEWTON = "the model is not traced", "second derivatives are missing, or too many"
 _SOLVERS = {
     "sqp": "SQP",
     "interior_point": "the interior-point method",
@@ -123,12 +124,12 @@ def finishes(settings: Settings, dtype: np.dtype) -> bool:
     return dtype == np.float32 and method_of(settings).local is not None
 
 
-def may_open(options: Options) -> bool:
-    """Whether a call of `minimize` is one that opens on the host: at once, or if its time runs out while compiling."""
+def may_open(options: Options, n: int) -> bool:
+    """Whether a call of `minimize` may open on the host: at once, or if its time runs out while compiling."""
     settings, plain = options.method, Ablation()
     usual = isinstance(settings, Hybrid) and settings.polish and not settings.wide and settings._ablation == plain
     here = options.dtype == np.float64 and options.devices[0].platform == "cpu" and jax.process_count() == 1
-    wanted = options.self_stop or options.max_time is not None
+    wanted = options.self_stop or options.max_time is not None or n > NO_DENSE_NEWTON
     return usual and here and wanted and len(options.seeds) <= MOST_OPENED_RUNS
 
 
@@ -140,6 +141,22 @@ def can_open(traced: Traced) -> bool:
 def allowance(task: Task) -> float:
     """The estimated seconds after which an opening hands over."""
     return SMALL_COMPILE if task.n <= SMALL else LARGE_COMPILE
+
+
+def sparse_pattern(traced: Traced, task: Task) -> Pattern | None:
+    """That of a large model which the opening cannot write out, if few passes give its derivatives."""
+
+    def judge(found: Dependence) -> Pattern | None:
+        pattern = structure.pattern(traced, task, found, False) if found.smooth or task.m >= CROWDED * task.n else None
+        return pattern if pattern and pattern.colours.max() + pattern.dense.size < FEW_PASSES * task.n else None
+
+    return structure.judged(traced, (), "sparse", judge)
+
+
+def outgrows_band(traced: Traced, task: Task) -> bool:
+    """Whether the compiled search would be left with a dense Jacobian of many constraints."""
+    crowded = task.n > NO_DENSE_NEWTON and task.m >= CROWDED * task.n
+    return crowded and _reading(traced, task, ()).why == _NO_NEWTON
 
 
 def stays_open(task: Task, factor_entries: int) -> bool:
@@ -203,7 +220,7 @@ def _unrelaxed(traced: Traced, task: Task, found: Dependence) -> _Reading:
     why = "the model has few constraints" if found.smooth else "the model has kinks or jumps"
     if (crowded and large) or (found.smooth and (crowded or large)):
         pattern = structure.pattern(traced, task, found)
-        why = "second derivatives are missing, or too many" if pattern is None else why
+        why = _NO_NEWTON if pattern is None else why
     if pattern is not None and (crowded or pattern.band.blocks > 1 or (m > 0 and n <= DENSE_NEWTON)):
         why = "the model has many constraints" if crowded else "the model is smooth, and its Newton matrix is cheap"
         return _Reading(why, structure.of(traced, task, found, pattern))

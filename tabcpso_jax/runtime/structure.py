@@ -65,11 +65,11 @@ def _twice_differentiable(program: Program, data: list[Any], x: Any) -> bool:
     return True
 
 
-def pattern(traced: Traced, task: Task, found: Dependence) -> Pattern | None:
-    """None if JAX cannot take the second derivatives, or if the Newton matrix would not fit."""
+def pattern(traced: Traced, task: Task, found: Dependence, banded: bool = True) -> Pattern | None:
+    """None if JAX cannot take the second derivatives, or if the Newton matrix would not fit: as a band, if `banded`."""
     from . import ordering  # It imports SciPy, which small problems need not wait for.
 
-    ordered, point = ordering.pattern_of(found, task.n), jax.ShapeDtypeStruct((task.n,), task.dtype)
+    ordered, point = ordering.pattern_of(found, task.n, banded), jax.ShapeDtypeStruct((task.n,), task.dtype)
     return ordered if ordered is not None and _twice_differentiable(traced.program, traced.data, point) else None
 
 

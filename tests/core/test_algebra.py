@@ -8,8 +8,9 @@ import pytest
 from tabcpso_jax._compat import expansion, jaxprs
 from tabcpso_jax.core.algebra.convexity import Shapes
 from tabcpso_jax.core.algebra.epigraph import epigraph
-from tabcpso_jax.core.algebra.expressions import FUNCTIONS, Expressions, NotAlgebraic
+from tabcpso_jax.core.algebra.expressions import Expressions, NotAlgebraic
 from tabcpso_jax.core.algebra.graph import Graph
+from tabcpso_jax.core.algebra.operations import FUNCTIONS
 
 MATRIX = np.arange(18.0).reshape(3, 6) % 5 - 2
 
@@ -21,7 +22,10 @@ def _as_the_opening_runs(x64):
 
 
 def written(function, n=6, integer=False):
-    closed, expressions = jax.make_jaxpr(lambda x: jnp.ravel(function(x)))(np.ones(n)), Expressions(n)
+    closed, expressions = (
+        jax.make_jaxpr(lambda x: jnp.ravel(function(x)))(np.ones(n)),
+        Expressions(n, 50_000, 3_000_000),
+    )
     return expressions, expansion.rows(
         jaxprs.opened(closed), closed.consts, expressions, FUNCTIONS, np.full(n, integer)
     )
@@ -143,7 +147,10 @@ def random_form(expressions, rng, depth):
 def test_no_random_expression_breaks_the_range_or_the_bend_that_it_is_given():
     rng, bent = np.random.default_rng(0), 0
     for _ in range(1500):
-        expressions, (lower, upper) = Expressions(2), np.sort(rng.choice([-2, -0.5, 0, 0.3, 3], (2, 2)), axis=0)
+        expressions, (lower, upper) = (
+            Expressions(2, 100, 1000),
+            np.sort(rng.choice([-2, -0.5, 0, 0.3, 3], (2, 2)), axis=0),
+        )
         rows = [random_form(expressions, rng, 4)]
         shape, ends = Shapes(expressions, rows, lower, upper).of(rows[0]), rng.uniform(lower, upper, (2, 60, 2))
         try:

@@ -47,9 +47,12 @@ def _by_levels(graph: Graph, atoms: Array) -> Array:
 
 
 def _pieces(level: Level, size: int) -> Iterator[tuple[str, int, np.ndarray, np.ndarray, np.ndarray]]:
-    """Nodes of one operation, with at most `size` terms: the first's atom, and each term's argument, atom and weight."""
+    """Nodes of one operation, with at most `size` terms: the first's atom, and each term's place, atom and weight."""
     forms, half = level.arguments, level.arguments.shape[0] // 2
-    before, owners = forms.indptr[: half + 1] + forms.indptr[half:], np.repeat(np.arange(2 * half), np.diff(forms.indptr))
+    before, owners = (
+        forms.indptr[: half + 1] + forms.indptr[half:],
+        np.repeat(np.arange(2 * half), np.diff(forms.indptr)),
+    )
     for name, own in level.groups:
         first = own.start
         while first < own.stop:

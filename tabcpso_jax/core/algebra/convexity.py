@@ -122,6 +122,8 @@ class Shapes:
 
     def _of_node(self, node: Node) -> tuple[Shape, tuple[int, int]]:
         a, b = self.of(node.a), self.of(node.b)
+        if node.operation == "rounded":
+            return a, (1, 0)
         if node.operation == "max":
             absolute = node.a == {atom: -coefficient for atom, coefficient in node.b.items()}
             return Shape(max(a.low, b.low, 0.0 if absolute else a.low), max(a.high, b.high), a.convex and b.convex), (

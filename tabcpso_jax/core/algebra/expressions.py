@@ -55,7 +55,9 @@ class Expressions:
         """Count some terms, before they are made."""
         self._terms += terms
         if self._terms > self.most_terms or len(self.nodes) > self.most_nodes:
-            raise NotAlgebraic("it is too large")
+            raise NotAlgebraic(
+                f"it is too large, with over {self.most_nodes:,} operations or {self.most_terms:,} terms"
+            )
 
     def sum(self, forms: Iterable[Form], weights: Iterable[float]) -> Form:
         """A weighted sum."""

@@ -111,7 +111,7 @@ class Graph:
         counts = self._starts[forms.indices + 1] - first
         self._room -= (total := counts.sum())
         if self._room < 0:
-            raise NotAlgebraic("it is too large")
+            raise NotAlgebraic("it is too large: too many of its operations read too many variables")
         source = np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(total)
         form = np.repeat(np.repeat(np.arange(forms.shape[0]), np.diff(forms.indptr)), counts)
         places, target = np.unique(form % rows * self.n + self._variables[source], return_inverse=True)

@@ -75,6 +75,18 @@ def derivatives(
     return Derivatives(dense[0], thin, dense[1:], hessian)
 
 
+def places(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """The row, with 0 for the objective, and the variable of each of the Jacobian's `entries`."""
+    n, whole_rows = pattern.colours.size, np.concatenate([[0], 1 + pattern.dense])
+    rows = np.concatenate([np.repeat(whole_rows, n), 1 + pattern.rows])
+    return rows, np.concatenate([np.tile(np.arange(n), whole_rows.size), pattern.columns])
+
+
+def entries(found: Derivatives) -> np.ndarray:
+    """Of the Jacobian, on the host."""
+    return np.concatenate([found.gradient, found.dense.ravel(), found.thin], dtype=np.float64)
+
+
 def scaled(pattern: Pattern, found: Derivatives, width: Array) -> Derivatives:
     """The derivatives by variables that are measured in these widths."""
     across = gathered(width, pattern.hessian[0]) * gathered(width, pattern.hessian[1])

@@ -12,14 +12,15 @@ from scipy import linalg, optimize, sparse
 from .model import Model
 
 # Tuned by trial.
-ROUNDS, ITERATIONS, ITERATIONS_EACH = 4, 60, 3  # Of SLSQP from a new scaling; and of one, with more for each variable.
+ROUNDS, ITERATIONS, ITERATIONS_EACH = 6, 60, 3  # Of SLSQP from a new scaling; and of one, with more for each variable.
 TOLERANCE, ROUGH = 1e-10, 1e-6  # Of the scaled objective and constraints; and where only a guide is wanted.
 BACKTRACKS, STALLS = 4, 4  # A round ends after 4 iterations in a row with more trials than these.
 STEEP = 4.0  # The slope of the scaled objective.
 NARROW = 1e-2  # In box widths. A band under this is first met as an equality.
 SHRUNK = 1e-3  # A round is followed by another if the objective's scale has shrunk to this share.
 ASTRAY, RESTORING, RESTORED = 1e-6, 40, 0.1  # A scaled violation; trials to mend it; and the share that may be left.
-FAILED, RUNAWAY = 1e30, 1e15  # What SLSQP is told of a point that failed; and the size of a variable that ends it.
+NEAR = 1e-2  # A violation under this is left to the next round, if the last has gained.
+FAILED, RUNAWAY = 1e30, 1e15  # What SLSQP is told of a point that failed; and the length of a step that ends it.
 CALL, ITERATION, FLOP = 6e-4, 1.2e-4, 6e-10  # Seconds, measured on a CPU.
 
 
@@ -54,6 +55,7 @@ class _Round:
         self._log, self._widths = model.log[self._free], widths[self._free]
         self._logs, self._trials, self._stalls = bool(self._log.any()), 0, 0
         self._origin = self._searched(x)
+        self._furthest = RUNAWAY / np.where(np.isinf(model.upper - model.lower)[self._free], self._widths, 1.0)
         self._at, self._values = np.zeros(self._free.size).tobytes(), (x, y)
         self._sloped_at, self._scaled = self._at, self._per_step(x, slopes)
         self.norms = np.linalg.norm(self._scaled, axis=1)
@@ -68,7 +70,7 @@ class _Round:
     def _evaluated(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if (key := step.tobytes()) != self._at:
             z, x = self._origin + step * self._widths, self._start.copy()
-            if self.model.meter.seconds_left < 0 or not np.abs(step).max() < RUNAWAY:
+            if self.model.meter.seconds_left < 0 or not (np.abs(step) < self._furthest).all():
                 raise _Ended
             x[self._free] = np.where(self._log, np.exp(z), z) if self._logs else z
             x = np.minimum(np.maximum(x, self.model.lower), self.model.upper)
@@ -170,10 +172,11 @@ def descended(
     is infinite is taken from the variable's size.
     """
     slopes, spread, least = dense(model.jacobian(x)), model.c_upper - model.c_lower, 0.0
+    gained = False
     for number in range(ROUNDS if model.free.any() else 0):
         own = np.where(widths < np.inf, widths, np.maximum(np.abs(x), 1))
         search = _Round(model, x, y, slopes, own)
-        if number and (astray := search.violation(wanted)) > ASTRAY:
+        if number and (astray := search.violation(wanted)) > (NEAR if gained else ASTRAY):
             search.restore(wanted)
             x, y, slopes = search.x, search.y, search.slopes
             if search.violation(wanted) > RESTORED * astray:
@@ -184,7 +187,7 @@ def descended(
         scale = scale if 0 < scale < np.inf else 1.0
         centred = (spread == 0) | ((rough or not number) & (spread < NARROW * search.norms[1:]))
         converged = search.run(scale / STEEP, wanted, centred, ROUGH if rough else TOLERANCE)
-        stuck, least = np.array_equal(search.x, x), SHRUNK * scale
+        stuck, least, gained = np.array_equal(search.x, x), SHRUNK * scale, search.y[0] < y[0] - SHRUNK * scale
         x, y, slopes = search.x, search.y, search.slopes
         shrunk = max(abs(y[0]), np.linalg.norm(slopes[0] * np.where(model.log, x, own))) < least
         met = (rough or not np.any(centred & (spread > 0))) and search.violation(wanted) <= ASTRAY

@@ -24,6 +24,7 @@ LAST_MU, ITERATIONS, BACKTRACKS, STALLS = 1e-11, 600, 12, 2
 FIRST_RIDGE, MOST_RIDGE, INEXACT = 1e-11, 1e-3, 1e-5  # A solution that leaves more is tried again, with more ridge.
 RESTORED, RESTORING_MU, RESTORATIONS = 0.1, 1e-3, 12  # The share of the violation left; and mu, of its square.
 SLOW, NEAR = 1e-2, 1e-2  # There mu falls once a step expects less than this share; and a pull keeps it near.
+RESERVE = 5  # Jacobians of the budget that are kept for an iteration, and for judging the point.
 FLATTEST, RUNAWAY, MET = 1e-6, 1e15, 1e-9
 ITERATION, VECTORS = 3e-4, 2e-7  # Seconds, measured on a CPU; the second for each entry of v.
 _SIDES = np.array([[1.0], [-1.0]])
@@ -207,7 +208,8 @@ class _Search:
     def _count(self) -> None:
         self.iterations -= 1
         self.model.meter.seconds += ITERATION + VECTORS * self.moves.size
-        if self.iterations < 0 or self.model.meter.seconds_left < 0 or not np.abs(self.point.v).max() < RUNAWAY:
+        spent = self.model.meter.seconds_left < 0 or not self.model.affords(RESERVE * self.n)
+        if self.iterations < 0 or spent or not np.abs(self.point.v).max() < RUNAWAY:
             raise _Stuck
 
     def _restore(self) -> None:

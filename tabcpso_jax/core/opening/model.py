@@ -114,9 +114,12 @@ class Model:
         width, nearest = self.upper - self.lower, np.clip(0, self.lower, self.upper) if x is None else x
         return np.maximum(np.minimum(np.where(width > 0, width, 1), 1), np.abs(nearest))
 
+    def affords(self, evaluations: int) -> bool:
+        """Whether the turn's budget has room for so many more."""
+        return self.meter.points + self.meter.jacobians * self.jacobian_cost + evaluations <= self.meter.budget
+
     def _afford(self, evaluations: int) -> None:
-        meter = self.meter
-        if meter.points + meter.jacobians * self.jacobian_cost + evaluations > meter.budget:
+        if not self.affords(evaluations):
             raise Halted
 
     def values(self, x: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from .move import Turn
 
 # Our own choices.
 TURN_SECONDS, STEP_SECONDS = 0.03, 1.5e-4
+MOST = 1_000  # Variables. A batch holds several points for each.
 PAIRS, KICK = 2, 0.25  # Pairs of steps that are tried, for each variable; and the largest share that a kick moves.
 
 

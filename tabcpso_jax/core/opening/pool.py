@@ -24,7 +24,7 @@ from .model import Halted, Meter
 from .move import SAME_VALUE, Books, Move, Turn
 from .outline import Outline
 
-Verdict = Literal["open", "settled", "left"]
+Verdict = Literal["open", "settled", "left", "far"]  # The last if the best point may be running away.
 
 # Our own choices.
 UNSEEN = 0.005  # The share of the box that unseen basins may be expected to fill.
@@ -136,12 +136,17 @@ class Pool:
             if outline.linear:
                 return linear_model.take_turn
             behind = books.best_x.size and books.neighbours_seconds < NEIGHBOURS_SHARE * books.seconds
-            if behind and not outline.model.free.any() and not outline.convex:
+            if behind and not outline.model.free.any() and not outline.convex and outline.task.n <= neighbours.MOST:
                 return neighbours.take_turn
             if outline.descends and (outline.convex or outline.model.integer.any()):
                 return outer_approximation.take_turn
         searching = outline.descends and not outline.model.integer.any()
-        hops = outline.large and books.best[0] == 0 and 2 * _hits(books) < np.isfinite(books.ends).sum() - 1 and not outline.convex
+        hops = (
+            outline.large
+            and books.best[0] == 0
+            and 2 * _hits(books) < np.isfinite(books.ends).sum() - 1
+            and not outline.convex
+        )
         return None if not searching else starts.from_nearby if hops and books.turns % 3 else starts.from_anywhere
 
     def _lacking(self, ranks: np.ndarray) -> np.ndarray:
@@ -153,7 +158,7 @@ class Pool:
         books, model, (violation, f) = self.books, self.outline.model, self.books.best
         runs, seconds, agreed = len(self._seeds), books.seconds, not self._lacking(ranks).any()
         if violation == 0 and np.any(np.isinf(model.upper - model.lower) & (np.abs(books.best_x) > FAR)):
-            return "left"
+            return "far"
         if books.bound == np.inf and violation > 0:
             return "settled" if violation <= NEAR_LEAST * books.least_violation else "left"
         if proven or (violation == 0 and f <= self._target):
@@ -177,13 +182,13 @@ class Pool:
         The turn goes to the run that has spent least, among those that lack the best value if any do.
         """
         books, ranks = self.books, record.ranks(incumbents)
-        run = int(np.lexsort((incumbents.evals, ~self._lacking(ranks)))[0])
+        run = int(np.lexsort((incumbents.evals, ~self._lacking(ranks) & self._stops))[0])
         rng = np.random.default_rng([self._seeds[run], int(incumbents.evals[run])])
         turn = Turn(run, self.outline.metered(meter), copy.copy(books), rng)
         proven = books.best[0] == 0 and self.proves(books.best[1], books.noise)
         move = self._move(turn, proven)
         verdict = self._verdict(ranks, proven, move is None)
-        if self.alone and verdict != "open":
+        if self.alone and verdict in ("settled", "left"):
             ends = self._stops or move is None or (books.best[0] == 0 and books.best[1] <= self._target)
             verdict = "settled" if ends else "open"
         return verdict, turn, move
