@@ -54,7 +54,7 @@ def test_an_answer_lies_on_its_limits_and_repeats_the_files_options(call):
 
 
 ENDINGS = {
-    "not proved": (content("o1 o2 v0 v1 v0", bounds=["0 -1 2"] * 2), [], 1),
+    "not proved": (content("o0 o2 v0 v1 o77 v0", bounds=["0 -1 1"] * 2), [], 1),
     "Solved": (content(None, [("o2 v0 v1", "4 6"), ("o0 v0 v1", "4 5")]), [], 0),
     "Infeasible, and proved": (content("v0", [("o0 v0 v1", "2 3")], ["0 0 1"] * 2), [], 200),
     "no value of x[0]": (content("v0", bounds=["0 0.2 0.8"], discrete="0 0 1 0 0"), [], 200),

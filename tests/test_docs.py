@@ -50,6 +50,17 @@ def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
             assert_shows(capsys.readouterr().out, shown)
 
 
+def test_ipopt_stops_where_the_pyomo_page_says(tmp_path, monkeypatch):
+    import casadi
+
+    monkeypatch.chdir(tmp_path)
+    exec(blocks(ROOT / "docs" / "pyomo.md")[0][1].partition("results =")[0], names := {})
+    names["m"].write("plain.nl")
+    (model := casadi.NlpBuilder()).import_nl("plain.nl")
+    limits = {"lbx": model.x_lb, "ubx": model.x_ub, "lbg": model.g_lb, "ubg": model.g_ub}
+    assert float(casadi.nlpsol("s", "ipopt", model)(x0=model.x_init, **limits)["f"]) == pytest.approx(-100, abs=1e-4)
+
+
 def test_the_readme_shows_the_shipped_example():
     assert blocks(PAGES[0])[0][1] in (ROOT / "docs" / "examples" / "spring.py").read_text()
 
@@ -123,5 +134,6 @@ def test_a_promise_of_the_same_bits_says_where_it_holds(page):
 
 
 def test_docstrings():
+    assert all(getattr(tabc, name) for name in tabc.__all__)  # That imports them.
     results = [doctest.testmod(module) for name, module in list(sys.modules.items()) if name.startswith("tabcpso_jax")]
     assert sum(result.attempted for result in results) >= 8 and not any(result.failed for result in results)

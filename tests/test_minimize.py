@@ -166,11 +166,12 @@ def test_a_rounded_float32_constant_gets_a_warning():
 
 
 def test_importing_changes_no_setting_and_exports_little():
-    code = "import jax; before = dict(jax.config.values); import tabcpso_jax; print(before == dict(jax.config.values))"
+    code = "import jax; before = dict(jax.config.values); from tabcpso_jax import *; "
+    code += "print(before == dict(jax.config.values))"
     assert output(python(code)).strip() == "True"
     exported = (
         "AskTell Choice Hybrid Integer Paper Problem Real Result Values find_conflict load minimize problems "
-        "solve sweep"
+        "read_nl solve sweep"
     )
     assert tabc.__all__ == exported.split()
 

@@ -120,7 +120,7 @@ def made(header: Header, found: Segments, objective: int | None, variables: list
     bodies, (low, high) = _bodies(header, found, expressions), found.limits.get("r", np.zeros((0, 2))).T
     equal, sides = low == high, np.stack([low > -np.inf, high < np.inf], axis=1)
     index, upper = np.nonzero(sides & ~equal[:, None])
-    ranged = sides.all(axis=1)
+    ranged = sides[:, 0] & sides[:, 1]
     inequalities = tuple(constraints[i] + (".lower", ".upper")[side] * int(ranged[i]) for i, side in zip(index, upper))
     names = inequalities, tuple(constraints[i] for i in np.flatnonzero(equal))
     index, sign = np.r_[index, np.flatnonzero(equal)], np.r_[2.0 * upper - 1, np.ones(equal.sum())]
@@ -131,7 +131,7 @@ def made(header: Header, found: Segments, objective: int | None, variables: list
     start[list(found.start)] = np.nan_to_num(list(found.start.values()), posinf=0.0, neginf=0.0)
     problem = Problem(
         Written(expressions, rows, Graph(expressions, rows), names),
-        NamedBounds(*box, variables),
+        NamedBounds(box[0], box[1], variables),
         ineq_tol=INEQ_TOL,
         x0=np.clip(np.where(integer, np.round(start), start), *box) if found.start else None,
         maximize=objective is not None and found.maximize[objective],

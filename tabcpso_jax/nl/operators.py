@@ -126,8 +126,8 @@ class Builder:
         return self.times(self.sign(a), self.floor(self.absolute(a)))
 
     def nearest(self, a: Form) -> Form:
-        """Rounded, with halves away from 0."""
-        return self.times(self.sign(a), self.floor(self.total(self.absolute(a), {ONE: 0.5})))
+        """Rounded, with halves to even, as AMPL's solver library does."""
+        return self._own.function("rint", a)
 
     def to_places(self, a: Form, places: Form, whole_fn: Callable[[Form], Form]) -> Form:
         """With so many decimal places."""

@@ -59,10 +59,10 @@ class Segments:
 
 
 def _counts(text: Text, least: int) -> list[int]:
-    if not (words := text.line().split()):
+    if not (words := (line := text.line()).split()):
         raise EOFError
     if len(words) < least or not all(word.isdigit() and len(word) < 12 for word in words):
-        raise ValueError(f"the header needs {least} or more counts there")
+        raise ValueError(f"{line[:40].decode('latin_1')!r} is not the {least} or more counts due there")
     return [*map(int, words), 0, 0, 0, 0]
 
 

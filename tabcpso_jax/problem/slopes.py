@@ -79,7 +79,9 @@ def supplied(spec: Spec, layout: Layout, flat: np.ndarray, probes: np.ndarray) -
     If those are not needed, the other rows that were left out are differences. `probes[i]` steps variable i.
     """
     jacobian, point = np.full((1 + layout.size, flat.size), np.nan), flat[None] if spec.vectorized else flat
-    others = [1 + layout.groups[name].ravel() for name, *_ in spec.guard_parts(point, spec.args) if name is not None]
+    others = [
+        1 + layout.groups[name].ravel() for name, *_ in spec.guard_parts(point, spec.args) if isinstance(name, str)
+    ]
     for limits in spec.limits:
         value = limits.value(spec.space.to_model(point), point, np)
         others.append(np.concatenate([1 + layout.groups[name].ravel() for name, *_ in limits.parts(value, np)]))
@@ -97,7 +99,9 @@ def supplied(spec: Spec, layout: Layout, flat: np.ndarray, probes: np.ndarray) -
     # Among the inequalities, and among the equalities, the rows that come from `fun` are the first.
     ends = 1 + layout.n_ineq, 1 + layout.size
     places = np.r_[ends[0] - own.n_ineq : ends[0], ends[1] - own.size + own.n_ineq : ends[1]]
-    for name in {piece.name for piece in own.pieces if piece.name} & layout.groups.keys():  # In any order.
+    for name in {
+        piece.name for piece in own.pieces if isinstance(piece.name, str)
+    } & layout.groups.keys():  # In any order.
         places[own.groups[name].ravel()] = 1 + layout.groups[name].ravel()
     if missing[places].sum() == missing.sum():
         for i in np.flatnonzero(steps):

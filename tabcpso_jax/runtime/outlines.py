@@ -94,8 +94,8 @@ class _Coloured(_Compiled):
 
     def derivatives(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first = self._signs[0] * (weights[0] or NEGLIGIBLE)  # The program gives the objective a weight of 1.
-        found = colouring.Derivatives(*map(np.asarray, self._slopes_fn(x, weights[1:] / first)))
-        return colouring.entries(found) * self._signs[self.jacobian_places[0]], np.asarray(found.hessian) * first
+        found = jax.device_get(self._slopes_fn(x, weights[1:] / first))
+        return colouring.entries(found) * self._signs[self.jacobian_places[0]], found.hessian * first
 
     def jacobian(self, x: np.ndarray) -> Any:
         entries = self.derivatives(x, np.zeros(self._rows))[0]

@@ -66,7 +66,7 @@ class Hessian:
         found, curvatures = self._graph.sweep(x), np.empty((3, self._nodes))
         values, own = found.atoms[1 + x.size :], self._weights(found, weights)
         for operation, nodes in self._groups:
-            aa, ab, bb = operation.curvatures_fn(*found.arguments[:, nodes], values[nodes])
+            aa, ab, bb = operation.curvatures_fn(found.arguments[0, nodes], found.arguments[1, nodes], values[nodes])
             curvatures[0, nodes], curvatures[1, nodes], curvatures[2, nodes] = aa, ab, bb
         weighed = np.where(own == 0, 0.0, curvatures * own).ravel()[self._source]
         slopes = self._arguments @ self._graph.reads(np.where(np.isfinite(found.slopes), found.slopes, 0.0))

@@ -72,6 +72,7 @@ def _of_atan2(a: Any, b: Any, _: Any) -> tuple[Any, Any, Any]:
 # These have no slope where they are continuous. The "gate" is a times b, and 0 where a is, even if b has no value.
 JUMPS = {
     "floor": Operation(lambda xp, a, _: xp.floor(a)),
+    "rint": Operation(lambda xp, a, _: xp.rint(a)),
     "sign": Operation(lambda xp, a, _: xp.sign(a)),
     "gate": Operation(lambda xp, a, b: xp.where(a == 0, 0.0, a * b), lambda a, *_: (0.0, a)),
 }

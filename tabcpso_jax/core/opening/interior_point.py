@@ -67,8 +67,8 @@ class _Search:
         y, entries = model.values(x), model.derivatives(x, None)[0]
         np.maximum.at(steepest := np.zeros(y.size), rows, np.abs(entries * (self.units * model.free)[columns]))
         size = np.fmax(steepest, np.where(steepest < 1, np.minimum(np.abs(y), 1), 0))
-        self.scales = np.where(size > 0, np.clip(size, 1, STEEPEST) / np.maximum(size, FLATTEST), 1.0)
-        self.scales = 2.0 ** np.round(np.log2(self.scales))
+        scales = np.where(size > 0, np.clip(size, 1, STEEPEST) / np.maximum(size, FLATTEST), 1.0)
+        self.scales[:] = 2.0 ** np.round(np.log2(scales))
         self._set_limits()
         self.point = self._at(self._pushed(np.r_[x / self.units, np.nan_to_num(y[1:] * self.scales[1:])], push), y)
         self.z = self.bounded * np.maximum(mu / FIRST_MU, mu / np.where(self.moves, np.diff(self.limits, axis=0), 1))

@@ -34,7 +34,7 @@ class Books:
     least_violation: float = 0.0  # in that case, a bound under every point's
     spread: float = 0.0  # of the objective over some random points
     ends: list[float] = field(default_factory=list)  # of each search from a random point; infinite if it says nothing
-    neighbours_seconds: float = 0.0  # the part of `seconds` that was that move's
+    neighbours_seconds: float = 0.0  # the part of `seconds` that went to moves from the best point
     iterations: list[int] = field(default_factory=list)  # of the last interior-point searches that ended feasible
     # The seconds and the good ends, of SLSQP and of the interior-point method.
     solvers: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))

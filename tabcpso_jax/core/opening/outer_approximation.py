@@ -170,6 +170,13 @@ def _assign(turn: Turn) -> None:
         _move_to(books, tangent, list(point.rank))
 
 
+def hop(turn: Turn) -> None:
+    """A hop in place of a master, whose guess is poor where the model bends both ways. Masters go on from a gain."""
+    x, point = starts.hopped(turn)
+    if turn.books.beaten_by(point.rank):
+        _move_to(turn.books, _tangent(turn, x), list(point.rank))
+
+
 def take_turn(turn: Turn) -> None:
     """A relaxation, or a master."""
     if not turn.books.centre or turn.books.stalls >= PATIENCE:

@@ -32,7 +32,8 @@ LARGE_HITS, LARGE_MISSES = 6, 2  # For a large model: hits, and worse optima for
 DEAR, DEAR_HITS = 2.0, 3  # After so many seconds, fewer hits will do if no search has found another optimum.
 STALL = 30  # Turns without a gain that end an opening which nothing follows, if they are also half of all.
 MANY_HITS = 60  # So many searches that end at the best value will do in place of that, or half of so many in all.
-TURN_SECONDS, NEIGHBOURS_SHARE = 2e-3, 0.4  # What any turn is charged; and that move's share of the seconds.
+TURN_SECONDS, NEIGHBOURS_SHARE = 2e-3, 0.4  # What any turn is charged; and the share of moves from the best point.
+FIRST_MASTERS = 3  # Before the first hop of a model with integers.
 AMPLE, BRIEF = 0.6, 0.4  # Seconds for which searches go on after that; and after a proof, so that each run has its own.
 DISTINCT = 1e2  # Values that are so many agreements apart are of different optima.
 OVERRUN = 3  # Times the allowance, that searches which agree may come to.
@@ -138,6 +139,8 @@ class Pool:
             behind = books.best_x.size and books.neighbours_seconds < NEIGHBOURS_SHARE * books.seconds
             if behind and not outline.model.free.any() and not outline.convex and outline.task.n <= neighbours.MOST:
                 return neighbours.take_turn
+            if behind and books.masters >= FIRST_MASTERS and outline.model.free.any() and not outline.convex:
+                return outer_approximation.hop
             if outline.descends and (outline.convex or outline.model.integer.any()):
                 return outer_approximation.take_turn
         searching = outline.descends and not outline.model.integer.any()
@@ -200,6 +203,8 @@ def taken(turn: Turn, move: Move) -> Turn:
     with contextlib.suppress(Halted, np.linalg.LinAlgError), np.errstate(all="ignore"):
         move(turn)
     books.turns, books.seconds = books.turns + 1, books.seconds + meter.seconds + TURN_SECONDS
+    if move in (neighbours.take_turn, outer_approximation.hop):
+        books.neighbours_seconds += meter.seconds + TURN_SECONDS
     for point in turn.points:
         if books.beaten_by(point.rank) or point.rank.violation < books.best[0] / NEAR_LEAST:
             books.gained_at = books.turns

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import incumbent, ranking
 from .interior_point import FIRST_MU
-from .model import EPS, Model
+from .model import EPS, Model, Point
 from .move import Turn
 from .outline import Outline
 
@@ -17,7 +17,9 @@ PINNED = 1e-3  # In units. A variable that the linear rows leave so little room 
 MOVED = 1e-9  # In lengths. A search that has not moved a variable so far has seen no slope in it.
 ENUMERATION_SECONDS, AT_ONCE = 0.5, 4_096
 MU_DECADES, HOP_MU = 2, 1e-2  # A search draws its first mu from so many decades; and a hop's is this share of that.
-HOP_SHARES = (0.01, 0.3)  # Of the variables that a hop draws again.
+HOP_SHARES, SMALL_HOP_SHARES = (0.01, 0.3), (0.3, 1.5)  # Of the variables that a hop draws again.
+SAME_INTEGERS, MOST_MOVED = 0.4, 4  # The share of hops that keep the integers; and how many the others move.
+ASSIGNMENTS, NUMBERS = 400, 1_000_000  # That those choose from; and entries that so many may have.
 FURTHER, NEARER, LEAST_REACH, WIDE_POWER = 1.25, 0.1, 0.02, 3  # Of the share of the box that starts are drawn from.
 NEARLY = 1e-9  # A bound from enumeration counts a point that misses a constraint by this share of its largest value.
 
@@ -60,11 +62,35 @@ def _drawn_in(outline: Outline, x: np.ndarray, reach: float) -> np.ndarray:
     return centre + (x - centre) * np.where(wide, reach**WIDE_POWER, reach)
 
 
+def _reassigned(turn: Turn) -> np.ndarray | None:
+    """The best point with a few integers moved by a unit, to an untried assignment that their linear rows allow."""
+    model, rows, rng, books = turn.outline.model, turn.outline.form.rows, turn.rng, turn.books
+    whole, columns = np.flatnonzero(model.integer), np.arange(min(ASSIGNMENTS, NUMBERS // model.lower.size))
+    trials = np.repeat(books.best_x[:, None], columns.size, axis=1)
+    for count in range(MOST_MOVED):
+        at, step = rng.choice(whole, columns.size), rng.choice([-1, 1], columns.size) * (columns % MOST_MOVED >= count)
+        inside = np.clip(moved := trials[at, columns] + step, *model.box[:, at])
+        trials[at, columns] = np.clip(np.where(inside == moved, moved, moved - 2 * step), *model.box[:, at])
+    own = np.flatnonzero(abs(rows.matrix) @ turn.outline.smooth.free == 0)
+    c, tried = (rows.matrix[own][:, : len(trials)] @ trials).T, {each.tobytes() for each in books.tried}
+    allowed = trials.T[np.all(np.abs(c - np.clip(c, rows.low[own], rows.high[own])) <= NEARLY, axis=1)]
+    if (found := next((x for x in allowed if x[whole].tobytes() not in tried), None)) is not None:
+        books.tried = [*books.tried, found[whole]]
+    return found
+
+
+def hopped(turn: Turn) -> tuple[np.ndarray, Point]:
+    """As `Turn.search`, from the best point with some of its variables changed (Wales and Doye, 1997)."""
+    outline, best, whole = turn.outline, turn.books.best_x, turn.outline.model.integer
+    if not whole.any() or turn.rng.random() < SAME_INTEGERS or (start := _reassigned(turn)) is None:
+        share = np.exp(turn.rng.uniform(*np.log(HOP_SHARES if outline.large else SMALL_HOP_SHARES)))
+        start = np.where(~whole & (turn.rng.random(best.size) < share), drawn(turn, False), best)
+    return turn.search(outline.lifted(start), _mu(turn) * (1.0 if whole.any() else HOP_MU))
+
+
 def from_nearby(turn: Turn) -> None:
-    """A hop (Wales and Doye, 1997): a local search from the best point, with some of its variables drawn again."""
-    share, best = np.exp(turn.rng.uniform(*np.log(HOP_SHARES))), turn.books.best_x
-    start = np.where(turn.rng.random(best.size) < share, drawn(turn, False), best)
-    turn.search(turn.outline.lifted(start), HOP_MU * _mu(turn))
+    """A hop."""
+    hopped(turn)
 
 
 def from_anywhere(turn: Turn) -> None:
