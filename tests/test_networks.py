@@ -109,6 +109,13 @@ def test_a_networks_search_resumes_as_if_it_had_not_stopped(tmp_path):
     assert_same(*(tabc.minimize(problem, runs=2, checkpoint=path) for path in (tmp_path / "c.npz", None)))
 
 
+def test_a_large_linear_model_is_proved_even_with_a_budget():
+    n, rng = 2100, np.random.default_rng(0)
+    pairs, cost = rng.integers(n, size=(2, 3 * n)), rng.uniform(1, 2, n)
+    result = tabc.minimize(lambda x: cost @ x, [(0, 1)] * n, ineq=lambda x: 1 - x[pairs].sum(0), max_evals=10**5)
+    assert result.proven and result.fun < cost.sum() / 2
+
+
 def network(benchmarks, name):
     power = runpy.run_path(str(benchmarks / "power.py"))
     bounds, evaluate, x0 = power["model"]((benchmarks / "power" / f"case{name}.m").read_text())

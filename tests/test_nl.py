@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 import tracemalloc
 
 import jax
@@ -11,6 +12,7 @@ from nl_files import FREE, content, read
 from scipy import sparse
 
 import tabcpso_jax as tabc
+from experiments.support import models
 from tabcpso_jax.core.algebra.hessian import Hessian
 from tabcpso_jax.nl import operators, reading
 from tabcpso_jax.problem import tracing
@@ -124,7 +126,7 @@ def test_limits_sense_start_and_defined_variables(form, tmp_path):
     problem = read(tmp_path, FORMS[form]())
     assert flat(problem.evaluate([1.0, 3.0])) == pytest.approx([11 * math.exp(3), -4, 1, 0.1 - math.sin(1), -2, 8])
     assert (problem.lower.tolist(), problem.upper.tolist(), problem.ineq_tol) == ([0.25, -3], [4, np.inf], 1e-6)
-    assert problem._spec.x0.tolist() == [[4, 0]] and problem._spec.sign == -1
+    assert problem.x0.tolist() == [[4, 0]] and problem.maximize
 
 
 def test_names_reach_the_result_and_its_file(tmp_path):
@@ -271,6 +273,14 @@ def test_the_program_does_not_grow_with_the_file(model_fn, tmp_path, x64):
     np.testing.assert_allclose(slopes, problem._spec.fun.graph.jacobian(x), rtol=1e-10, atol=1e-15)
 
 
+@pytest.mark.parametrize("model_fn", [chain, recurrence])
+def test_a_file_lowers_for_accelerators_with_no_call_of_the_host(model_fn, tmp_path):
+    problem = model_fn(tmp_path, 60)
+    slopes_fn = jax.jit(jax.vmap(jax.jacrev(lambda x: jax.numpy.hstack(problem.evaluate(x)))))
+    exported = jax.export.export(slopes_fn, platforms=["cuda", "tpu"])(np.ones((3, problem.lower.size), np.float32))
+    assert not re.search("custom_call|f64>", exported.mlir_module())
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("options", [{}, {"dtype": "float32"}, {"jit": False}], ids=str)
 def test_the_other_engines_solve_a_file(options, tmp_path):
@@ -322,7 +332,7 @@ def test_a_random_pyomo_model_has_pyomos_own_values(tmp_path):
     for _ in range(100):
         (model := random_model(pe, rng)).write(str(tmp_path / "m.nl"), io_options={"symbolic_solver_labels": True})
         problem = tabc.read_nl(tmp_path / "m.nl")
-        variables = [model.find_component(name) for name in problem._spec.space.names]
+        variables = [model.find_component(name) for name in problem.names]
         assert problem.integrality.tolist() == [own.is_integer() for own in variables]
         for own, value in zip(variables, x := rng.uniform(-2, 2, 6)):
             own.set_value(float(value), skip_validation=True)
@@ -364,3 +374,23 @@ def test_cute_has_casadis_values_and_derivatives(benchmarks):
         for ours, other in zip((flat(problem.evaluate(x))[:, None], graph.jacobian(x), entries), wanted):
             other = sparse.csr_array(other.tocsc())
             assert abs(sparse.csr_array(ours) - other).max() <= 1e-11 * max(abs(other).max(), 1), path.name
+
+
+def test_the_minlplib_benchmark_takes_a_folder_of_files(benchmarks, tmp_path):
+    import pyomo.environ as pe
+
+    given, model = models.instance(benchmarks / "minlplib.json", "ex1252"), pe.ConcreteModel()
+    own = given.problem
+    model.x = pe.Var(range(own.lower.size), bounds=lambda _, i: (own.lower[i], own.upper[i]))
+    for i in np.flatnonzero(own.integrality):
+        model.x[i].domain = pe.Integers
+    f, g, h = given.symbolic_fn(list(model.x.values()), pe)
+    model.f, model.c = (
+        pe.Objective(expr=f),
+        pe.ConstraintList(rule=[*(row <= 0 for row in g), *(row == 0 for row in h)]),
+    )
+    model.write(str(tmp_path / "ex1252.nl"), io_options={"symbolic_solver_labels": True})
+    problem = models.instance(benchmarks / "minlplib.json", "ex1252", tmp_path).problem
+    order, x = [int(name[2:-1]) for name in problem.names], np.random.default_rng(0).random(own.lower.size)
+    assert np.array_equal(problem.integrality, own.integrality[order])
+    assert np.sort(np.abs(flat(problem.evaluate(x[order])))) == pytest.approx(np.sort(np.abs(flat(own.evaluate(x)))))

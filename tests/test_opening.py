@@ -12,7 +12,7 @@ from support import SHARED, assert_same, bowl, compiles, output, python
 import tabcpso_jax as tabc
 from experiments.support import models
 from tabcpso_jax.api import conflict
-from tabcpso_jax.core.opening import linear
+from tabcpso_jax.core.opening import linear, starts
 from tabcpso_jax.runtime import opening
 
 
@@ -215,7 +215,7 @@ def test_a_call_whose_time_runs_out_while_compiling_still_has_a_point(monkeypatc
 
 _HARD = """
 import os, signal, threading, numpy as np, tabcpso_jax as tabc
-from tabcpso_jax.core.opening import linear, linear_model
+from tabcpso_jax.core.opening import linear, starts, linear_model
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits none.
 linear_model.FIRST_NODES, highs = 10**9, linear._highs
 rows = np.random.default_rng(0).integers(0, 100, (6, 50))
@@ -312,3 +312,34 @@ def test_each_search_for_a_conflict_has_the_whole_time(monkeypatch):
     problem = tabc.Problem(lambda x: x[0], [(0, 9)] * 2, ineq=lambda x: {"few": x.sum() - 2, "many": 6 - x.sum()})
     assert tabc.find_conflict(problem, max_time=600, runs=4) == ["few", "many"]
     assert len(set(began)) == len(began) > 1
+
+
+def test_a_tabu_search_finds_the_best_cut_of_a_bipartite_graph():
+    rng = np.random.default_rng(0)
+    first, second, sides = *rng.integers(30, size=(2, 150)), rng.permutation(60)
+
+    def cut(x):
+        a, b = x[sides[first]], x[sides[30 + second]]
+        return jnp.sum(a + b - 2 * a * b)
+
+    assert opened(cut, [(0, 1)] * 60, integrality=True, maximize=True, target=150).fun == 150
+
+
+def test_hops_move_integers_only_as_their_linear_rows_allow(monkeypatch):
+    found, reassigned = [], starts._reassigned
+    monkeypatch.setattr(starts, "_reassigned", lambda turn: found.append(reassigned(turn)) or found[-1])
+    weights = np.arange(1.0, 9)
+    opened(
+        lambda x: jnp.sin(3 * x[8] * (weights @ x[:8])) + x[8] / 9,
+        [(0, 1)] * 9,
+        eq=lambda x: x[:8].sum() - 3,
+        integrality=[True] * 8 + [False],
+        callback=lambda _: len(found) > 5,
+    )
+    whole = {tuple(x[:8]) for x in found if x is not None}
+    assert len(whole) > 3 and {sum(x) for x in whole} == {3}
+
+
+def test_an_unbounded_model_is_reported_with_no_compile():
+    result = opened(lambda x: x[0], [(None, None)] * 2, ineq=lambda x: x[0] - x[1] - 3)
+    assert result.status == "unbounded" and result.runs.evals.sum() == result.nfev + 2 * result.njev

@@ -190,6 +190,21 @@ class Problem:
         return self._spec.space.integer
 
     @property
+    def names(self) -> list[str]:
+        """Of the variables, flat."""
+        return list(self._spec.space.names)
+
+    @property
+    def x0(self) -> np.ndarray:
+        """The starting points, with one flat point a row. There may be none."""
+        return self._spec.x0.copy()
+
+    @property
+    def maximize(self) -> bool:
+        """Whether the greatest value is sought."""
+        return self._spec.sign < 0
+
+    @property
     def eq_tol(self) -> Any:
         """The equalities' tolerance: a number, or one for each. With `jit=False` a dict stays a dict.
 

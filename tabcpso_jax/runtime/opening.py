@@ -1,18 +1,17 @@
 """A search that opens on the host, and is compiled only if that does not settle it.
 
 A default call opens at once, and hands over by counts. So does one with a budget, if the model is too large for the
-compiled search. Any other opens only if its `max_time` is about to run out while
-it is still compiling. Turns and compiles go on threads of their own, so that the caller's stays free to stop.
+compiled search. Any other opens only if its `max_time` is about to run out while it is still compiling. Turns and
+compiles go on threads of their own, so that the caller's stays free to stop.
 """
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import math
 import time
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -20,28 +19,25 @@ import numpy as np
 
 from ..core import incumbent
 from ..core.incumbent import BEST, BUDGET, CONVERGED, RUNNING, TARGET
-from ..core.ranking import Rank
 from ..core.steps import DONE, PLAN
 from ..core.tabc import stages
-from . import blas, programs, runaway, snapshot, strategy, watchdog
+from . import blas, programs, snapshot, strategy, watchdog
 from .batches import CompiledSearch
 from .search import Outcome, rows
 from .task import repeated
 
 if TYPE_CHECKING:
-    from ..core.opening.move import Turn
     from ..core.opening.pool import Pool
+    from .turns import End, Turns
 
-STEP_SECONDS = 0.25  # Estimated. A callback is called this often, and at each gain.
 LAST_RESORT = 1.0  # Seconds before the end, or half of the time if that is less, at which a compile is given up.
 
 
 class OpenedSearch(CompiledSearch):
     """Until the handover its runs have only their incumbents."""
 
-    _pool: Pool | None = None
-    _turn: tuple[Turn, Future[Any]] | None = None
-    _reading: Future[Pool | None] | None = None
+    _turns: Turns | None = None
+    _reading: Future[Turns | None] | None = None
     _compiling: Future[None] | None = None
     _opening = _planned = _compiled = _settled = False
     _saved: dict[str, Any] | None = None  # The pool's books, until there is a pool.
@@ -69,6 +65,10 @@ class OpenedSearch(CompiledSearch):
             begun = self._first.incumbent.evals > 0
             self._rows.incumbent.y[begun, :, 1 + self._plain.m :] = 0.0
         self._opening, self._planned = False, True
+
+    @property
+    def _pool(self) -> Pool | None:
+        return None if self._turns is None else self._turns.pool
 
     @property
     def strategy(self) -> strategy.Strategy:
@@ -101,126 +101,50 @@ class OpenedSearch(CompiledSearch):
             (super().prepare if self._compiling is None else self._compiling.result)()
             self._compiled = True
 
-    def _read(self) -> Pool | None:
+    def _read(self) -> Turns | None:
         from ..core.opening.move import Books
-        from ..core.opening.pool import Call, Pool
-        from .outlines import outline_of
+        from .turns import Turns
 
-        options, task = self.options, self._plain
-        with programs.scope(options.dtype, options.devices[0]):
-            found = outline_of(self.traced, task, self.data[0].leaves, options.devices[0])
-        if found is None:
-            return None
-        alone = not self._planned and found.system is not None and strategy.stays_open(task, found.system.entries)
-        call = Call(options.seeds, self.spec.x0, float(task.target), strategy.allowance(task), alone, options.self_stop)
-        pool = Pool(found, call)
-        pool.books = pool.books if self._saved is None else Books(**self._saved)
-        return pool
+        incumbents, leaves = self._first.incumbent, self.data[0].leaves
+        turns = Turns.of(self.traced, self._plain, leaves, self.options, incumbents, not self._planned)
+        if turns is not None and self._saved is not None:
+            turns.pool.books = Books(**self._saved)
+        return turns
 
-    def _adopt(self, pool: Pool) -> None:
+    def _adopt(self, turns: Turns) -> None:
         blas.hold(self)  # By now SciPy's is loaded too.
-        cheap = pool.outline.algebra or pool.outline.system
-        self._pool, self.jacobian_fn = pool, cheap and pool.outline.model.functions.jacobian
+        outline = turns.pool.outline
+        self._turns, self.jacobian_fn = turns, (outline.algebra or outline.system) and outline.model.functions.jacobian
 
-    def _leader(self) -> int:
-        return int(np.lexsort(self._first.incumbent.rank[:, BEST].T[::-1])[0])
-
-    def _confirmed(self) -> bool:
-        """Whether the user's own functions agree on the best point. If they do not, the compiled search must decide."""
-        assert self._pool is not None
-        best, run, model = self._first.incumbent, self._leader(), self._pool.outline.model
-        if best.rank[run, BEST, 0] > 0:
-            return True
-        with contextlib.suppress(Exception), np.errstate(all="ignore"), jax.default_device(self.options.devices[0]):
-            y, layout = self.spec.at(self.spec.space.from_search(best.x[run, BEST]))
-            y, own = self.spec.signed(self.layout.arranged(y, layout)), best.y[run, BEST]
-            allowed = 0.0 if best.bands is None else best.bands.kept.band[run, BEST]
-            same = abs(y[0] - own[0]) <= self._pool.books.agreement(own[0]) + 1e3 * best.noise[run, 0]
-            return bool(same and np.all(model.over(y) <= allowed))
-        return False
-
-    def _runs_away(self, turn: Turn) -> bool:
-        """Whether a few points beyond the best show that the model is unbounded."""
-        from ..core.opening.record import record
-
-        model, books = turn.outline.model, turn.books
-        model.meter.budget = math.inf
-
-        def rank(x: np.ndarray) -> Rank:
-            return model.judged(x, model.values(x), slopes).rank
-
-        with programs.scope(self.options.dtype, self.options.devices[0]), np.errstate(all="ignore"):
-            slopes = model.jacobian(books.best_x)
-            seen = runaway.answered(
-                runaway.probed(self.spec.space, books.best_x, books.best[1], self.options.dtype), rank
-            )
-        record(self._first.incumbent, turn)
-        return bool(seen)
-
-    def _end_opening(self, settled: bool, spent: bool) -> None:
-        assert self._pool is not None
-        runs, alone = self._first, self._pool.alone
+    def _end_opening(self, turns: Turns, end: End) -> None:
+        runs = self._first
         reached = (runs.incumbent.rank[:, BEST, 0] == 0) & (runs.incumbent.y[:, BEST, 0] <= self._plain.target)
-        if not self._confirmed():
-            runs.incumbent.rank[:], runs.incumbent.y[:], settled, alone = np.inf, np.nan, False, False
-            self._pool.books.bound, self.jacobian_fn = -np.inf, None
-        if alone or (settled and (self.options.self_stop or reached.any())):
-            status = np.where(reached, TARGET, BUDGET if spent and not settled else CONVERGED)
+        ends = turns.pool.alone or (end == "settled" and (not self._planned or reached.any()))
+        if not turns.confirmed():  # The compiled search must decide.
+            runs.incumbent.rank[:], runs.incumbent.y[:], ends = np.inf, np.nan, False
+            turns.pool.books.bound, self.jacobian_fn = -np.inf, None
+        if ends:
+            status = np.where(reached, TARGET, BUDGET if end == "spent" else CONVERGED)
             runs.phase[:], runs.status[:], self._settled = DONE, status, True
         else:
             self._hand_over()
 
-    def _start_turn(self, pool: Pool, limit: float) -> None:
-        from ..core.opening.model import Meter
-        from ..core.opening.pool import taken
-
-        meter = Meter(deadline=time.perf_counter() + limit)
-        with np.errstate(all="ignore"):
-            verdict, turn, move = pool.upcoming(meter, self._first.incumbent)
-        budget = strategy.opening_budget(self.options, self._plain, pool.outline.system is not None)
-        meter.budget = budget - int(self._first.incumbent.evals[turn.run]) - 1
-        spent = meter.budget < 2 * self._plain.n + 20
-        if verdict != "open" or move is None or spent:
-            self._end_opening(
-                verdict == "settled" or (verdict == "far" and self.options.self_stop and self._runs_away(turn)), spent
-            )
-            return
-
-        def job() -> Turn:
-            with programs.scope(self.options.dtype, self.options.devices[0]):
-                return taken(turn, move)
-
-        self._turn = turn, watchdog.started(job)
-
-    def _take_turn(self, pool: Pool) -> None:
-        from ..core.opening import record
-
-        assert self._turn is not None
-        (turn, call), self._turn = self._turn, None
-        pool.books = call.result().books
-        record.record(self._first.incumbent, turn)
-
     def _open(self, span: float, limit: float) -> bool:
         """Wait up to `span` for the next turn, and say whether one has been taken that a callback should hear of."""
         self._reading = self._reading or watchdog.started(self._read, awaited=True)
-        if self._pool is None and not self._waited(self._reading, span):
+        if self._turns is None and not self._waited(self._reading, span):
             return False
-        if (pool := self._reading.result()) is None:
+        if (turns := self._reading.result()) is None:
             began, self._able = time.perf_counter(), False
             self._hand_over()
             self.prepare()
             self.late_compile_seconds += time.perf_counter() - began
             return False
-        if self._pool is None:
-            self._adopt(pool)
-        if self._turn is None:
-            self._start_turn(pool, limit)
-        if self._turn is None or not wait([self._turn[1]], np.clip(span, 0, watchdog.GRACE_SECONDS)).done:
-            return False
-        before = pool.books
-        self._take_turn(pool)
-        gained = before.beaten_by(Rank(*pool.books.best)) or not before.turns
-        return gained or pool.books.seconds // STEP_SECONDS > before.seconds // STEP_SECONDS
+        if self._turns is None:
+            self._adopt(turns)
+        if (end := turns.begin(limit)) is not None:
+            self._end_opening(turns, end)
+        return turns.awaited(min(max(span, 0), watchdog.GRACE_SECONDS))
 
     def _await_compile(self, span: float, limit: float) -> None:
         self._compiling = self._compiling or watchdog.started(functools.partial(CompiledSearch.prepare, self), True)
@@ -249,12 +173,9 @@ class OpenedSearch(CompiledSearch):
             super().tick(seconds, limit - (time.perf_counter() - began))
 
     def stop(self, reason: str) -> None:
-        """End the turn that is under way. One that is inside HiGHS is left to end by itself."""
-        if self._turn is not None and self._pool is not None:
-            self._turn[0].outline.model.meter.deadline = -math.inf
-            with contextlib.suppress(KeyboardInterrupt):
-                if wait([self._turn[1]], watchdog.GRACE_SECONDS).done and not self._turn[1].exception():
-                    self._take_turn(self._pool)
+        """See `Search`."""
+        if self._turns is not None:
+            self._turns.stop()
         if self._compiled:
             super().stop(reason)
 
@@ -279,8 +200,8 @@ class OpenedSearch(CompiledSearch):
         if self._opening and saved.get("opening"):
             snapshot.restore(self._first, saved["parts"][0]["lanes"], saved["parts"][0]["runs"])
             return
-        if self._saved is not None and (pool := self._read()) is not None:
-            self._adopt(pool)
+        if self._saved is not None and (turns := self._read()) is not None:
+            self._adopt(turns)
         self._hand_over()
         super().restore(saved, larger_budget)
 

@@ -97,7 +97,7 @@ class Pool:
         """What has run, for `result.strategy`."""
         outline, books = self.outline, self.books
         solvers = " and ".join(itertools.compress(("SLSQP", "a sparse interior-point method"), books.solvers[0]))
-        searches = [f"It made {len(books.ends)} local searches from random points, by {solvers}."]
+        searches = [f"It made {len(books.ends)} local searches from different starts, by {solvers}."]
         searches *= bool(books.ends and solvers)
         if outline.algebra is None:
             return " ".join(["The call opened with only the model compiled.", *searches])

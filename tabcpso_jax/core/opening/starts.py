@@ -93,8 +93,17 @@ def from_nearby(turn: Turn) -> None:
     hopped(turn)
 
 
+def _tells(turn: Turn, start: np.ndarray, point: Point) -> bool:
+    """Whether a search's end is evidence: it has converged, and has felt every variable."""
+    outline = turn.outline
+    read = outline.algebra is None or outline.algebra.pattern.sum(axis=0)[: start.size] > 0
+    unmoved = np.abs(point.x - start) <= MOVED * outline.model.lengths(start)
+    roomy = np.diff(outline.box[:, : start.size], axis=0)[0] > PINNED * outline.model.units(start)
+    return point.rank.violation == 0 and turn.converged and not np.any(unmoved & read & roomy)
+
+
 def from_anywhere(turn: Turn) -> None:
-    """A local search from a random point. Where it ends is evidence, if it has felt every variable."""
+    """A local search from a random point."""
     outline, books = turn.outline, turn.books
     books.ends = [*books.ends, np.inf]
     start = drawn(turn, turn.rng.random() < 0.5)
@@ -105,10 +114,7 @@ def from_anywhere(turn: Turn) -> None:
         books.reach = min(max(books.reach * factor, LEAST_REACH), 1.0)
     if point.rank.violation > 0:
         turn.offer(start)
-    read = outline.algebra is None or outline.algebra.pattern.sum(axis=0)[: start.size] > 0
-    unmoved = np.abs(point.x - start) <= MOVED * outline.model.lengths(start)
-    roomy = np.diff(outline.box[:, : start.size], axis=0)[0] > PINNED * outline.model.units(start)
-    if point.rank.violation == 0 and turn.converged and not np.any(unmoved & read & roomy):
+    if _tells(turn, start, point):
         books.ends = [*books.ends[:-1], point.rank.f]
 
 
@@ -118,7 +124,9 @@ def from_given(x0: np.ndarray, turn: Turn) -> None:
     turn.offer(start := x0[np.lexsort((f, violation))[0]])
     drawn(turn, False)
     if turn.outline.descends:
-        turn.search(turn.outline.lifted(start))
+        point = turn.search(turn.outline.lifted(start))[1]
+        if turn.outline.large and not turn.outline.model.integer.any() and point.rank.violation == 0 and turn.converged:
+            turn.books.ends = [point.rank.f]  # Its searches are too dear to leave one uncounted.
 
 
 def enumerable(turn: Turn) -> bool:
