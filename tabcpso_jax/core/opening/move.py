@@ -95,7 +95,7 @@ class Turn:
         dense = descent.iteration_seconds(n, model.c_lower.size) + model.functions.iteration_seconds
         likely = USUAL_ITERATIONS * np.array([dense, interior_point.iteration_seconds(model, system)])
         costs = (self.books.solvers[0] + likely) / (self.books.solvers[1] + 1)
-        return self.outline.large or bool(costs[1] < costs[0])
+        return not self.outline.suits_slsqp or bool(costs[1] < costs[0])
 
     def descended(
         self, model: Model, x: np.ndarray, wanted: np.ndarray, mu: float = interior_point.FIRST_MU, rough: bool = False
@@ -148,4 +148,4 @@ def _held(outline: Outline, x: np.ndarray) -> tuple[Model, np.ndarray]:
     return model, (algebra.pattern @ model.free)[1:] > 0
 
 
-Move = Callable[[Turn], None]
+Move = Callable[[Turn], object]

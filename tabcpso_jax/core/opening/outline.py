@@ -23,7 +23,8 @@ from .model import Meter, Model, SecondOrder
 
 # Our own choices. SLSQP is used where an iteration is expected to take up to so many seconds;
 SLOWEST, QUICK = 0.02, 2e-4  # and past the second, the interior-point method is too.
-MOST_DENSE = 0.5  # That is left out where its own are expected to take this share of SLSQP's, and are too slow.
+COVERED = 100  # Variables.
+MOST_DENSE = 0.5  # An interior-point iteration that is slower than the first must take under this share of SLSQP's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +97,17 @@ class Outline:
     @property
     def descends(self) -> bool:
         """Whether it gets local searches."""
-        return self.system is not None or not self.large
+        return self.system is not None or self.suits_slsqp
+
+    @property
+    def suits_slsqp(self) -> bool:
+        """Whether the smooth model is small enough for it."""
+        return _slsqp_seconds(self.smooth) <= SLOWEST
 
     @property
     def large(self) -> bool:
-        """Whether it is too large for SLSQP."""
-        return _slsqp_seconds(self.smooth) > SLOWEST
+        """Whether it is not, and has too many variables of its own for random starts to cover its box."""
+        return not self.suits_slsqp and self.task.n > COVERED
 
 
 def suits_slsqp(variables: int, rows: int) -> bool:
@@ -169,4 +175,4 @@ def of_expressions(task: Task, model: Model, expressions: Expressions, rows: lis
     terms_fn = partial(terms_of, expressions, rows, equality, shapes)
     algebra = Algebra(matrix, constants, terms_fn, limits, graph.linear, graph.pattern, convex, floor)
     outline = Outline(_within(task, model, box), model, smooth, box, algebra, kinks_fn)
-    return outline if outline.linear and outline.large else _with_newton(outline, partial(_hessian, graph))
+    return outline if outline.linear and not outline.suits_slsqp else _with_newton(outline, partial(_hessian, graph))

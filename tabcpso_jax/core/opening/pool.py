@@ -28,13 +28,13 @@ Verdict = Literal["open", "settled", "left", "far"]  # The last if the best poin
 
 # Our own choices.
 UNSEEN = 0.005  # The share of the box that unseen basins may be expected to fill.
+MANY_HITS = 60  # So many searches that end at the best value will do in place of that, or half of so many in all.
+AMPLE, BRIEF = 0.6, 0.4  # Seconds for which searches go on after that; and after a proof, so that each run has its own.
 LARGE_HITS, LARGE_MISSES = 6, 2  # For a large model: hits, and worse optima for each, as in `moves.hopping`.
 DEAR, DEAR_HITS = 2.0, 3  # After so many seconds, fewer hits will do if no search has found another optimum.
 STALL = 30  # Turns without a gain that end an opening which nothing follows, if they are also half of all.
-MANY_HITS = 60  # So many searches that end at the best value will do in place of that, or half of so many in all.
 TURN_SECONDS, NEIGHBOURS_SHARE = 2e-3, 0.4  # What any turn is charged; and the share of moves from the best point.
 FIRST_MASTERS = 3  # Before the first hop of a model with integers.
-AMPLE, BRIEF = 0.6, 0.4  # Seconds for which searches go on after that; and after a proof, so that each run has its own.
 DISTINCT = 1e2  # Values that are so many agreements apart are of different optima.
 OVERRUN = 3  # Times the allowance, that searches which agree may come to.
 NEAR_LEAST = 1.01  # Where no point is feasible, a violation within this factor of its bound will do.
@@ -144,13 +144,8 @@ class Pool:
             if outline.descends and (outline.convex or outline.model.integer.any()):
                 return outer_approximation.take_turn
         searching = outline.descends and not outline.model.integer.any()
-        hops = (
-            outline.large
-            and books.best[0] == 0
-            and 2 * _hits(books) < np.isfinite(books.ends).sum() - 1
-            and not outline.convex
-        )
-        return None if not searching else starts.from_nearby if hops and books.turns % 3 else starts.from_anywhere
+        many_optima = outline.large and not outline.convex and 2 * _hits(books) < np.isfinite(books.ends).sum() - 1
+        return None if not searching else starts.hopped if many_optima and books.turns % 3 else starts.from_anywhere
 
     def _lacking(self, ranks: np.ndarray) -> np.ndarray:
         """The mask of the runs that have neither the best value nor the target."""

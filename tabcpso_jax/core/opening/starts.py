@@ -88,11 +88,6 @@ def hopped(turn: Turn) -> tuple[np.ndarray, Point]:
     return turn.search(outline.lifted(start), _mu(turn) * (1.0 if whole.any() else HOP_MU))
 
 
-def from_nearby(turn: Turn) -> None:
-    """A hop."""
-    hopped(turn)
-
-
 def _tells(turn: Turn, start: np.ndarray, point: Point) -> bool:
     """Whether a search's end is evidence: it has converged, and has felt every variable."""
     outline = turn.outline
@@ -109,9 +104,10 @@ def from_anywhere(turn: Turn) -> None:
     start = drawn(turn, turn.rng.random() < 0.5)
     start = _drawn_in(outline, start, books.reach) if books.reach < 1 else start
     point = turn.search(outline.lifted(start), _mu(turn))[1]
-    if outline.large and books.best[0] == 0:  # In many variables, a far start may never find feasible ground.
+    if outline.large:  # In many variables, a far start may never find feasible ground.
         factor = FURTHER if point.rank.violation == 0 and turn.converged else NEARER
-        books.reach = min(max(books.reach * factor, LEAST_REACH), 1.0)
+        in_vain = factor < 1 and books.reach == LEAST_REACH and books.best[0] > 0
+        books.reach = 1.0 if in_vain else min(max(books.reach * factor, LEAST_REACH), 1.0)
     if point.rank.violation > 0:
         turn.offer(start)
     if _tells(turn, start, point):
