@@ -7,6 +7,7 @@ import types as _types
 import typing as _typing
 from importlib import machinery as _machinery
 
+from ._compat import forks as _forks  # noqa: F401  It must watch from the start.
 from ._version import __version__ as __version__
 from .legacy import aliases as _aliases
 

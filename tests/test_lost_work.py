@@ -23,18 +23,19 @@ BOX = [(-3, 3)] * 2
 ENDLESS = """
 import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
 from support import *
+from tabcpso_jax.runtime import batches
 import jax
 
 def endless(x):  # In a corner that is 1% of the box, the step is 0.
     step = jax.numpy.where((x > 2.4).all(), 0.0, 0.5)
     return jax.lax.while_loop(lambda t: t < 1, lambda t: t + step, 0 * x[0]) + ((x - 1) ** 2).sum()
 
-def watched(search, longest=tabc.runtime.batches.CompiledSearch._longest_call):
+def watched(search, longest=batches.CompiledSearch._longest_call):
     if longest(search) > 1:
         print("stuck", flush=True)
     return longest(search)
 
-tabc.runtime.batches.CompiledSearch._longest_call = watched
+batches.CompiledSearch._longest_call = watched
 result = tabc.minimize(endless, [(-3, 3)] * 2, runs=5, max_evals=40_000, max_time=eval(sys.argv[1]))
 result.save(sys.argv[2])
 print(result)

@@ -6,18 +6,24 @@ This ends when JAX refuses that itself.
 from __future__ import annotations
 
 import os
+import sys
 
-from jax._src.xla_bridge import backends_are_initialized
+
+def _in_use() -> bool:
+    """This does not import JAX, so the package can watch for forks from its own import on."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    return bridge is not None and bool(bridge.backends_are_initialized())
+
 
 _TASKS = "/proc/self/task"
 # If this module is first imported after the fork, what shows it is that a running JAX has no threads.
-_forked = os.path.isdir(_TASKS) and len(os.listdir(_TASKS)) == 1 and backends_are_initialized()
+_forked = os.path.isdir(_TASKS) and len(os.listdir(_TASKS)) == 1 and _in_use()
 _running = False
 
 
 def _before() -> None:
     global _running
-    _running = backends_are_initialized()
+    _running = _in_use()
 
 
 def _in_child() -> None:
