@@ -91,6 +91,12 @@ def minlplib(summary, peer):
     return f"{ours[0]} of {total} in 10 s, and {ours[1]} in 60", f"{peer} {theirs[0]} and {theirs[1]}"
 
 
+def cute(summary):
+    total = re.search(r"^## (\d+) instances", summary.read_text(encoding="utf-8"), re.M)[1]
+    ours, theirs = (cell(summary, who, "solved in 20 s") for who in ("ours", "IPOPT"))
+    return f"{ours} of {total} in 20 s", f"IPOPT {theirs}, from each file's start"
+
+
 def coco(summary):
     ours, cobyqa, pycma = (cell(summary, "solved, of 54", solver) for solver in ("ours", "COBYQA", "pycma"))
     return f"{ours} of 54", f"COBYQA {cobyqa}, pycma {pycma}"
@@ -109,6 +115,7 @@ def cec2006(summary):
 CELLS = {
     "cold-continuous.md": lambda summary: minlplib(summary, "IPOPT"),
     "cold-mixed.md": lambda summary: minlplib(summary, "SCIP"),
+    "files-cute.md": cute,
     "rough-coco.md": coco,
     "reliability-suites.md": cec2006,
 }

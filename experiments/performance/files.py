@@ -26,10 +26,11 @@ from tabcpso_jax.bench.tables import Table, rounded
 
 LIMIT, MARKS = 20.0, (3, 10, 20)  # Seconds.
 KNOTS = (1_000, 10_000)
+# With its usual bound_relax_factor of 1e-8, IPOPT misses a limit of over 100 by more than the tolerance.
 _IPOPT = {
     "print_time": False,
     "show_eval_warnings": False,
-    "ipopt": {"print_level": 0, "sb": "yes", "max_cpu_time": LIMIT},
+    "ipopt": {"print_level": 0, "sb": "yes", "max_cpu_time": LIMIT, "bound_relax_factor": 1e-10},
 }
 
 
