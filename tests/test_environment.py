@@ -139,7 +139,7 @@ def test_the_recheck_of_a_tpus_search_is_on_the_cpu():
 
 def test_the_floors_are_those_whose_features_we_use():
     given = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    floors = {name: tuple(map(int, floor.split("."))) for name, floor in (each.split(">=") for each in given)}
+    floors = {name: tuple(map(int, floor.split(".")[:3])) for name, floor in (each.split(">=") for each in given)}
     assert floors["scipy"] >= (1, 15) and floors["loky"] >= (3, 7) and floors["filelock"] >= (3, 30)
     for name, floor in floors.items():
         assert tuple(map(int, re.findall(r"\d+", metadata.version(name)))) >= floor, name
