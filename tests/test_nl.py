@@ -102,6 +102,11 @@ def test_each_operator_with_its_derivatives_in_numpy_and_in_jax(table, tmp_path,
             np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12, equal_nan=False)
 
 
+def test_a_power_of_ten_has_a_whole_logarithm(tmp_path):
+    problem = read(tmp_path, content("o13 o42 v0"))
+    assert [problem.evaluate([10.0**i, 0]).fun for i in range(16)] == list(range(16))
+
+
 def test_beside_a_jump_each_operation_is_rounded_as_written(tmp_path):
     rows = [("o13 o3 v0 n49", "1 0"), ("o13 o2 n100 o1 v1 n0.1", "1 0"), ("o14 o3 v2 n3", "1 0")]
     problem = read(tmp_path, content(None, rows, defined=["o2 n0.1 v1"]))

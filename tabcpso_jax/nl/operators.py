@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -82,8 +81,6 @@ class Builder:
         """One that has its own name."""
         if name == "sqrt":
             return self._own.power(arguments[0], {ONE: 0.5})
-        if name == "log10":
-            return self.over(self._own.function("log", *arguments), constant(math.log(10)))
         return self._own.function(name, *arguments)
 
     def _in_pairs(self, pair_fn: Callable[[Form, Form], Form], forms: Sequence[Form]) -> Form:

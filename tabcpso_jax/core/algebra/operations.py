@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Function(NamedTuple):
-    """A smooth one, of one argument. Its name is the same in JAX's programs and, but for the logistic, in NumPy."""
+    """A smooth one, of one argument. It has the name that JAX's programs or NumPy give it."""
 
     slope_fn: Callable[[Any, Any], Any]  # of the argument and the value
     curvature_fn: Callable[[Any, Any, Any], Any]  # of those and the slope
@@ -22,6 +22,7 @@ FUNCTIONS = {
     "exp": Function(lambda _, v: v, lambda _, __, s: s, 1, 1, (0, np.inf)),
     "expm1": Function(lambda _, v: v + 1, lambda _, __, s: s, 1, 1, (-1, np.inf)),
     "log": Function(lambda u, _: 1 / u, lambda _, __, s: -s * s, 1, -1),
+    "log10": Function(lambda u, _: 1 / (np.log(10) * u), lambda u, _, s: -s / u, 1, -1),
     "log1p": Function(lambda u, _: 1 / (1 + u), lambda _, __, s: -s * s, 1, -1),
     "logistic": Function(lambda _, v: v * (1 - v), lambda _, v, s: s * (1 - 2 * v), 1, 0, (0, 1)),
     "sin": Function(lambda u, _: np.cos(u), lambda _, v, __: -v, values=(-1, 1)),
