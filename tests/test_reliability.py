@@ -83,7 +83,7 @@ def test_a_polish_that_cannot_reach_feasibility_leaves_the_budget_to_others():
     assert runs.feasible.all()
 
 
-def test_500_variables():
+def test_500_variables(no_opening):
     problem, best = made.large()
     result = tabc.minimize(problem, runs=4, target=best + 1e-6)
     assert set(result.runs.status) == {"target"} and result.fun >= best - 1e-9
