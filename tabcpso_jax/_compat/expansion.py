@@ -147,9 +147,7 @@ class _Writer:
         pair_fn = {"reduce_max": self.algebra.maximum, "reduce_min": self.algebra.minimum}.get(
             name, self.algebra.product
         )
-        while len(forms) > 1:  # In pairs, so that the graph has few levels.
-            forms = [*map(pair_fn, forms[::2], forms[1::2]), *forms[len(forms) // 2 * 2 :]]
-        return forms[0] if forms else {0: 1.0}
+        return self.algebra.in_pairs(pair_fn, forms) if forms else {0: 1.0}
 
     def dot(self, operands: list[np.ndarray], numbers: Any) -> Any:
         """Its entries in order, from each operand as (batch, free, contracted)."""

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..core.algebra.expressions import ONE, Expressions, Form, number
 
-PLUS, MINUS, PIECEWISE = 0, 1, 64
-LISTS = frozenset({11, 12, 54, 59, 60, 70, 71, 74, 75})  # These give the number of their arguments.
+PLUS, MINUS, SUM, PIECEWISE = 0, 1, 54, 64
 WITH_TEXT = {61: "numberof", 65: "if-then-else"}
 _FUNCTIONS = "tanh tan sqrt sinh sin log10 log exp cosh cos atanh atan2 atan asinh asin acosh acos".split()  # From 37.
 _UNIT: Form = {ONE: 1.0}
@@ -83,18 +82,13 @@ class Builder:
             return self._own.power(arguments[0], {ONE: 0.5})
         return self._own.function(name, *arguments)
 
-    def _in_pairs(self, pair_fn: Callable[[Form, Form], Form], forms: Sequence[Form]) -> Form:
-        while len(forms) > 1:  # So that the graph has few levels.
-            forms = [*map(pair_fn, forms[::2], forms[1::2]), *forms[len(forms) // 2 * 2 :]]
-        return forms[0]
-
     def most(self, *forms: Form) -> Form:
         """The largest."""
-        return self._in_pairs(self._own.maximum, forms)
+        return self._own.in_pairs(self._own.maximum, forms)
 
     def least(self, *forms: Form) -> Form:
         """The smallest."""
-        return self._in_pairs(self._own.minimum, forms)
+        return self._own.in_pairs(self._own.minimum, forms)
 
     def absolute(self, a: Form) -> Form:
         """Its size."""
@@ -159,7 +153,7 @@ class Builder:
 
     def every(self, *forms: Form) -> Form:
         """Logical and, which reads no further than it must."""
-        return self._in_pairs(functools.partial(self._own.function, "gate"), [*map(self.true, forms)])
+        return self._own.in_pairs(functools.partial(self._own.function, "gate"), [*map(self.true, forms)])
 
     def some(self, *forms: Form) -> Form:
         """Logical or."""
@@ -182,7 +176,7 @@ _CONTINUOUS: dict[int, Rule] = {
     12: (0, Builder.most),
     15: (1, Builder.absolute),
     16: (1, Builder.negative),
-    54: (0, Builder.total),
+    SUM: (0, Builder.total),
     PIECEWISE: (0, Builder.piecewise),
     77: (1, lambda own, a: own.times(a, a)),
     **dict.fromkeys((5, 76, 78), (2, Builder.power)),

@@ -125,7 +125,7 @@ class Reader:
         if code not in operators.RULES:
             raise ValueError(f"o{code} is no operator that is known here")
         count = operators.RULES[code][0] or self._stream.fields("i")[0]
-        if not (code != 54) <= count < 2**31:
+        if not (code != operators.SUM) <= count < 2**31:
             raise ValueError(f"o{code} cannot have {count} arguments")
         return code, 2 * count if code == operators.PIECEWISE else count
 

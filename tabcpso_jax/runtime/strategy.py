@@ -167,9 +167,14 @@ def stays_open(task: Task, factor_entries: int) -> bool:
     return task.n > DENSE_NEWTON and (task.n > NO_DENSE_NEWTON or factor_entries <= SPARSE_FACTOR * task.n**2)
 
 
+def _large_budget(budget: int, task: Task) -> int:
+    """The cap of a large model that stops by itself."""
+    return max(budget, min(ITERATIONS * task.n, MAX_EVALS))
+
+
 def opening_budget(options: Options, task: Task, newton: bool) -> int:
     """Each run's cap, which for a large model is that of the compiled search."""
-    return max(options.budget, min(ITERATIONS * task.n, MAX_EVALS)) if newton and options.self_stop else options.budget
+    return _large_budget(options.budget, task) if newton and options.self_stop else options.budget
 
 
 def unchosen(settings: Settings, task: Task) -> Strategy:
@@ -351,7 +356,7 @@ def choose(
         reading = _reading(traced, task, varying)
         task = task._replace(structure=reading.structure)
         if task.structure is not None and task.self_stop and not finishing:
-            task = task._replace(budget=constant(max(int(task.budget), min(ITERATIONS * task.n, MAX_EVALS)), np.int32))
+            task = task._replace(budget=constant(_large_budget(int(task.budget), task), np.int32))
         if method.parts.breakpoints and (task.m or traced is None):
             task = _with_breakpoints(task, reading.separable)
         if traced is not None and not finishing and (platform != "cpu" if settings.wide is None else settings.wide):

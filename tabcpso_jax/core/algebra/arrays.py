@@ -17,16 +17,17 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from .graph import Graph, Level
+from .graph import Graph, Level, owners
 from .operations import JUMPS, OPERATIONS
 
 MOST_GROUPS = 100  # Our own choice: of nodes with one level and one operation, up to which each is in the program.
 
 
 def _product(forms: sparse.csr_array, atoms: Array) -> Array:
-    owners = np.repeat(np.arange(forms.shape[0], dtype=np.int32), np.diff(forms.indptr))
     terms = atoms.at[forms.indices.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jax.ops.segment_sum(terms * forms.data.astype(atoms.dtype), owners, forms.shape[0], True)
+    return jax.ops.segment_sum(
+        terms * forms.data.astype(atoms.dtype), owners(forms).astype(np.int32), forms.shape[0], True
+    )
 
 
 def _applied(name: str, guarded: bool, a: Array, b: Array) -> Array:
@@ -49,16 +50,13 @@ def _by_levels(graph: Graph, atoms: Array) -> Array:
 def _pieces(level: Level, size: int) -> Iterator[tuple[str, int, np.ndarray, np.ndarray, np.ndarray]]:
     """Nodes of one operation, with at most `size` terms: the first's atom, and each term's place, atom and weight."""
     forms, half = level.arguments, level.arguments.shape[0] // 2
-    before, owners = (
-        forms.indptr[: half + 1] + forms.indptr[half:],
-        np.repeat(np.arange(2 * half), np.diff(forms.indptr)),
-    )
+    before, form_of = forms.indptr[: half + 1] + forms.indptr[half:], owners(forms)
     for name, own in level.groups:
         first = own.start
         while first < own.stop:
             last = min(own.stop, first + size, int(np.searchsorted(before, before[first] + size, "right")) - 1)
             terms = np.concatenate([np.arange(*forms.indptr[[side + first, side + last]]) for side in (0, half)])
-            side, node = np.divmod(owners[terms], half)
+            side, node = np.divmod(form_of[terms], half)
             yield name, level.atoms.start + first, side * size + node - first, forms.indices[terms], forms.data[terms]
             first = last
 
@@ -72,8 +70,8 @@ def _by_pieces(graph: Graph, atoms: Array, groups: int) -> Array:
     padded = [np.array([np.pad(each, (0, size - each.size)) for each in column]) for column in terms]
 
     def step(atoms: Array, piece: Any) -> tuple[Array, None]:
-        kind, first, owners, read, weights = piece
-        a, b = jax.ops.segment_sum(atoms[read] * weights.astype(atoms.dtype), owners, 2 * size).reshape(2, -1)
+        kind, first, places, read, weights = piece
+        a, b = jax.ops.segment_sum(atoms[read] * weights.astype(atoms.dtype), places, 2 * size).reshape(2, -1)
         # What this writes past the piece's last node is written over before anything reads it.
         return jax.lax.dynamic_update_slice(atoms, jax.lax.switch(kind, branches, a, b), (first,)), None
 

@@ -6,7 +6,7 @@ atoms. Sums need no node, so a linear row is one whose form holds none.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,6 +107,13 @@ class Expressions:
     def minimum(self, a: Form, b: Form) -> Form:
         """The smaller."""
         return self.scaled(self.maximum(self.scaled(a, -1), self.scaled(b, -1)), -1)
+
+    @staticmethod
+    def in_pairs(pair_fn: Callable[[Form, Form], Form], forms: Sequence[Form]) -> Form:
+        """One or more forms, joined two at a time so that the graph has few levels."""
+        while len(forms) > 1:
+            forms = [*map(pair_fn, forms[::2], forms[1::2]), *forms[len(forms) // 2 * 2 :]]
+        return forms[0]
 
     def needed(self, rows: Iterable[Form]) -> list[tuple[int, Node]]:
         """The nodes that some `rows` read, in order, each with its atom."""

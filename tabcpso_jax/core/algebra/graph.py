@@ -60,6 +60,11 @@ def _matrix(forms: Sequence[Form], place: np.ndarray, atoms: int) -> sparse.csr_
     return sparse.csr_array((coefficients, place[read], ends), (len(forms), atoms))
 
 
+def owners(forms: sparse.csr_array) -> np.ndarray:
+    """The form that each term belongs to."""
+    return np.repeat(np.arange(forms.shape[0]), np.diff(forms.indptr))
+
+
 def _operation(node: Node) -> str:
     if node.operation != "power" or (degree := number(node.b)) is None:
         return node.operation
@@ -113,7 +118,7 @@ class Graph:
         if self._room < 0:
             raise NotAlgebraic("it is too large: too many of its operations read too many variables")
         source = np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(total)
-        form = np.repeat(np.repeat(np.arange(forms.shape[0]), np.diff(forms.indptr)), counts)
+        form = np.repeat(owners(forms), counts)
         places, target = np.unique(form % rows * self.n + self._variables[source], return_inverse=True)
         return _Chain(form, np.repeat(forms.data, counts), source, target, *np.divmod(places, self.n))
 

@@ -10,14 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from .expressions import NotAlgebraic
-from .graph import CALL, TERM, Graph, Sweep
+from .graph import CALL, TERM, Graph, Sweep, owners
 from .operations import OPERATIONS
 
 MOST_ENTRIES, MOST_PRODUCTS = 10_000_000, 200_000_000  # Our own choices: of a Hessian, and in making one.
 
 
 class Hessian:
-    """`places` are those of one triangle, and `seconds` what the derivatives at a point are expected to take."""
+    """A graph's `SecondOrder`, as `opening.model` describes one."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph, self.jacobian_places, first = graph, graph.places, 1 + graph.n
@@ -30,7 +30,7 @@ class Hessian:
         halves = [(level.arguments, level.arguments.shape[0] // 2) for level in graph.levels]
         sides = [graph.rows[:0], *(both[:half] for both, half in halves), *(both[half:] for both, half in halves)]
         self._arguments, curved = sparse.vstack(sides, "csr"), np.zeros((3, nodes), bool)
-        self._owners = [np.repeat(np.arange(2 * half), np.diff(both.indptr)) for both, half in halves]
+        self._owners = [owners(level.arguments) for level in graph.levels]
         for operation, own in self._groups:
             curved[:, own] = np.array(operation.curved)[:, None]
         kinds, node = np.nonzero(curved[[0, 1, 1, 2]])
@@ -55,10 +55,10 @@ class Hessian:
     def _weights(self, found: Sweep, weights: np.ndarray) -> np.ndarray:
         """Of the nodes. One that has none hands none on, even where it has no slope."""
         own, first = weights @ self._graph.rows, 1 + self._graph.n
-        for level, owners in zip(self._graph.levels[::-1], self._owners[::-1]):
+        for level, forms in zip(self._graph.levels[::-1], self._owners[::-1]):
             partials = found.partials[:, level.atoms.start - first : level.atoms.stop - first]
             handed = np.where(own[level.atoms] == 0, 0.0, partials * own[level.atoms]).ravel()
-            np.add.at(own, level.arguments.indices, level.arguments.data * handed[owners])
+            np.add.at(own, level.arguments.indices, level.arguments.data * handed[forms])
         return own[first:]
 
     def derivatives(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

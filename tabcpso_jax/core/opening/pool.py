@@ -19,6 +19,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..hybrid import schedule, stopping
+from ..moves import hopping
 from . import linear, linear_model, neighbours, outer_approximation, record, starts
 from .model import Halted, Meter
 from .move import SAME_VALUE, Books, Move, Turn
@@ -30,8 +31,7 @@ Verdict = Literal["open", "settled", "left", "far"]  # The last if the best poin
 UNSEEN = 0.005  # The share of the box that unseen basins may be expected to fill.
 MANY_HITS = 60  # So many searches that end at the best value will do in place of that, or half of so many in all.
 AMPLE, BRIEF = 0.6, 0.4  # Seconds for which searches go on after that; and after a proof, so that each run has its own.
-LARGE_HITS, LARGE_MISSES = 6, 2  # For a large model: hits, and worse optima for each, as in `moves.hopping`.
-DEAR, DEAR_HITS = 2.0, 3  # After so many seconds, fewer hits will do if no search has found another optimum.
+DEAR, DEAR_HITS = 2.0, 3  # After so many seconds, a large model needs so few hits if it shows no other optimum.
 STALL = 30  # Turns without a gain that end an opening which nothing follows, if they are also half of all.
 TURN_SECONDS, NEIGHBOURS_SHARE = 2e-3, 0.4  # What any turn is charged; and the share of moves from the best point.
 FIRST_MASTERS = 3  # Before the first hop of a model with integers.
@@ -67,11 +67,11 @@ def _enough(books: Books, runs: int) -> bool:
 
 
 def _agreed(books: Books) -> bool:
-    """The same for a large model, whose box no number of searches could cover."""
+    """The same for a large model, whose box no number of searches could cover, by basin hopping's counts."""
     hits, ends = _hits(books), np.array(books.ends)
     worse, others = np.sum(ends < np.inf) - hits, ends.size - hits
-    enough = DEAR_HITS if books.seconds >= DEAR and not worse else LARGE_HITS
-    return stopping.agree(hits, worse, enough, LARGE_MISSES) and schedule.MISSES_PER_HIT * hits >= others
+    enough = DEAR_HITS if books.seconds >= DEAR and not worse else hopping.HITS
+    return stopping.agree(hits, worse, enough, hopping.MISSES_PER_HIT) and schedule.MISSES_PER_HIT * hits >= others
 
 
 class Call(NamedTuple):
