@@ -16,17 +16,21 @@ if _typing.TYPE_CHECKING:
     from .api.ask_tell import AskTell
     from .api.conflict import find_conflict
     from .api.minimize import minimize, sweep
+    from .api.pareto import pareto
     from .api.solve import solve
     from .core.settings import Hybrid, Paper
     from .nl.reading import read_nl
     from .problem.layout import Values
     from .problem.problem import Problem
     from .problem.variables import Choice, Integer, Real
-    from .result.result import Result, load
+    from .result.front import Front
+    from .result.loading import load
+    from .result.result import Result
 
 __all__ = [
     "AskTell",
     "Choice",
+    "Front",
     "Hybrid",
     "Integer",
     "Paper",
@@ -37,6 +41,7 @@ __all__ = [
     "find_conflict",
     "load",
     "minimize",
+    "pareto",
     "problems",
     "read_nl",
     "solve",
@@ -47,13 +52,16 @@ _HOMES = {
     "api.ask_tell": ["AskTell"],
     "api.conflict": ["find_conflict"],
     "api.minimize": ["minimize", "sweep"],
+    "api.pareto": ["pareto"],
     "api.solve": ["solve"],
     "core.settings": ["Hybrid", "Paper"],
     "nl.reading": ["read_nl"],
     "problem.layout": ["Values"],
     "problem.problem": ["Problem"],
     "problem.variables": ["Choice", "Integer", "Real"],
-    "result.result": ["Result", "load"],
+    "result.front": ["Front"],
+    "result.loading": ["load"],
+    "result.result": ["Result"],
 }
 
 if not _typing.TYPE_CHECKING:  # To a type checker, it would make every name exist.

@@ -19,7 +19,7 @@ from ..runtime import runaway
 from . import advice, agreement, landscape, sensitivity
 from .points import Points
 
-_ENDINGS = {
+ENDINGS = {
     "converged": "The search converged: further search found nothing better.",
     "max_evals": "The search spent its budget (max_evals).",
     "target": "The search reached its target.",
@@ -34,7 +34,7 @@ _ENDINGS = {
 }
 _PROVEN = "The model's form proves that this is the global optimum."
 _NOTHING_FEASIBLE = "The model's form proves that no point is feasible."
-_UNFINISHED = ("interrupted", "error", "running")
+UNFINISHED = ("interrupted", "error", "running")
 
 
 class Findings(NamedTuple):
@@ -159,11 +159,11 @@ def build(found: Findings) -> Result:
         if status != "target":  # A caller who gives a target has said what is good enough.
             said = runaway.overflowing(space, spec.sign * fun[best], found.dtype) or found.unbounded_fn(best)
         flaw, said = "unbounded" * bool(said), said or _on_the_edge(found, best)
-    status = status if not flaw or status in _UNFINISHED else flaw
+    status = status if not flaw or status in UNFINISHED else flaw
     answered = bool(good[best] and not flaw)
     bound, proven = found.proof_fn(spec.sign * fun[best] if good[best] else np.inf, incumbent.noise[best, 0])
     bound, proven = (-np.inf if flaw else bound), bool(proven and answered)
-    ending = _PROVEN if proven and status == "converged" else _ENDINGS[status]
+    ending = _PROVEN if proven and status == "converged" else ENDINGS[status]
     if bound == np.inf and broken[best].any():
         ending, said = _NOTHING_FEASIBLE, f"{advice.least_violating(layout, broken[best])} {advice.FIND_CONFLICT}"
     message = " ".join(filter(None, [ending, said, *found.notes, spec.note]))

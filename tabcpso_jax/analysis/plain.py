@@ -52,7 +52,7 @@ class PlainCalls:
         except Exception as error:
             if not runtime_errors.is_one(error):
                 raise
-            return np.full(1 + self._search.layout.size, np.nan)
+            return np.full(self._search.layout.k + self._search.layout.size, np.nan)
         return self._search.layout.arranged(y, layout)
 
     def __call__(self, flat: np.ndarray) -> np.ndarray:

@@ -77,18 +77,20 @@ def _with_signs(found: kkt.Conditions, signed: np.ndarray, sides: np.ndarray) ->
     return np.maximum(fitted, np.where(signed, 0.0, -np.inf))
 
 
+def bound_names(space: Space) -> dict[str, tuple[int, int]]:
+    """The side and the variable of each bound, under a name such as "x[0] >= 13"."""
+    chosen = np.zeros(space.size, bool)  # The index of a choice has bounds, but they mean nothing to the user.
+    for block in space.blocks or ():
+        chosen[block.span] = block.options is not None
+    places = np.argwhere(~space.missing.T & ~chosen[:, None]).tolist()
+    return {f"{space.names[i]} {('>=', '<=')[side]} {space.limits[side, i]:g}": (side, i) for i, side in places}
+
+
 def _report(point: Point, binds: np.ndarray, multipliers: np.ndarray, message: str, **rest: object) -> Sensitivity:
     """`binds` and `multipliers` cover the constraints, the lower bounds, then the upper bounds."""
     space, layout = point.space, point.layout
     limits = [Limit(bool(b), float(v)) for b, v in zip(binds, multipliers)]
-    chosen = np.zeros(space.size, bool)  # The index of a choice has bounds, but they mean nothing to the user.
-    for block in space.blocks or ():
-        chosen[block.span] = block.options is not None
-    bounds = {}
-    for i in np.flatnonzero(~chosen):
-        for side in np.flatnonzero(~space.missing[:, i]):
-            name = f"{space.names[i]} {('>=', '<=')[side]} {space.limits[side, i]:g}"
-            bounds[name] = limits[layout.size + side * space.size + i]
+    bounds = {name: limits[layout.size + side * space.size + i] for name, (side, i) in bound_names(space).items()}
     ineq, eq, lower, upper = np.split(multipliers, [layout.n_ineq, layout.size, layout.size + space.size])
     fields = {"kkt_residual": np.nan, "defined": False, "unique": False, "nfev": 0, "njev": 0} | rest
     constraints = {name: limits[place] for name, place in layout.rows.items()}

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 from ..problem.problem import Problem
 from ..problem.spec import Spec
 from ..runtime.options import Options
-from .options import OPTIONS, read_options
+from .options import OPTIONS, RUNS, read_options
 
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
@@ -52,7 +52,7 @@ def explaining_x0(minimize: Callable[Parameters, Returned]) -> Callable[Paramete
     return checked
 
 
-def prepare(fun: Any, bounds: Any, arguments: dict[str, Any]) -> tuple[Spec, Options]:
+def prepare(fun: Any, bounds: Any, arguments: dict[str, Any], runs: int = RUNS) -> tuple[Spec, Options]:
     """The problem and the options of a call. Arguments of `Problem` override those of one that is given."""
     for name in arguments.keys() - {*_PROBLEM_ARGUMENTS, *_OPTIONS}:
         close = difflib.get_close_matches(name, _PROBLEM_ARGUMENTS + _OPTIONS, 1)
@@ -68,4 +68,4 @@ def prepare(fun: Any, bounds: Any, arguments: dict[str, Any]) -> tuple[Spec, Opt
         raise TypeError("bounds is missing. Give a (lower, upper) pair for each variable, or pass a tabc.Problem.")
     else:
         spec = Problem(fun, **own)._spec
-    return spec, read_options(spec, arguments)
+    return spec, read_options(spec, arguments, runs)

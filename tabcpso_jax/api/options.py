@@ -167,7 +167,7 @@ class Option(NamedTuple):
     flag: tuple[str, str] | None = None  # for the command: what kind of value, and its help
 
 
-_ALL = "sweep find_conflict AskTell bench"
+_ALL = "sweep pareto find_conflict AskTell bench"
 OPTIONS = {
     "runs": Option(partial(whole, "runs", least=1, most=MAX_RUNS), _ALL, ("N", f"independent runs ({RUNS})")),
     "seed": Option(lambda seed: seed, _ALL, ("N", "run i uses this seed plus i (0)")),  # Checked with `runs`.
@@ -177,11 +177,11 @@ OPTIONS = {
     ),
     "target": Option(partial(real, "target"), "sweep AskTell", ("F", "end a run once it is feasible and this good")),
     "dtype": Option(_dtype, _ALL, ("DTYPE", "float64 (the default, except on a TPU) or float32")),
-    "devices": Option(_devices, "sweep find_conflict bench", ("KIND", "cpu, gpu or tpu (JAX's default kind)")),
-    "progress": Option(_progress, "sweep find_conflict bench", ("", "show a bar (at a terminal)")),
-    "callback": Option(_callback, ""),
-    "max_time": Option(_max_time, "sweep find_conflict", ("SECONDS", "stop the search after so long")),
-    "checkpoint": Option(_checkpoint, "", ("FILE", "save to this file, and resume from it")),
+    "devices": Option(_devices, "sweep pareto find_conflict bench", ("KIND", "cpu, gpu or tpu (JAX's default kind)")),
+    "progress": Option(_progress, "sweep pareto find_conflict bench", ("", "show a bar (at a terminal)")),
+    "callback": Option(_callback, "pareto"),
+    "max_time": Option(_max_time, "sweep pareto find_conflict", ("SECONDS", "stop the search after so long")),
+    "checkpoint": Option(_checkpoint, "pareto", ("FILE", "save to this file, and resume from it")),
 }
 
 
@@ -195,15 +195,15 @@ def refused_by(taker: str, given: dict[str, Any]) -> list[str]:
     return [name for name in OPTIONS if given.get(name) is not None and name not in taken_by(taker)]
 
 
-def read_options(spec: Spec, given: dict[str, Any]) -> Options:
-    """The options among `given`, checked and with their defaults filled in."""
+def read_options(spec: Spec, given: dict[str, Any], runs: int = RUNS) -> Options:
+    """The options among `given`, checked and with their defaults filled in. A traced model has so many `runs`."""
     forks.check()
     read = {name: option.read_fn(given[name]) for name, option in OPTIONS.items() if given.get(name) is not None}
     method, devices = read_method(given.get("method", "hybrid")), read.get("devices") or _default_devices(spec.jit)
     budget = read.get("max_evals") or default_budget(method, spec.space.size)
     check_x0(spec, method, budget)
     return Options(
-        seeds=_seeds(given.get("seed", 0), read.get("runs"), RUNS if spec.jit else 1, read.get("checkpoint")),
+        seeds=_seeds(given.get("seed", 0), read.get("runs"), runs if spec.jit else 1, read.get("checkpoint")),
         method=method,
         budget=budget,
         self_stop="max_evals" not in read,

@@ -5,7 +5,7 @@ v_j(x) = max(0, g_j(x))  or  max(0, |h_j(x)| - delta_j)        v(x) = sum_j v_j(
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,10 +28,10 @@ class Scored(NamedTuple):
         return Scored(*(field[..., which] for field in self))
 
 
-def overshoot(task: Task, y: Array) -> Array:
+def overshoot(task: Task, y: Array, xp: Any = jnp) -> Array:
     """How far each constraint is past its limit: negative inside, NaN for NaN, and -inf if it is lifted."""
     c = y[1:]
-    return jnp.where(task.c_upper < jnp.inf, jnp.where(task.c_lower > -jnp.inf, jnp.abs(c), c) - task.c_upper, -jnp.inf)
+    return xp.where(task.c_upper < xp.inf, xp.where(task.c_lower > -xp.inf, xp.abs(c), c) - task.c_upper, -xp.inf)
 
 
 def outside(c: Array | float, low: Array, high: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 from .inputs import brief, entry_names, numbers, unmasked
 
 DEFAULT_EQ_TOL = 1e-6  # Of an equality with ordinary terms: see `core.bands`.
-MAX_CONSTRAINTS = 1_000_000
+MAX_CONSTRAINTS, MAX_OBJECTIVES = 1_000_000, 5
 Tolerance = float | np.ndarray | dict[str, Any] | None  # None, and a name that a dict leaves out, is the default.
 _FORMS = {"ineq": "for a <= b return a - b", "eq": "for a == b return a - b"}
 _FORMS["guard"] = _FORMS["ineq"]
@@ -26,7 +26,7 @@ class Values(NamedTuple):
     """The objective and the constraints, for a model that gives all three at once.
 
     Attributes:
-        fun: The objective.
+        fun: The objective; or for `pareto`, an array, a list or a dict of them.
         ineq: Feasible where `<= 0`: a scalar, an array, a list of these, or a dict by name.
         eq: Feasible where `== 0`, in the same forms.
     """
@@ -51,6 +51,10 @@ class Spare(float):
     """An `ineq_tol` that the opening does not aim to use. People who write for other solvers expect no such gain."""
 
 
+class SeveralObjectives(ValueError):
+    """A call that takes one objective was given more."""
+
+
 class Piece(NamedTuple):
     """Some constraints that the user wrote together."""
 
@@ -61,9 +65,15 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The constraints in the user's order. The vector holds the objective, inequalities, then equalities."""
+    """The constraints in the user's order. The vector holds the objectives, inequalities, then equalities."""
 
     pieces: tuple[Piece, ...] = ()
+    objectives: tuple[str, ...] = ("fun",)  # their names
+
+    @property
+    def k(self) -> int:
+        """How many objectives there are."""
+        return len(self.objectives)
 
     @cached_property
     def n_ineq(self) -> int:
@@ -114,13 +124,18 @@ class Layout:
         """
         if own == self:
             return y
-        if own._forms == self._forms:
-            order = np.zeros(1 + self.size, int)
+        if own._forms == self._forms and set(own.objectives) == set(self.objectives):
+            order = np.r_[[*map(own.objectives.index, self.objectives)], np.zeros(self.size, int)]
             for name in self._forms:
-                order[1 + self.groups[name].ravel()] = 1 + own.groups[name].ravel()
+                order[self.k + self.groups[name].ravel()] = self.k + own.groups[name].ravel()
             return y[..., order]
         if failed(y).all():
-            return np.full((*y.shape[:-1], 1 + self.size), np.nan)
+            return np.full((*y.shape[:-1], self.k + self.size), np.nan)
+        if own._forms == self._forms:
+            raise ValueError(
+                f"The objectives changed from {list(self.objectives)} to {list(own.objectives)}. "
+                "Return the same ones at every point."
+            )
         now, before = (brief(list(layout.rows), 200) for layout in (own, self))
         raise ValueError(f"The constraints changed from {before} to {now}. Return the same ones at every point.")
 
@@ -129,10 +144,10 @@ class Layout:
         return [[list(name) if isinstance(name, tuple) else name, list(shape), own] for name, shape, own in self.pieces]
 
     @staticmethod
-    def of_plain(stored: list[Any]) -> Layout:
+    def of_plain(stored: list[Any], objectives: Sequence[str] = ("fun",)) -> Layout:
         """The inverse of `plain`."""
         pieces = ((tuple(name) if isinstance(name, list) else name, tuple(shape), own) for name, shape, own in stored)
-        return Layout(tuple(map(Piece._make, pieces)))
+        return Layout(tuple(map(Piece._make, pieces)), tuple(objectives))
 
     def tolerances(self, given: Tolerance, equality: bool = True, default: float = DEFAULT_EQ_TOL) -> np.ndarray:
         """One tolerance for each equality, or for each inequality."""
@@ -242,20 +257,46 @@ def per_point(array: Any, what: str, lead: tuple[int, ...]) -> Any:
     return array
 
 
-def assemble(
-    fun: Any, parts: list[tuple[Name, Any, bool]], xp: Any, dtype: Any, lead: tuple[int, ...]
-) -> tuple[Any, Layout]:
-    """The vector of values and its layout, from the objective and (name, array, equality) triples."""
-    objective = per_point(real_array(fun, "The objective", xp), "The objective", lead)
-    if objective.size != math.prod(lead):
-        hint = _PAIRS if isinstance(fun, tuple) else ""
+def _objectives(fun: Any, xp: Any, lead: tuple[int, ...]) -> tuple[list[Any], tuple[str, ...]]:
+    """The arrays of however many there are, and a name for each entry."""
+    named = list(leaves(fun, "fun", xp, lead))
+    names: list[str] = []
+    for name, array in named:
+        unnamed = [f"fun[{len(names) + i}]" for i in range(array.size // math.prod(lead))]
+        names += name if isinstance(name, tuple) else entry_names(name, array.shape[len(lead) :]) if name else unnamed
+    if not 0 < len(names) <= MAX_OBJECTIVES:
         raise ValueError(
-            f"The objective returned shape {objective.shape}, but it must give one number for a point. "
-            "Sum or weigh its parts into one. For a trade-off between two objectives, keep one, limit the other "
-            f"in ineq, and tabc.sweep over that limit.{hint}"
+            f"fun returned {len(names)} objectives, and a front may have at most {MAX_OBJECTIVES}. Sum or weigh some "
+            "into one, or limit them in ineq."
+            if names
+            else "fun returned no objective."
         )
-    layout = Layout(tuple(Piece(name, array.shape[len(lead) :], equality) for name, array, equality in parts))
+    if len(set(names)) < len(names):
+        raise ValueError(f"The objectives are named {names}. Give each its own name.")
+    return [array for _, array in named], tuple(names)
+
+
+def _objective(fun: Any, xp: Any, lead: tuple[int, ...]) -> tuple[list[Any], tuple[str, ...]]:
+    """The same, where there must be one."""
+    if isinstance(fun, Named) or (isinstance(fun, Mapping) and len(fun) > 1):
+        what = "several objectives by name"
+    elif (array := per_point(real_array(fun, "The objective", xp), "The objective", lead)).size != math.prod(lead):
+        what = f"shape {array.shape}"
+    else:
+        return [array], Layout.objectives
+    raise SeveralObjectives(
+        f"The objective returned {what}, but it must give one number for a point. Sum or weigh its parts into one. "
+        f"For the trade-off between several objectives, use tabc.pareto.{_PAIRS * isinstance(fun, tuple)}"
+    )
+
+
+def assemble(
+    fun: Any, parts: list[tuple[Name, Any, bool]], xp: Any, dtype: Any, lead: tuple[int, ...], several: bool = False
+) -> tuple[Any, Layout]:
+    """The vector of values and its layout, from the objective, or `several`, and (name, array, equality) triples."""
+    objectives, names = (_objectives if several else _objective)(fun, xp, lead)
+    layout = Layout(tuple(Piece(name, array.shape[len(lead) :], equality) for name, array, equality in parts), names)
     if layout.size > MAX_CONSTRAINTS:
         raise ValueError(f"There are {layout.size:,} constraints, and at most {MAX_CONSTRAINTS:,} would fit.")
-    arrays = [objective] + [array for kind in (False, True) for _, array, equality in parts if equality == kind]
+    arrays = objectives + [array for kind in (False, True) for _, array, equality in parts if equality == kind]
     return xp.concatenate([array.astype(dtype).reshape((*lead, -1)) for array in arrays if array.size], axis=-1), layout

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -30,6 +32,15 @@ def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} is {value!r}; give True or False.")
     return bool(value)
+
+
+def _senses(maximize: Any) -> tuple[bool, ...] | dict[str, bool] | None:
+    """`maximize`, if it has a flag for each objective."""
+    if isinstance(maximize, Mapping):
+        return {str(name): _flag(f"maximize[{name!r}]", flag) for name, flag in maximize.items()}
+    if isinstance(maximize, list | tuple) or np.ndim(maximize) == 1:
+        return tuple(_flag(f"maximize[{i}]", flag) for i, flag in enumerate(maximize))
+    return None
 
 
 def _check_host_options(spec: Spec) -> None:
@@ -61,8 +72,8 @@ def _guarded_rows(spec: Spec, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
     guards, own = spec.guards(flat)
     met = np.all(guards <= 0, axis=1)
     called, layout = _at_rows(spec, flat[met]) if met.any() else (np.nan, own)
-    y = np.full((len(flat), 1 + layout.size), np.nan)
-    y[:, [1 + layout.rows[name] for name in own.rows]], y[met] = np.where(guards > -np.inf, guards, np.nan), called
+    y, places = np.full((len(flat), layout.k + layout.size), np.nan), [layout.k + layout.rows[n] for n in own.rows]
+    y[:, places], y[met] = np.where(guards > -np.inf, guards, np.nan), called
     return y, layout
 
 
@@ -81,7 +92,8 @@ class Problem:
     """An objective, a box and constraints.
 
     Args:
-        fun: `fun(x, *args)` gives the objective at one point, or `Values` with the constraints too.
+        fun: `fun(x, *args)` gives the objective at one point, or `Values` with the constraints too. For `pareto` it
+            gives several: an array, a list, or a dict whose keys name them.
         bounds: A `(lower, upper)` pair for each variable, or SciPy's `Bounds`; `x` is then a flat array.
             Or a dict of name to a pair, `Real`, `Integer` or `Choice`; `x` is then a dict.
             A bound of None or infinity is no limit on that side.
@@ -94,7 +106,8 @@ class Problem:
         ineq_tol: Likewise, how far an inequality may be above 0. The result says when its point uses that.
         args: Data for `fun`, `ineq` and `eq`. New arrays and floats need no new compile.
         x0: One point or several, given to every run. The result is never worse.
-        maximize: Seek the greatest value. All values shown, and `target`, keep your sign.
+        maximize: Seek the greatest value. All values shown, and `target`, keep your sign. With several objectives
+            it is one flag, a list with one for each, or a dict by name.
         integrality: For each variable, whether it is a whole number, as in SciPy.
         constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or constraint dicts, with its signs.
         has_aux: `fun` returns `(value, aux)`, and the result keeps the `aux` of its point.
@@ -126,7 +139,7 @@ class Problem:
         ineq_tol: float | Sequence[float] | Mapping[str, Any] = 0.0,
         args: Any = (),
         x0: Any = None,
-        maximize: bool = False,
+        maximize: bool | Sequence[bool] | Mapping[str, bool] = False,
         integrality: Any = None,
         constraints: Any = (),
         jit: bool = True,
@@ -148,7 +161,7 @@ class Problem:
                 raise TypeError(f"{name} is {function!r}, but it must be a function of x.{hint}")
         bounds = list(bounds) if hasattr(bounds, "__next__") else bounds
         self._arguments = given | {"bounds": bounds}  # From which `minimize` makes a changed copy.
-        space = Space(bounds, integrality)
+        space, senses = Space(bounds, integrality), _senses(maximize)
         self._spec = Spec(
             fun=fun,
             ineq=ineq,
@@ -160,7 +173,8 @@ class Problem:
             args=signatures.read_args(fun, args),
             given_args=args,
             x0=space.starting_points(x0),
-            sign=-1.0 if _flag("maximize", maximize) else 1.0,
+            sign=-1.0 if senses is None and _flag("maximize", maximize) else 1.0,
+            senses=senses,
             jit=bool(jit),
             vectorized=_flag("vectorized", vectorized),
             workers=workers,
@@ -200,9 +214,9 @@ class Problem:
         return self._spec.x0.copy()
 
     @property
-    def maximize(self) -> bool:
-        """Whether the greatest value is sought."""
-        return self._spec.sign < 0
+    def maximize(self) -> Any:
+        """Whether the greatest value is sought: one flag, or those that were given for each objective."""
+        return self._spec.sign < 0 if self._spec.senses is None else copy.copy(self._spec.senses)
 
     @property
     def eq_tol(self) -> Any:
@@ -220,30 +234,33 @@ class Problem:
     def _tolerance(self, given: Any, equality: bool) -> Any:
         if isinstance(given, dict) and self._spec.jit:
             with jax.enable_x64(True):
-                return tracing.trace(self._spec, np.dtype(np.float64)).layout.tolerances(given, equality)
+                traced = tracing.trace(replace(self._spec, several=True), np.dtype(np.float64))
+            return traced.layout.tolerances(given, equality)
         return given
 
     def evaluate(self, x: Any) -> Values:
-        """The values at one point, or at one a row, with flat `ineq` and `eq`.
+        """The values at one point, or at one a row, with flat `ineq` and `eq`, and `fun` too if there are several.
 
         Concrete input is computed in float64 and gives NumPy. Traced input keeps its own precision.
         """
+        spec = replace(self._spec, several=True)
         if isinstance(x, jax.core.Tracer):
-            if not self._spec.jit:
+            if not spec.jit:
                 raise TypeError("A problem with jit=False cannot be evaluated on traced values. Pass NumPy.")
-            traced = tracing.trace(self._spec, np.dtype(x.dtype))
-            pitfalls.at_every_point(self._spec, traced)
+            traced = tracing.trace(spec, np.dtype(x.dtype))
+            pitfalls.at_every_point(spec, traced)
             y, layout = jnp.vectorize(traced.at, signature="(n)->(m)")(x), traced.layout
         else:
-            flat = self._spec.space.flatten(x, "x")
+            flat = spec.space.flatten(x, "x")
             if len(flat) == 0:
                 raise ValueError("x holds no point. Give at least one.")
-            if self._spec.guarded:
-                y, layout = _guarded_rows(self._spec, np.atleast_2d(flat))
+            if spec.guarded:
+                y, layout = _guarded_rows(spec, np.atleast_2d(flat))
                 y = y.reshape(*flat.shape[:-1], -1)
             else:
-                y, layout = _at_rows(self._spec, flat) if flat.ndim == 2 else self._spec.at(flat)
-        return Values(y[..., 0][()], y[..., 1 : 1 + layout.n_ineq], y[..., 1 + layout.n_ineq :])
+                y, layout = _at_rows(spec, flat) if flat.ndim == 2 else spec.at(flat)
+        k, end = layout.k, layout.k + layout.n_ineq
+        return Values(y[..., :k] if k > 1 else y[..., 0][()], y[..., k:end], y[..., end:])
 
     def __repr__(self) -> str:
         return f"Problem({self._spec.space.size} variables, {int(self.integrality.sum())} of them whole)"

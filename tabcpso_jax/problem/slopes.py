@@ -55,13 +55,18 @@ def _fill_own(jacobian: np.ndarray, spec: Spec, layout: Layout, flat: np.ndarray
     if given is None:
         raise TypeError("jac returned None. Is a `return` missing?")
     gradient, ineq, eq = given if isinstance(given, Values) else (given, None, None)
+    if layout.k > 1 and isinstance(gradient, Mapping) and gradient.keys() == set(layout.objectives):
+        gradient = [gradient[name] for name in layout.objectives]
     if gradient is not None:
-        _fill(jacobian, np.zeros(1, int), space, gradient, "the gradient")
-    first = 1 + layout.n_ineq
-    for what, value, section in (("ineq", ineq, np.arange(1, first)), ("eq", eq, np.arange(first, len(jacobian)))):
+        _fill(jacobian, np.arange(layout.k), space, gradient, "the gradient")
+    first = layout.k + layout.n_ineq
+    for what, value, section in (
+        ("ineq", ineq, np.arange(layout.k, first)),
+        ("eq", eq, np.arange(first, len(jacobian))),
+    ):
         if isinstance(value, Mapping) and value.keys() <= layout.groups.keys():
             for name, item in value.items():
-                _fill(jacobian, 1 + layout.groups[name], space, item, repr(name))
+                _fill(jacobian, layout.k + layout.groups[name], space, item, repr(name))
         elif value is not None:
             _fill(jacobian, np.setdiff1d(section, others), space, value, what)
 
@@ -74,17 +79,19 @@ def _without_fun(spec: Spec, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
 
 
 def supplied(spec: Spec, layout: Layout, flat: np.ndarray, probes: np.ndarray) -> np.ndarray:
-    """(1 + m, n) in the user's units and sign, with NaN where only calls of `fun` can tell.
+    """(k + m, n) in the user's units and sign, with NaN where only calls of `fun` can tell.
 
     If those are not needed, the other rows that were left out are differences. `probes[i]` steps variable i.
     """
-    jacobian, point = np.full((1 + layout.size, flat.size), np.nan), flat[None] if spec.vectorized else flat
+    jacobian, point = np.full((layout.k + layout.size, flat.size), np.nan), flat[None] if spec.vectorized else flat
     others = [
-        1 + layout.groups[name].ravel() for name, *_ in spec.guard_parts(point, spec.args) if isinstance(name, str)
+        layout.k + layout.groups[name].ravel()
+        for name, *_ in spec.guard_parts(point, spec.args)
+        if isinstance(name, str)
     ]
     for limits in spec.limits:
         value = limits.value(spec.space.to_model(point), point, np)
-        others.append(np.concatenate([1 + layout.groups[name].ravel() for name, *_ in limits.parts(value, np)]))
+        others.append(np.concatenate([layout.k + layout.groups[name].ravel() for name, *_ in limits.parts(value, np)]))
         if (given := limits.slopes(spec.space.to_model(flat), flat)) is not None:
             _fill(jacobian, others[-1], spec.space, given, limits.name)
             jacobian[others[-1]] *= limits.signs(value.ravel())[:, None]
@@ -93,16 +100,16 @@ def supplied(spec: Spec, layout: Layout, flat: np.ndarray, probes: np.ndarray) -
 
     steps = np.diag(probes) - flat
     jacobian[:, steps == 0] = 0.0
-    if not (missing := np.isnan(jacobian).any(axis=1)).any() or missing[0]:
+    if not (missing := np.isnan(jacobian).any(axis=1)).any() or missing[: layout.k].any():
         return jacobian
     base, own = _without_fun(spec, flat)
     # Among the inequalities, and among the equalities, the rows that come from `fun` are the first.
-    ends = 1 + layout.n_ineq, 1 + layout.size
+    ends = layout.k + layout.n_ineq, layout.k + layout.size
     places = np.r_[ends[0] - own.n_ineq : ends[0], ends[1] - own.size + own.n_ineq : ends[1]]
     for name in {
         piece.name for piece in own.pieces if isinstance(piece.name, str)
     } & layout.groups.keys():  # In any order.
-        places[own.groups[name].ravel()] = 1 + layout.groups[name].ravel()
+        places[own.groups[name].ravel()] = layout.k + layout.groups[name].ravel()
     if missing[places].sum() == missing.sum():
         for i in np.flatnonzero(steps):
             change = own.arranged(*_without_fun(spec, probes[i])) - base

@@ -13,7 +13,7 @@ import numpy as np
 
 from . import auxiliary, signatures
 from .data import concrete, data_leaves
-from .layout import Layout, Name, Spare, Tolerance, Values, assemble, leaves, stacked
+from .layout import Layout, Name, SeveralObjectives, Spare, Tolerance, Values, assemble, leaves, stacked
 from .scipy_constraints import Limits
 from .space import Space
 
@@ -55,6 +55,8 @@ class Spec:
     timeout: float | None
     noisy: bool | None
     note: str = ""  # shown with every result
+    senses: tuple[bool, ...] | dict[str, bool] | None = None  # `maximize`, if it was given for each objective
+    several: bool = False  # whether `fun` may give more than one
 
     def for_case(self, case: tuple[Any, ...]) -> Spec:
         """The problem of one case of a sweep, whose data goes before `args`."""
@@ -63,6 +65,14 @@ class Spec:
     def signed(self, y: np.ndarray) -> np.ndarray:
         """Values along the last axis, taken from the user's sign to the search's, or back."""
         return y * np.where(np.arange(y.shape[-1]) == 0, self.sign, 1.0)
+
+    def signs(self, layout: Layout) -> np.ndarray:
+        """The factors that take several objectives and the constraints from the user's sign to the search's."""
+        names, senses = layout.objectives, (self.sign < 0,) * layout.k if self.senses is None else self.senses
+        if not (senses.keys() <= set(names) if isinstance(senses, dict) else len(senses) == len(names)):
+            raise ValueError(f"maximize is {senses!r}, but the objectives are {list(names)}. Give one flag for each.")
+        flags = [senses.get(name, False) for name in names] if isinstance(senses, dict) else senses
+        return np.r_[np.where(flags, -1.0, 1.0), np.ones(layout.size)]
 
     def without_tolerances(self) -> Spec:
         """For use before the constraints that they name are known."""
@@ -131,7 +141,13 @@ class Spec:
         fun = signatures.call("fun", self.fun, self.space.to_model(flat if x is None else x), args)
         fun, aux = auxiliary.split(fun) if self.has_aux else (fun, None)
         fun, *own = fun if isinstance(fun, Values) else (fun, None, None)
-        return Outputs(*assemble(fun, self.parts(flat, args, xp, x, own), xp, flat.dtype, flat.shape[:-1]), aux)
+        if self.senses is not None and not self.several:
+            raise SeveralObjectives(
+                f"maximize is {self.senses!r}, which is for the several objectives of tabc.pareto. For one objective, "
+                "give True or False."
+            )
+        parts = self.parts(flat, args, xp, x, own)
+        return Outputs(*assemble(fun, parts, xp, flat.dtype, flat.shape[:-1], self.several), aux)
 
     def call(self, flat: np.ndarray) -> Outputs:
         """The user's functions as the user would call them: uncompiled, on NumPy, in float64."""
@@ -142,7 +158,8 @@ class Spec:
     def _plainly(self, flat: np.ndarray) -> Outputs:
         """Floats in `args` are float64, as in the search. If that just breaks a limit, they are tried as given."""
         found = self._with(flat, as_given=False)
-        ineq, has_floats = found.y[1 : 1 + found.layout.n_ineq], float in map(type, data_leaves(self.args))
+        ineq = found.y[found.layout.k :][: found.layout.n_ineq]
+        has_floats = float in map(type, data_leaves(self.args))
         # A Python float takes the precision of a share in float32 that it is compared with, and float64 does not.
         if has_floats and ineq.size and FLOAT32_ROUNDING[0] < ineq.max() < FLOAT32_ROUNDING[1]:
             return self._with(flat, as_given=True)

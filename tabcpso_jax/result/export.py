@@ -1,9 +1,10 @@
-"""A result as CSV, JSON or a data frame, for other programs."""
+"""A result or a front as CSV, JSON or a data frame, for other programs."""
 
 from __future__ import annotations
 
 import dataclasses
 import json
+import math
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from ..io.files import write_atomically
 from ..io.formats import csv_bytes, plain
 from ..problem.inputs import entry_names
+from .front_records import Points
 from .records import Answer
 
 
@@ -21,7 +23,7 @@ def _columns(name: str, values: Any) -> Iterator[tuple[str, np.ndarray]]:
         for key, item in values.items() if isinstance(values, dict) else enumerate(values):
             yield from _columns(f"{name}.{key}", item)
     elif values is not None:
-        yield from zip(entry_names(name, values.shape[1:]), values.reshape(len(values), -1).T)
+        yield from zip(entry_names(name, values.shape[1:]), values.reshape(len(values), math.prod(values.shape[1:])).T)
 
 
 def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -35,47 +37,59 @@ def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value if isinstance(value, int | float) else str(value)
 
 
-def _table(result: Answer) -> dict[str, np.ndarray]:
+def _aux(aux: Any, stacked: bool) -> dict[str, np.ndarray]:
+    """Unless it is `stacked`, each entry that any row has gets a column, which is empty for the others."""
+    if stacked or aux is None:
+        return dict(_columns("aux", aux))
+    cells = [dict(_cells("aux", own)) for own in aux]
+    names = dict.fromkeys(name for row in cells for name in row)
+    return {name: np.fromiter((row.get(name) for row in cells), object) for name in names}
+
+
+def of_runs(result: Answer) -> dict[str, np.ndarray]:
     """A user's names stand behind "x.", "constraint." or "aux.", so they clash with nothing and stay text."""
     runs, values = result.runs, np.concatenate([result.runs.ineq, result.runs.eq], axis=1)
     table = {name: getattr(runs, name) for name in ("seed", "fun", "feasible", "violation", "status", "evals")}
     table |= _columns("x", runs.x)
     table |= {f"constraint.{name}": values[:, place] for name, place in result._about["rows"].items()}
     table |= {"stderr": runs.stderr} if runs.stderr.any() else {}
-    if result._about["aux_stacked"]:
-        table |= _columns("aux", runs.aux)
-    elif runs.aux is not None:  # Each entry that any run has gets a column, which is empty for the others.
-        cells = [dict(_cells("aux", aux)) for aux in runs.aux]
-        for name in dict.fromkeys(name for row in cells for name in row):
-            table[name] = np.fromiter((row.get(name) for row in cells), object)
-    return table
+    return table | _aux(runs.aux, result._about["aux_stacked"])
 
 
-def write_csv(result: Answer, path: str | os.PathLike[str]) -> None:
-    """One row a run."""
-    table = _table(result)
+def of_front(front: Points) -> dict[str, np.ndarray]:
+    """Likewise, with the objectives behind "fun." and "rate."."""
+    names = [name if name.startswith("fun[") else f"fun.{name}" for name in front.objectives]
+    table, values = dict(zip(names, front.fun.T)), np.c_[front.ineq, front.eq]
+    table |= {"knee": np.arange(len(front)) == front.knee}
+    table |= {f"rate{name[3:]}": own for name, own in zip(names[1:], front.rates.T[1:])}
+    table |= _columns("x", front.x)
+    table |= {f"constraint.{name}": values[:, place] for name, place in front._about["rows"].items()}
+    return table | _aux(front.aux, front._about["aux_stacked"])
+
+
+def write_csv(table: dict[str, np.ndarray], path: str | os.PathLike[str]) -> None:
+    """With the names in the first row."""
     write_atomically(path, csv_bytes([table, *zip(*(column.tolist() for column in table.values()))]))
 
 
-def dataframe(result: Answer) -> Any:
+def dataframe(table: dict[str, np.ndarray]) -> Any:
     """The same for pandas."""
     try:
         import pandas
     except ImportError:
         raise ImportError("to_dataframe needs pandas: pip install pandas. Or use to_csv.") from None
-    return pandas.DataFrame(_table(result), copy=True)
+    return pandas.DataFrame(table, copy=True)
 
 
-def write_json(result: Answer, path: str | os.PathLike[str] | None) -> str:
+def json_fields(result: Answer) -> dict[str, Any]:
     """Every field but the history and the diagnostics."""
-    names = [
-        entry.name
-        for entry in dataclasses.fields(result)
-        if entry.name[0] != "_" and entry.name not in ("history", "diagnostics")
-    ]
-    text = json.dumps(
-        plain({name: getattr(result, name) for name in (*names, "sensitivity")}), indent=1, allow_nan=False, default=str
-    )
+    names = [entry.name for entry in dataclasses.fields(result) if entry.name[0] != "_"]
+    return {name: getattr(result, name) for name in (*names, "sensitivity") if name not in ("history", "diagnostics")}
+
+
+def write_json(fields: dict[str, Any], path: str | os.PathLike[str] | None) -> str:
+    """The text, which is also written to a `path`."""
+    text = json.dumps(plain(fields), indent=1, allow_nan=False, default=str)
     if path is not None:
         write_atomically(path, (text + "\n").encode())
     return text

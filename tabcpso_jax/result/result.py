@@ -11,7 +11,7 @@ from ..legacy.results import upgraded
 from . import export, plots, summary, tree
 from .records import Answer, History, Limit, Optimum, Runs, Sensitivity
 
-__all__ = ["History", "Limit", "Optimum", "Result", "Runs", "Sensitivity", "load"]
+__all__ = ["History", "Limit", "Optimum", "Result", "Runs", "Sensitivity"]
 _SCIPYS = {
     "nit": "runs.evals",
     "constr": "constraints",
@@ -87,15 +87,15 @@ class Result(Answer):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row a run."""
-        export.write_csv(self, path)
+        export.write_csv(export.of_runs(self), path)
 
     def to_dataframe(self) -> Any:
         """A pandas `DataFrame` with one row a run, and the columns of `to_csv`."""
-        return export.dataframe(self)
+        return export.dataframe(export.of_runs(self))
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """The answer and the runs as JSON, also written to `path` if that is given."""
-        return export.write_json(self, path)
+        return export.write_json(export.json_fields(self), path)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A matplotlib figure of the search, also written to `path` if that is given."""
@@ -119,16 +119,3 @@ class Result(Answer):
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a result that `Result.save` wrote, or the result so far in a checkpoint. It runs no code."""
-    stored, version = storage.read(path)
-    if (saved := stored.get("result")) is None:
-        raise ValueError(
-            f"{os.fspath(path)} holds one host's share of a search, not a result. Resume it with checkpoint=."
-        )
-    try:
-        return Result(**tree.fields_of(upgraded(saved, version)))
-    except (KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{os.fspath(path)} is damaged: its result is incomplete ({error!r}).") from None

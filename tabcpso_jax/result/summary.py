@@ -16,17 +16,17 @@ _FLAWS = {
 }
 
 
-def _listed(items: list[str], most: int = _SHOWN) -> str:
+def listed(items: list[str], most: int = _SHOWN) -> str:
     return ", ".join(items[:most] + ([f"and {len(items) - most} more"] if len(items) > most else []))
 
 
 def show(value: Any, digits: int = 7, most: int = _SHOWN, nested: bool = False) -> str:
     """A point, or part of one, in short."""
     if isinstance(value, dict):
-        text = _listed([f"{name}={show(item, digits, most, True)}" for name, item in value.items()], 2 * most)
+        text = listed([f"{name}={show(item, digits, most, True)}" for name, item in value.items()], 2 * most)
         return f"({text})" if nested else text
     if np.ndim(value):
-        return f"[{_listed([show(item, digits) for item in np.ravel(value).tolist()], most)}]"
+        return f"[{listed([show(item, digits) for item in np.ravel(value).tolist()], most)}]"
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
@@ -41,14 +41,14 @@ def _explanation(result: Answer) -> list[tuple[str, str]]:
     if not result.success:
         broken = [(name, result._about["broken"][place]) for name, place in result._about["rows"].items()]
         items = [f"{name} by {amount:.3g}" for name, amount in sorted(broken, key=lambda pair: -pair[1]) if amount > 0]
-        return [("broken", _listed(items))] if items else []
+        return [("broken", listed(items))] if items else []
     found = result.sensitivity
     limits = found.constraints | found.bounds
     items = [
         name + (f" ({limits[name].multiplier:.4g})" if np.isfinite(limits[name].multiplier) else "")
         for name in found.binding
     ]
-    lines = [("binding", _listed(items) or "nothing")]
+    lines = [("binding", listed(items) or "nothing")]
     if items or "left out" in found.message:
         lines.append(("", "In brackets: what one unit of slack would gain." if found.unique else found.message))
     if len(result.optima) > 1:
@@ -72,9 +72,24 @@ def evidence(result: Answer) -> str:
     return f"{result.agreement} of {runs} runs agree on this value{rest}"
 
 
+def cost(points: int, jacobians: int, failed: int) -> str:
+    """What was evaluated."""
+    said = f"{points:,} points" + f" and {jacobians:,} Jacobians" * bool(jacobians)
+    return said + f"; {failed:,} points gave no finite value" * bool(failed)
+
+
+def labelled(rows: list[tuple[str, str]]) -> list[str]:
+    """Each text as a paragraph behind its label."""
+    return [
+        textwrap.fill(text, 100, initial_indent=f"  {label:<8} ", subsequent_indent=" " * 11) for label, text in rows
+    ]
+
+
 def describe(result: Answer) -> str:
     """What `print(result)` shows."""
-    if result.proven and result.agreement < len(result.runs):
+    if result.success and "picked" in result._about:
+        head = "Feasible, and picked from a front."
+    elif result.proven and result.agreement < len(result.runs):
         head = "Feasible, and proven to be the global optimum."
     elif result.success:
         head = textwrap.fill(f"Feasible. {evidence(result)}", 100)
@@ -82,8 +97,6 @@ def describe(result: Answer) -> str:
         head = _FLAWS[result._about["flaw"]]
     else:
         head = "NOT FEASIBLE. This is the least violating point." if np.isfinite(result.fun) else "NO ANSWER."
-    cost = f"{result.nfev:,} points" + (f" and {result.njev:,} Jacobians" if result.njev else "")
-    cost += f"; {result.nfailed:,} points gave no finite value" if result.nfailed else ""
     rows = [
         (
             "fun",
@@ -93,10 +106,7 @@ def describe(result: Answer) -> str:
         ),
         ("x", show(_by_name(result))),
         *_explanation(result),
-        ("cost", cost),
+        ("cost", cost(result.nfev, result.njev, result.nfailed)),
         ("status", result.message),
     ]
-    body = [
-        textwrap.fill(text, 100, initial_indent=f"  {label:<8} ", subsequent_indent=" " * 11) for label, text in rows
-    ]
-    return "\n".join([head, *body])
+    return "\n".join([head, *labelled(rows)])

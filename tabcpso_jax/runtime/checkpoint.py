@@ -18,9 +18,10 @@ from ..legacy import searches
 from ..problem.inputs import brief
 from ..problem.notices import warn
 from ..result import tree
+from ..result.front import Front
 from ..result.result import Result
 from . import identity, lock
-from .search import Search
+from .search import Driven, Search
 
 INTERVAL = 1.0  # Seconds between saves, unless saving would then take over a twentieth of the time.
 
@@ -47,7 +48,7 @@ def first_seed(path: str) -> int | None:
 class Checkpoint:
     """One search's file, which it holds until `close`. Under `jax.distributed` each host has its own."""
 
-    def __init__(self, path: str, search: Search) -> None:
+    def __init__(self, path: str, search: Driven) -> None:
         self.path, self._search, self._due, self._warned = _own(path), search, 0.0, False
         self._identity, self._code = identity.describe(search), identity.code(search)
         self._samples: list[Any] = []
@@ -74,12 +75,11 @@ class Checkpoint:
         if not differences and any(saved["code"].get(version, own) != own for version, own in self._code.items()):
             differences = [identity.FUNCTIONS]
         if not differences:
-            state = searches.upgraded(
-                saved["search"], saved["version"], self._search.spec, np.asarray(self._search.task.x0)
-            )
+            x0 = np.asarray(self._search.task.x0) if isinstance(self._search, Search) else self._search.spec.x0
+            state = searches.upgraded(saved["search"], saved["version"], self._search.spec, x0)
             self._search.restore(state, larger_budget)
             self._samples = saved["samples"]
-            if budget is not None and (spent := self._search.outcome().incumbent.evals.max(initial=0)) > budget:
+            if budget is not None and (spent := self._search.spent) > budget:
                 differences = [f"a run has spent {spent} evaluations already, and max_evals is now {budget}"]
             elif self._search.opaque or not self._code.keys() & saved["code"].keys():
                 differences = [*filter(None, [identity.difference(self._search, self._samples)])]
@@ -89,7 +89,7 @@ class Checkpoint:
                 "or delete it to start afresh."
             )
 
-    def save(self, result_fn: Callable[[], Result | None], now: bool = False) -> None:
+    def save(self, result_fn: Callable[[], Result | Front | None], now: bool = False) -> None:
         """Save if it is time. A failure to write keeps the last good file, and does not end the search."""
         began, search = time.perf_counter(), self._search
         if began < self._due and not now:
@@ -101,7 +101,10 @@ class Checkpoint:
         state = {"identity": self._identity, "code": self._code, "search": search.export(), "samples": self._samples}
         try:
             result = result_fn()
-            storage.write(self.path, {"result": result and tree.contents(result, explained=False), "checkpoint": state})
+            if isinstance(result, Front):
+                storage.write(self.path, {"front": result.contents(), "checkpoint": state})
+            else:
+                storage.write(self.path, {"result": result and tree.contents(result, False), "checkpoint": state})
         except OSError as error:
             if not self._warned:
                 warn(f"The checkpoint could not be saved ({error}). The search goes on, and will try again.")

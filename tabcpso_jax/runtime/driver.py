@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ..result.front import Front
 from ..result.result import Result
 from . import hosts
 from .checkpoint import Checkpoint
 from .progress import Bar
-from .search import Search
+from .search import Driven
 
 TICK_SECONDS = 0.2
 FIRST_SECONDS = 0.25  # A search that has no point yet gets so long, even if compiling has used up its time.
@@ -33,14 +34,14 @@ class Ending(NamedTuple):
     search_seconds: float
 
 
-def _wants_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
+def _wants_to_stop(callback: Callable[..., Any], result: Result | Front) -> bool:
     try:
         return bool(callback(result))
     except StopIteration:
         return True
 
 
-def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -> Ending:
+def drive(search: Driven, result_fn: Callable[[Ending], Result | Front] | None = None) -> Ending:
     """Advance `search` until it ends or is stopped. `result_fn` makes the result so far."""
     options, bar = search.options, Bar(search.options.progress)
     began, started, reason = time.perf_counter(), None, "running"
@@ -55,7 +56,7 @@ def drive(search: Search, result_fn: Callable[[Ending], Result] | None = None) -
         if options.max_time is None:
             return math.inf
         seconds = options.called_at + options.max_time - time.perf_counter()
-        if seconds > FIRST_SECONDS or search.outcome(False).incumbent.evals.any():
+        if seconds > FIRST_SECONDS or search.spent:
             return seconds
         return max(seconds, min(options.max_time, FIRST_SECONDS) - ending().search_seconds)
 

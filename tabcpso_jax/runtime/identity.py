@@ -13,12 +13,14 @@ from .._version import __version__
 from ..core.incumbent import BEST
 from ..io.formats import plain
 from ..problem.layout import DEFAULT_EQ_TOL, failed
+from ..problem.tracing import Traced
 from . import machine
 from .batches import CompiledSearch
+from .front.search import FrontSearch
 from .host import jacobians
 from .host.calls import HostSearch
 from .host.workers import SlopesJob
-from .search import Search
+from .search import Driven, Search
 
 # Our own margins. A value counts as unchanged within this many times its rounding noise,
 ROUNDING_MARGIN = 100
@@ -37,12 +39,16 @@ def _numbers(value: Any) -> list[str]:
     return []
 
 
-def untraced_args(search: Search) -> list[str] | None:
+def untraced_args(search: Driven) -> list[str] | None:
     """The numbers in `args` as they are now, if JAX has not seen them."""
     return None if search.spec.jit else _numbers(search.spec.args)
 
 
-def describe(search: Search) -> dict[str, Any]:
+def _traced(search: Driven) -> Traced | None:
+    return search.traced if isinstance(search, CompiledSearch | FrontSearch) else None
+
+
+def describe(search: Driven) -> dict[str, Any]:
     """All that must be equal, by the names that an error gives."""
     spec, options, space = search.spec, search.options, search.spec.space
     identity = {
@@ -74,17 +80,19 @@ def describe(search: Search) -> dict[str, Any]:
         columns = block.options if isinstance(block.options, dict) else {"options": block.options}
         # As text, in which NaN equals itself.
         identity |= {f"{block.name}'s {key}": [*map(str, c.tolist())] for key, c in columns.items() if c is not None}
-    if isinstance(search, CompiledSearch):
+    if isinstance(search, FrontSearch):
+        identity |= {"method": "pareto", "points": search.count, "maximize": plain(spec.senses) or spec.sign < 0}
+    if (traced := _traced(search)) is not None:
         identity["constraints"] = list(search.layout.rows)
-        identity["args"] = [array_digest(leaf) for leaf in search.traced.args]
+        identity["args"] = [array_digest(leaf) for leaf in traced.args]
     return identity
 
 
-def code(search: Search) -> dict[str, str]:
+def code(search: Driven) -> dict[str, str]:
     """A digest of the traced functions. It holds only for one version of JAX and of this package."""
-    if not isinstance(search, CompiledSearch):
+    if (traced := _traced(search)) is None:
         return {}
-    digests = [search.traced.digest, *map(array_digest, search.traced.captured)]
+    digests = [traced.digest, *map(array_digest, traced.captured)]
     return {f"jax {jax.__version__}, tabcpso-jax {__version__}": " ".join(digests)}
 
 
@@ -161,8 +169,11 @@ def _jac_differs(search: HostSearch) -> bool:
     return bool(np.any(np.abs(first - stored) > SAME_SLOPE * size + NOISE_MARGIN * np.abs(first - second)))
 
 
-def difference(search: Search, samples: list[Any]) -> str:
+def difference(search: Driven, samples: list[Any]) -> str:
     """What some calls show to have changed since a search was stored; or nothing."""
+    if isinstance(search, FrontSearch):
+        return FUNCTIONS * (not search.still_gives(samples))
+    assert isinstance(search, Search)
     if not _same_values(search, samples):
         return FUNCTIONS
     if isinstance(search, HostSearch) and _failures_mended(search):

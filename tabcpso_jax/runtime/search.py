@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..core.incumbent import BEST
+from ..core.steps import DONE
 from ..core.task import Task
 from ..problem.layout import Layout
 from ..problem.spec import Spec
@@ -45,8 +47,8 @@ def rows(tree: Any, which: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[which], tree)
 
 
-class Search(ABC):
-    """Runs under way."""
+class Driven(ABC):
+    """What the driver takes to its end."""
 
     spec: Spec
     options: Options
@@ -61,22 +63,17 @@ class Search(ABC):
 
     @property
     @abstractmethod
-    def strategy(self) -> Strategy:
-        """What runs."""
-
-    @property
-    def task(self) -> Task:
-        """What the core is told."""
-        return self.strategy.task
+    def finished(self) -> bool:
+        """Whether it has ended by itself."""
 
     @property
     @abstractmethod
-    def finished(self) -> bool:
-        """Whether every run has ended."""
+    def spent(self) -> int:
+        """The most that any one budget has been charged."""
 
-    def proof(self, f: float, noise: float) -> tuple[float, bool]:
-        """The bound that is known under the objective to be minimised, and whether it proves a feasible `f` optimal."""
-        return -np.inf, False
+    @abstractmethod
+    def standing(self) -> tuple[float, str] | None:
+        """For the progress bar: the share of its budget that is behind it, and what it has found."""
 
     @abstractmethod
     def prepare(self) -> None:
@@ -95,10 +92,6 @@ class Search(ABC):
         """Some flat points far apart, each with its values, by which to know an `opaque` model again."""
 
     @abstractmethod
-    def outcome(self, stages: bool = True) -> Outcome:
-        """Where the runs stand. The arrays may change at the next `tick`."""
-
-    @abstractmethod
     def export(self) -> dict[str, Any]:
         """All that is needed to go on, as arrays and plain values."""
 
@@ -109,3 +102,41 @@ class Search(ABC):
     @abstractmethod
     def close(self) -> None:
         """Let go of threads and processes."""
+
+
+class Search(Driven):
+    """Runs under way, each after the least value of one objective."""
+
+    @property
+    @abstractmethod
+    def strategy(self) -> Strategy:
+        """What runs."""
+
+    @property
+    def task(self) -> Task:
+        """What the core is told."""
+        return self.strategy.task
+
+    @abstractmethod
+    def outcome(self, stages: bool = True) -> Outcome:
+        """Where the runs stand. The arrays may change at the next `tick`."""
+
+    @property
+    def spent(self) -> int:
+        """See `Driven`."""
+        return int(self.outcome(False).incumbent.evals.max(initial=0))
+
+    def standing(self) -> tuple[float, str] | None:
+        """See `Driven`. It is None on a host that has no runs."""
+        if not len((outcome := self.outcome(False)).phase):
+            return None
+        incumbent, violation = outcome.incumbent, outcome.incumbent.rank[:, BEST, 0]
+        share = float(np.mean(np.where(outcome.phase == DONE, 1.0, incumbent.evals / self.task.budget).clip(max=1)))
+        best = f"least violation {violation.min():.3g}"
+        if np.any(violation == 0):
+            best = f"best {self.spec.sign * incumbent.y[violation == 0, BEST, 0].min():.8g}"
+        return share, f"{best}  {np.sum(violation == 0)}/{violation.size} feasible"
+
+    def proof(self, f: float, noise: float) -> tuple[float, bool]:
+        """The bound that is known under the objective to be minimised, and whether it proves a feasible `f` optimal."""
+        return -np.inf, False

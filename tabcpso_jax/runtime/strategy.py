@@ -48,7 +48,10 @@ DENSE_NEWTON = 400  # Variables up to which a dense Newton matrix pays for a few
 TINY, RELAXED_SHARE = 16, 0.5  # No relaxation is used up to so many variables, or for a smaller share of the integers.
 QUICK_READING = 10_000  # Entries of an array, beyond which a small model is not read just for its kinks.
 ITERATIONS = 100_000  # A large model's default budget, in Jacobians.
+FRONT_PARTICLES, FEW_FRONT_EVALS = (20, 50), 20_000  # In a generation on a CPU: up to so many for a run, and beyond.
+FRONT_WIDTH = 8  # Local searches at once. Each batch hands on what it has learnt.
 # Our own choices.
+FRONT_VARIABLES = 500
 MOST_LANES, LANE_VARIABLES = 32, 1280  # There are fewer lanes where they would hold more variables.
 DEAR_LOOP = 100  # Equations in a loop's body, from which it is taken to cost more than the solver, as an ODE's does.
 MOST_OPENED_RUNS = 240  # More than these are a batch's work.
@@ -327,6 +330,20 @@ def _sentences(method: Method, task: Task, reading: _Reading) -> list[str]:
         said += [f"The local solver is {_SOLVERS[method.local]}, since {reading.why}."]
         said += [f"The integers are not relaxed, since {reading.not_relaxed}."] * bool(reading.not_relaxed)
     return said
+
+
+def for_front(settings: Settings, task: Task, runs: int, platform: str) -> tuple[Method, int]:
+    """The method for several objectives, and how many local searches it makes at once."""
+    assert isinstance(settings, Hybrid)
+    usual = FRONT_PARTICLES[int(task.budget) > FEW_FRONT_EVALS * runs] if platform == "cpu" else settings.particles
+    particles = usual if settings.particles == Hybrid.particles else settings.particles
+    method = replace(method_of(settings), particles=particles, moves=())
+    if method.local is not None and task.n > FRONT_VARIABLES and task.movable.any():
+        raise ValueError(
+            f"There are {task.n:,} variables, and the local searches of a front take at most {FRONT_VARIABLES:,}. Limit "
+            "all objectives but one in ineq and use tabc.sweep; or do without them, by tabc.Hybrid(polish=False)."
+        )
+    return method, FRONT_WIDTH if platform == "cpu" or task.n > DENSE_LIMIT else MOST_LANES
 
 
 def choose(

@@ -107,12 +107,7 @@ class HostSearch(Search):
         if isinstance(answer, Caught):
             self.caught = answer.text
         if isinstance(answer, Raised):
-            error: Any = answer.error
-            error.x = self.spec.space.to_model(at)
-            error.add_note(f"The model raised this at x = {error.x!r}, which is the error's `x`.")
-            if answer.trace:
-                error.add_note(f"In the worker:\n{answer.trace}")
-            raise error
+            raise answer.at(self.spec.space.to_model(at))
 
     def _hand_out(self, request: Request) -> Answers:
         loop, vectorized = self.loop, self.spec.vectorized

@@ -46,6 +46,15 @@ class Raised(NamedTuple):
     error: Exception
     trace: str = ""
 
+    def at(self, x: Any) -> Exception:
+        """The error, told of the point in the model's form."""
+        error: Any = self.error
+        error.x = x
+        error.add_note(f"The model raised this at x = {x!r}, which is the error's `x`.")
+        if self.trace:
+            error.add_note(f"In the worker:\n{self.trace}")
+        return error
+
     def __reduce__(self) -> Any:
         import cloudpickle
 

@@ -1,0 +1,271 @@
+"""A front's search under way: its first points, its jobs in turn, and the checks with which it ends."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import dataclasses
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._compat import jaxprs
+from ...core.arrays import constant
+from ...core.front import aims, batches, evolution, schedule, spread
+from ...core.front import ledger as ledgers
+from ...core.front.books import Books, Call, Waits, drawn, judged, opened
+from ...core.front.ledger import Ledger
+from ...core.front.projection import Aim
+from ...core.ranking import Rank
+from ...problem import pitfalls, tracing
+from ...problem.layout import Layout
+from ...problem.spec import Spec
+from .. import blas, machine, programs, runaway, snapshot, strategy
+from ..options import Options
+from ..search import Driven
+from ..task import make_task, streams
+from .called import Called
+from .compiled import Compiled
+
+# Our own choices.
+TICK_SECONDS = 0.2  # A callback is called after the first job, and then ever less often, down to this.
+MOST_FAILED = 1_000  # First points, after which a model that has given no value is given up.
+REPEATED, RUNAWAY_CALLS = 2, 24  # Calls that are kept back: to see that values repeat, and to look beyond each end.
+SAME = 1e-9  # Of its variation and its size. A value that is called again may differ by this.
+_RECORDS = {"ledger": Ledger, "waiting": Aim, "learnt": batches.Learnt}
+
+
+class FrontSearch(Driven):
+    """For so many points."""
+
+    def __init__(self, spec: Spec, options: Options, count: int) -> None:
+        self.spec, self.options, self.count, self.notes = spec, options, count, []
+        self.traced: tracing.Traced | None = None
+        self.books: Books | None = None
+        self.flaw = self.said = ""  # Why the front is no success, whatever its points.
+        self._job: Waits[None] | None = None
+        self._ended, self._span = False, 0.0
+        if spec.jit:
+            with programs.scope(options.dtype, options.devices[0]):
+                self.traced = tracing.trace(spec, options.dtype)
+                if jaxprs.under_transformation(*self.traced.data):
+                    raise TypeError("pareto cannot run under jit, vmap or grad.")
+                self.integer_check = pitfalls.IntegerCheck(spec, self.traced)
+                self.integer_check.refuse_faults()
+            self.notes = pitfalls.rounded_data(spec, self.traced) if options.dtype == np.float64 else []
+            self.opaque = any(map(jaxprs.calls_out, self.traced.program.primitives))
+        self.call = self._call(self.traced and self.traced.layout)
+        task, method = self.call[:2]
+        self.engine = (
+            Compiled(self.traced, task, method, options) if self.traced else Called(spec, task, method, options)
+        )
+
+    def _call(self, layout: Layout | None) -> Call:
+        """For the objectives and constraints of this layout, if they are known."""
+        spec, options, runs, device = self.spec, self.options, len(self.options.seeds), self.options.devices[0]
+        if layout is not None and layout.k < 2:
+            raise ValueError("fun returned one objective, but a front needs at least two. For one, use tabc.minimize.")
+        kept = REPEATED * (not spec.jit) + RUNAWAY_CALLS * (layout.k if layout else 0) * spec.space.missing.any()
+        own, budget = spec if layout else spec.without_tolerances(), options.budget - min(kept, options.budget // 10)
+        task = make_task(own, layout or Layout(), options.dtype, budget, None, options.self_stop)
+        method, width = strategy.for_front(options.method, task, runs, device.platform if spec.jit else "cpu")
+        machine.check_size(method, task, runs, max(runs, width), device)
+        return Call(task, method, streams(options.seeds), self.count, width)
+
+    @property
+    def layout(self) -> Layout:
+        """The objectives and the constraints, as far as they are known."""
+        known = self.engine.layout if isinstance(self.engine, Called) else self.traced and self.traced.layout
+        return known or Layout(objectives=())
+
+    @property
+    def finished(self) -> bool:
+        """Whether it has ended by itself."""
+        return self._ended
+
+    @property
+    def spent(self) -> int:
+        """See `Driven`."""
+        return self.call.spent(self.books) if self.books else isinstance(self.engine, Called) and self.engine.calls
+
+    def standing(self) -> tuple[float, str] | None:
+        """See `Driven`."""
+        if self.books is None:
+            return None
+        size = min(self.books.ledger.size, self.count)
+        found = f"{size} point{'s' * (size > 1)} on the front" if size else "no feasible point yet"
+        return 1.0 if self._ended else self.spent / self.options.budget, found
+
+    def prepare(self) -> None:
+        """Start any worker processes."""
+        if isinstance(self.engine, Called):
+            self.engine.workers.start()
+
+    def _repeats(self, x: np.ndarray, y: np.ndarray, variation: np.ndarray) -> Waits[bool]:
+        """Whether a call at a point still gives these values. One that fails now and then shows nothing."""
+        if isinstance(self.engine, Called):
+            known, aux = dict(self.engine.known), dict(self.engine.aux)
+            now = (yield from self.engine.values(x[None], again=True))[0]
+            self.engine.known, self.engine.aux = known, aux
+        else:
+            now = (yield from self.engine.values(x[None]))[0]
+        share = max(SAME, 100 * float(np.finfo(x.dtype).eps))
+        return now.shape == y.shape and not np.any(np.abs(now - y) > share * (variation + np.abs(y)))
+
+    def _open(self) -> Waits[None]:
+        """Evaluate the user's points and some random ones, and more until one has values."""
+        task, particles, rng = self.call.task, self.call.method.particles, np.random.default_rng(self.call.streams[0])
+        x, called = np.asarray(task.x0), isinstance(engine := self.engine, Called)
+        for total in range(particles, MOST_FAILED + particles, particles):
+            new = drawn(task, rng, max(min(total, self.call.budget) - len(x), 0))
+            x = np.r_[x, engine.inside(new) if isinstance(engine, Called) else new]
+            y = yield from engine.values(x)
+            if not called or self.layout.k:
+                break
+        else:
+            self.flaw, self._ended = "failed", True
+            return
+        self.call = self._call(self.layout)
+        books = opened(self.call, x, y)
+        checked = called and self.spec.noisy is None and len(x) + REPEATED <= self.options.budget
+        if checked and not (yield from self._repeats(*books.nearest[:2], books.variation)):
+            raise ValueError(
+                "The functions gave other values at the same point, and a front of lucky draws would be wrong. Fix "
+                "their random numbers, as with one seed for every call; or if the noise is slight, pass noisy=False."
+            )
+        self.books = books
+
+    def _expect(self, books: Books) -> None:
+        call, k = self.call, self.layout.k
+        if isinstance(self.engine, Compiled) and call.descends:
+            aim = aims.towards(np.zeros((call.width, call.task.n)), np.zeros((call.width, k)), np.ones(k))
+            self.engine.expect(call.banded(books), books.runs)
+            self.engine.expect(call.task, batches.batch(call.task, aim, 0, 0, None))
+
+    def _runs_away(self, books: Books, end: int, objective: int) -> Waits[str]:
+        """What some calls beyond an end of the front show of a limit to its objective."""
+        space, ledger, task, rank = self.spec.space, books.ledger, self.call.banded(books), None
+        x, f, k = space.from_search(ledger.x[end]), ledger.f[end, objective], self.layout.k
+        if (seen := runaway.overflowing(space, f, task.dtype)) or not space.missing.any():
+            return seen
+        probes = runaway.probed(space, x, f, task.dtype)
+        while isinstance(point := runaway.resumed(probes, rank), np.ndarray):
+            if self.call.spent(books) + REPEATED >= self.options.budget:
+                return runaway.at_the_end(space, x, task.dtype)
+            z = np.asarray(space.to_search(point), task.dtype)[None]
+            y, books.points = (yield from self.engine.values(z)), books.points + 1
+            rank = Rank(evolution.members(task, 1 / books.variation[k:], z.T, y.T, np).v[0], y[0, objective])
+        return point
+
+    def _close(self, books: Books) -> Waits[None]:
+        """See that the front has ends, and that its values still hold."""
+        books, ledger, flaw, said = copy.copy(books), books.ledger, "", ""
+        for objective, end in enumerate(spread.ends(ledgers.scaled(ledger, books.variation)) if ledger.size else ()):
+            if not flaw and (seen := (yield from self._runs_away(books, end, objective))):
+                flaw, said = (
+                    "unbounded",
+                    seen.replace("The objective", f"The objective {self.layout.objectives[objective]}"),
+                )
+        if (
+            not self.spec.jit
+            and self.spec.noisy is None
+            and ledger.size
+            and self.spent + REPEATED <= self.options.budget
+        ):
+            middle = ledger.part(np.argsort(ledger.f[:, 0])[ledger.size // 2])
+            if not (yield from self._repeats(middle.x, np.r_[middle.f, middle.c], books.variation)):
+                flaw, said = "unconfirmed", "A point of it gave other values when it was called again."
+        self.books, self.flaw, self.said, self._ended = books, flaw, said, True
+
+    def _next_job(self) -> Waits[None]:
+        if self.books is None:
+            yield from self._open()
+        elif self.books.stage == schedule.ENDED:
+            yield from self._close(self.books)
+        else:
+            if not self.books.stage:
+                self._expect(self.books)
+            self.books = yield from schedule.job(self.call, self.books, self.engine)
+        if isinstance(self.engine, Called) and self.books is not None:
+            self.engine.forget(self.books.ledger.x)
+
+    def tick(self, seconds: float | None, limit: float) -> None:
+        """Take jobs for about `seconds`. If that is None, at least one ends first."""
+        began, waits = time.perf_counter(), seconds is None
+        span, self._span = self._span if seconds is None else seconds, min(2 * self._span + 1e-3, TICK_SECONDS)
+        with contextlib.ExitStack() as scope:
+            if self.spec.jit:  # A model that is called from Python may want every thread, and its own warnings.
+                scope.enter_context(blas.one_thread())
+            while not self._ended:
+                self._job = self._job or self._next_job()
+                with np.errstate(all="ignore"):
+                    if next(self._job, self) is self:
+                        self._job, waits = None, False
+                if time.perf_counter() - began >= (limit if waits else min(span, limit)):
+                    break
+        self.late_compile_seconds = self.engine.compile_seconds
+
+    def stop(self, reason: str) -> None:
+        """Give up the job that is under way."""
+        self._job = None
+
+    def current(self) -> Books | None:
+        """The books, with the calls of a job that has not ended."""
+        if not isinstance(self.engine, Called) or self._ended or not len((calls := self.engine.calls_kept())[0]):
+            return self.books
+        x, y = calls[0], calls[1].astype(self.options.dtype)
+        if self.books is None:
+            self.call = self._call(self.layout) if self.layout.k > 1 else self.call
+            return opened(self.call, x, y) if self.layout.k > 1 else None
+        judged(self.call, books := copy.copy(self.books), x, y)
+        return books
+
+    def samples(self) -> list[Any]:
+        """The least violating point in the search form, its values, and their variation."""
+        books = self.current()
+        return [*books.nearest[:2], books.variation] if books and books.nearest[2] < np.inf else []
+
+    def still_gives(self, samples: list[Any]) -> bool:
+        """Whether a call repeats the `samples`."""
+        self.prepare()
+        job = self._repeats(*samples) if samples and self.spec.noisy is None else iter(())
+        try:
+            while True:
+                next(job)
+        except StopIteration as ended:
+            return ended.value is not False
+
+    def export(self) -> dict[str, Any]:
+        """The books by name, and the calls that a model from Python has had since."""
+        books: Any = self.books and {entry.name: getattr(self.books, entry.name) for entry in dataclasses.fields(Books)}
+        if books:
+            books |= {name: books[name] and books[name]._asdict() for name in _RECORDS}
+            books["runs"] = {name: own for name, own in snapshot.by_name(books["runs"]).items() if name != "log"}
+        calls = self.engine.export() if isinstance(self.engine, Called) else None
+        return {"books": books, "calls": calls, "ending": [self._ended, self.flaw, self.said]}
+
+    def restore(self, saved: dict[str, Any], larger_budget: bool) -> None:
+        """Go on from what `export` gave. A model that never gave a value begins afresh."""
+        if saved["ending"][1] == "failed":
+            return
+        if isinstance(self.engine, Called):
+            self.engine.restore(saved["calls"])
+        if (stored := saved["books"]) is None:
+            return
+        self.call = self._call(self.layout)
+        stored = stored | {name: stored[name] and record(**stored[name]) for name, record in _RECORDS.items()}
+        blank = evolution.start(self.call.task, stored["runs"]["children"].shape[2], stored["variation"])
+        arrays = stored["runs"] | {"log": constant(np.repeat(blank.log[None], len(self.options.seeds), axis=0))}
+        runs = jax.tree.unflatten(jax.tree.structure(blank), [arrays[name] for name in snapshot.by_name(blank)])
+        self.books = Books(**stored | {"runs": runs})
+        if larger_budget:
+            self.books = schedule.reopened(self.call, self.books)
+        else:
+            self._ended, self.flaw, self.said = saved["ending"]
+
+    def close(self) -> None:
+        """End any worker processes."""
+        if isinstance(self.engine, Called):
+            self.engine.workers.close()
