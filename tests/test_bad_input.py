@@ -94,7 +94,7 @@ BAD = [
     ({"bounds": {"beam": {"width": (0, 1)}}}, "cannot be nested.*'beam.width'"),
     ({"fun": lambda x, y: x + y}, r"fun takes \(x, y\).*arrive in x"),
     ({"fun": lambda x, p: p, "args": (1.0,), "ineq": total}, "ineq takes .*each get all of args"),
-    ({"fun": lambda x: [x[0], x[1]]}, "two objectives.*sweep"),
+    ({"fun": lambda x: [x[0], x[1]]}, "several objectives.*pareto"),
     ({"callback": lambda xk, convergence: None}, "one argument"),
     ({"constraints": {"type": "ineq", "fun": lambda x: total(x) >= 2}}, "for a >= b return a - b"),
     ({"constraints": NonlinearConstraint(lambda x: total(x) >= 2, 0, 1)}, "the quantity itself"),

@@ -32,8 +32,8 @@ BULGE = 0.01  # In spans. A front that bulges less towards its ideal has no bend
 SAME_DESIGN = 1e-9  # In the variables' lengths.
 ON_BOUND = 1e-9  # Likewise.
 _NO_VALUE = (
-    "No finite value was met: the functions gave NaN or infinity, or failed, at every point tried. Narrow the bounds to "
-    "where they are defined, or give an x0 there."
+    "No finite value was met: the functions gave NaN or infinity, or failed, at every point tried. Narrow the bounds "
+    "to where they are defined, or give an x0 there."
 )
 
 

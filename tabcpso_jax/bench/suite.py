@@ -34,6 +34,8 @@ def resolve(names: Iterable[str], dim: int | None, generated: bool) -> list[Benc
         problems.get(name, dim if name.lower() in scalable or not mixed else None, generated=generated)
         for name in wanted
     ]
+    for name in [problem.name for problem in found if problem.suite == "fronts"][:1]:
+        raise ValueError(f"{name} has several objectives, and bench compares runs by one. Give it to tabc.pareto.")
     return list({problem.name: problem for problem in found}.values())
 
 

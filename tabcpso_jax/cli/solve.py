@@ -1,24 +1,31 @@
-"""`tabcpso solve`: solve the `problem` that a Python file defines, or the model in an .nl file."""
+"""`tabcpso solve`: solve the `problem` that a Python file defines, or the model in an .nl file.
+
+A problem with several objectives gets its front.
+"""
 
 from __future__ import annotations
 
 import argparse
 import contextlib
-import math
 import os
 import runpy
 import sys
 import traceback
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
 
 from ..api.minimize import minimize
 from ..io.files import check_writable
 from ..nl.reading import read_nl
+from ..problem.layout import SeveralObjectives
 from ..problem.problem import Problem
 from ..result import plots
+from ..result.front import Front
 from ..result.result import Result
+from ..runtime import checkpoint
 from . import shared
 
 _LIBRARIES = (Path(__file__).parents[1], Path(jax.__file__).parents[1], Path(contextlib.__file__).parent)
@@ -30,11 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "file", type=Path, metavar="FILE", help="a .py file that sets `problem = tabc.Problem(...)`, or an .nl file"
     )
     parser.add_argument("--objective", type=shared.count, metavar="N", help="which of an .nl file's objectives, from 0")
+    parser.add_argument(
+        "--points", type=shared.count, metavar="N", help="of the front, if there are several objectives (100)"
+    )
     shared.add_search_flags(parser, "minimize", "the search stops by itself")
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="save the result: as .csv or .json, or else whole, for tabc.load"
     )
-    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the search")
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the search, or the front")
     parser.epilog = (
         "The exit status is 0 if solved, 1 if there is no success, 2 for bad input, 3 for a crash and 130 after Ctrl-C."
     )
@@ -73,7 +83,16 @@ def _explain(error: BaseException, path: Path) -> str:
     )
 
 
-def _save(result: Result, path: Path) -> None:
+def _solved(problem: Problem, options: dict[str, Any], points: int | None) -> Result | Front:
+    if points is None and not ("checkpoint" in options and checkpoint.is_of_a_front(options["checkpoint"])):
+        with contextlib.suppress(SeveralObjectives):
+            return minimize(problem, **options)
+    from ..api.pareto import pareto  # One objective need not wait for this.
+
+    return pareto(problem, **options | ({} if points is None else {"points": points}))
+
+
+def _save(result: Result | Front, path: Path) -> None:
     {".csv": result.to_csv, ".json": result.to_json}.get(path.suffix.lower(), result.save)(path)
 
 
@@ -109,10 +128,10 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         # What the user's file prints must not get into the JSON.
         with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-            result = minimize(written or _problem(arguments.file), **options)
+            result = _solved(written or _problem(arguments.file), options, arguments.points)
     except (Exception, SystemExit) as error:
         print(_explain(error, arguments.file), end="", file=sys.stderr)
-        if (so_far := getattr(error, "result", None)) is not None and math.isfinite(so_far.fun):
+        if (so_far := getattr(error, "result", None)) is not None and np.isfinite(so_far.fun).any():
             if out:
                 _save(so_far, out)
             print(f"The best so far:\n{so_far}", file=sys.stderr)

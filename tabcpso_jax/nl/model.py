@@ -28,16 +28,18 @@ class Written:
     """A model's `fun`, with the expressions that the opening would otherwise have to get from its trace."""
 
     expressions: Expressions
-    rows: list[Form]  # the objective, the inequalities and the equalities
+    rows: list[Form]  # the objectives, the inequalities and the equalities
     graph: Graph
     names: tuple[tuple[str, ...], tuple[str, ...]]  # of the last two
+    objectives: tuple[str, ...]  # their names, if there are several
 
     def __call__(self, x: Any) -> Values:
         """At one point; or in NumPy, at one a row."""
         with np.errstate(all="ignore"):
             y = self.graph.values(x.T).T if isinstance(x, np.ndarray) else arrays.values(self.graph, x)
-        end = 1 + len(self.names[0])
-        return Values(y[..., 0], Named(self.names[0], y[..., 1:end]), Named(self.names[1], y[..., end:]))
+        k = len(self.objectives) or 1
+        fun, end = Named(self.objectives, y[..., :k]) if self.objectives else y[..., 0], k + len(self.names[0])
+        return Values(fun, Named(self.names[0], y[..., k:end]), Named(self.names[1], y[..., end:]))
 
 
 class Model(NamedTuple):
@@ -113,8 +115,10 @@ def _box(header: Header, found: Segments, names: list[str]) -> tuple[np.ndarray,
 
 
 @np.errstate(all="ignore")
-def made(header: Header, found: Segments, objective: int | None, variables: list[str], constraints: list[str]) -> Model:
-    """The model with this objective, or with none, and with these names."""
+def made(
+    header: Header, found: Segments, objectives: dict[int, str], variables: list[str], constraints: list[str]
+) -> Model:
+    """The model with these of the objectives, which may be none, and with these names."""
     box, integer = _box(header, found, variables)
     expressions = Expressions(header.n_var, MOST_NODES, MOST_TERMS)
     bodies, (low, high) = _bodies(header, found, expressions), found.limits.get("r", np.zeros((0, 2))).T
@@ -124,17 +128,17 @@ def made(header: Header, found: Segments, objective: int | None, variables: list
     inequalities = tuple(constraints[i] + (".lower", ".upper")[side] * int(ranged[i]) for i, side in zip(index, upper))
     names = inequalities, tuple(constraints[i] for i in np.flatnonzero(equal))
     index, sign = np.r_[index, np.flatnonzero(equal)], np.r_[2.0 * upper - 1, np.ones(equal.sum())]
-    rows = [{} if objective is None else bodies["O", objective]]
+    rows, senses = [bodies["O", i] for i in objectives] or [{}], [bool(found.maximize[i]) for i in objectives]
     for i, own, limit in zip(index.tolist(), sign.tolist(), np.where(sign > 0, high[index], low[index]).tolist()):
         rows.append(expressions.sum((bodies["C", i], constant(limit)), (own, -own)))
     start = np.zeros(header.n_var)
     start[list(found.start)] = np.nan_to_num(list(found.start.values()), posinf=0.0, neginf=0.0)
     problem = Problem(
-        Written(expressions, rows, Graph(expressions, rows), names),
+        Written(expressions, rows, Graph(expressions, rows), names, tuple(objectives.values()) * (len(senses) > 1)),
         NamedBounds(box[0], box[1], variables),
         ineq_tol=INEQ_TOL,
         x0=np.clip(np.where(integer, np.round(start), start), *box) if found.start else None,
-        maximize=objective is not None and found.maximize[objective],
+        maximize=senses if len(senses) > 1 else any(senses),
         integrality=integer,
     )
     return Model(problem, index, sign)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from ..core.algebra.expressions import NotAlgebraic
 from ..io.files import decode_text
+from ..problem.layout import MAX_OBJECTIVES
 from ..problem.problem import Problem
 from .segments import Reader
 
@@ -50,13 +51,14 @@ def _content(path: Path) -> bytes:
 
 
 def _names(path: Path, letter: str, count: int, further: int = 0) -> list[str]:
-    """Those in a file, if there is one. The `further` names that may follow them are left out."""
+    """Those in a file, if there is one. The names of so many `further` objectives may follow them."""
+    objectives = [f"fun[{i}]" for i in range(further)]
     if not path.is_file():
-        return [f"{letter}[{i}]" for i in range(count)]
+        return [f"{letter}[{i}]" for i in range(count)] + objectives
     names = [name for line in decode_text(_content(path)).splitlines() if (name := line.strip())]
     if len(names) not in (count, count + further) or len(set(names[:count])) < count:
         raise ValueError(f"{path.name} does not hold {count:,} different names. Delete it if it is of another model")
-    return names[:count]
+    return names[:count] + (names[count:] or objectives)
 
 
 def opened(path: Path) -> Reader:
@@ -65,11 +67,11 @@ def opened(path: Path) -> Reader:
         return Reader(_content(path))
 
 
-def model_of(path: Path, reader: Reader, objective: int | None) -> Model:
-    """The rest of it."""
+def model_of(path: Path, reader: Reader, objective: int | None, most: int = 1) -> Model:
+    """The rest of it: with one `objective`, or with all, of which there may be so many."""
     header = reader.header
     with _naming(path), _uncollected():
-        if objective is None and header.n_obj > 1:
+        if objective is None and header.n_obj > most:
             raise ValueError(f"it has {header.n_obj} objectives. Choose one by its index, as with objective=0")
         if objective is not None and (isinstance(objective, bool) or objective not in range(header.n_obj)):
             raise ValueError(f"objective is {objective!r}, but it has {header.n_obj}, whose indices begin at 0")
@@ -78,7 +80,8 @@ def model_of(path: Path, reader: Reader, objective: int | None) -> Model:
         constraints = _names(path.with_suffix(".row"), "c", header.n_con, header.n_obj)
         from .model import made  # It imports SciPy, which `import tabcpso_jax` need not wait for.
 
-        return made(header, found, (objective or 0) if header.n_obj else None, variables, constraints)
+        objectives = {i: name for i, name in enumerate(constraints[header.n_con :]) if objective in (None, i)}
+        return made(header, found, objectives, variables, constraints[: header.n_con])
 
 
 def read_nl(path: str | os.PathLike[str], *, objective: int | None = None) -> Problem:
@@ -86,7 +89,7 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = None) -> Pr
 
     Args:
         path: The `.nl` file. Names come from the `.col` and `.row` files beside it, if they exist.
-        objective: Which objective to take, from 0, if the file has several.
+        objective: Which objective to take, from 0, if the file has several. With None it has all of them, for `pareto`.
 
     Returns:
         A problem with a flat `x` in the file's order, and with the file's sense, integers and start. A constraint with
@@ -95,4 +98,4 @@ def read_nl(path: str | os.PathLike[str], *, objective: int | None = None) -> Pr
     Raises:
         ValueError: If the file is damaged, or holds something that cannot be solved. The message says what.
     """
-    return model_of(Path(path), opened(Path(path)), objective).problem
+    return model_of(Path(path), opened(Path(path)), objective, MAX_OBJECTIVES).problem

@@ -278,13 +278,13 @@ def _objectives(fun: Any, xp: Any, lead: tuple[int, ...]) -> tuple[list[Any], tu
 
 def _objective(fun: Any, xp: Any, lead: tuple[int, ...]) -> tuple[list[Any], tuple[str, ...]]:
     """The same, where there must be one."""
-    if isinstance(fun, Named) or (isinstance(fun, Mapping) and len(fun) > 1):
-        what = "several objectives by name"
+    if len(names := fun.names if isinstance(fun, Named) else fun if isinstance(fun, Mapping) else ()) > 1:
+        what = f"values named {brief(list(names))}"
     elif (array := per_point(real_array(fun, "The objective", xp), "The objective", lead)).size != math.prod(lead):
         what = f"shape {array.shape}"
     else:
         return [array], Layout.objectives
-    raise SeveralObjectives(
+    raise (ValueError if isinstance(fun, tuple) else SeveralObjectives)(  # A tuple may be meant to hold constraints.
         f"The objective returned {what}, but it must give one number for a point. Sum or weigh its parts into one. "
         f"For the trade-off between several objectives, use tabc.pareto.{_PAIRS * isinstance(fun, tuple)}"
     )

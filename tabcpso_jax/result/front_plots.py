@@ -78,6 +78,7 @@ def _parallel(axes: Any, front: Points) -> None:
         axes.plot(places, point, color=colormaps["viridis"](point[0]), lw=0.8, alpha=0.6)
     axes.plot(places, scaled[front.knee], **_KNEE | {"ls": "-", "lw": 3, "ms": 7})
     for place, own in zip(places, front.fun.T):
+        own = np.where(np.abs(own) < 1e-6 * np.ptp(own), 0.0, own)
         axes.plot([place, place], [0, 1], color="black", lw=0.8)
         axes.text(place, -0.02, f"{own.min():.4g}", ha="center", va="top")
         axes.text(place, 1.02, f"{own.max():.4g}", ha="center", va="bottom")

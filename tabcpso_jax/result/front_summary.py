@@ -42,11 +42,7 @@ def describe(front: Points) -> str:
     rows = [("cost", summary.cost(front.nfev, front.njev, front.nfailed)), ("status", front.message)]
     if not len(front):
         return "\n".join(["NO FEASIBLE POINT.", *summary.labelled(rows)])
-    head = (
-        f"A front of {len(front)} feasible points."
-        if len(front) > 1
-        else "One feasible point is best in every objective."
-    )
+    head = f"A front of {len(front)} feasible point{'s' * (len(front) > 1)}."
     head = head if front.success else f"{front.status.upper()}. Do not rely on these {len(front)} points as a front."
     if always := [name for name, own in front.binding.items() if own.all()]:
         rows.insert(0, ("always", f"{summary.listed(always)} bind{'s' * (len(always) == 1)} at every point."))

@@ -45,6 +45,11 @@ def first_seed(path: str) -> int | None:
     return None if saved is None else saved["identity"]["seed"][0]
 
 
+def is_of_a_front(path: str | os.PathLike[str]) -> bool:
+    """Whether there is a checkpoint, and it is `pareto`'s."""
+    return (saved := _read(Path(path))) is not None and saved["identity"]["method"] == "pareto"
+
+
 class Checkpoint:
     """One search's file, which it holds until `close`. Under `jax.distributed` each host has its own."""
 

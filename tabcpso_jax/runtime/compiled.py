@@ -28,6 +28,7 @@ OVERSIZE = 4  # A program that was refused for its size is taken to need so many
 class CompiledProblem(Search):
     """What does not change as the runs advance. With `over`, there is a run for each seed and each of its rows."""
 
+    traced: tracing.Traced
     _finishes = False  # Whether its runs only finish what float32 has found.
     jacobian_fn: Any = (
         None  # Of the objective to be minimised and the constraints, if there is one that needs no compile.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ..problem.layout import SeveralObjectives
 from ..result.front import Front
 from ..result.result import Result
 from . import hosts
@@ -89,6 +90,7 @@ def drive(search: Driven, result_fn: Callable[[Ending], Result | Front] | None =
         search.stop(reason)
         return ending()
     except Exception as error:
+        started = None if isinstance(error, SeveralObjectives) else started  # Nothing was searched that could be kept.
         if started is not None:
             reason = "error"
             if isinstance(error, jax.errors.JaxRuntimeError) and "callback" in str(error).lower():

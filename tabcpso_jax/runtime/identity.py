@@ -13,10 +13,7 @@ from .._version import __version__
 from ..core.incumbent import BEST
 from ..io.formats import plain
 from ..problem.layout import DEFAULT_EQ_TOL, failed
-from ..problem.tracing import Traced
 from . import machine
-from .batches import CompiledSearch
-from .front.search import FrontSearch
 from .host import jacobians
 from .host.calls import HostSearch
 from .host.workers import SlopesJob
@@ -42,10 +39,6 @@ def _numbers(value: Any) -> list[str]:
 def untraced_args(search: Driven) -> list[str] | None:
     """The numbers in `args` as they are now, if JAX has not seen them."""
     return None if search.spec.jit else _numbers(search.spec.args)
-
-
-def _traced(search: Driven) -> Traced | None:
-    return search.traced if isinstance(search, CompiledSearch | FrontSearch) else None
 
 
 def describe(search: Driven) -> dict[str, Any]:
@@ -80,17 +73,15 @@ def describe(search: Driven) -> dict[str, Any]:
         columns = block.options if isinstance(block.options, dict) else {"options": block.options}
         # As text, in which NaN equals itself.
         identity |= {f"{block.name}'s {key}": [*map(str, c.tolist())] for key, c in columns.items() if c is not None}
-    if isinstance(search, FrontSearch):
-        identity |= {"method": "pareto", "points": search.count, "maximize": plain(spec.senses) or spec.sign < 0}
-    if (traced := _traced(search)) is not None:
+    if (traced := search.traced) is not None:
         identity["constraints"] = list(search.layout.rows)
         identity["args"] = [array_digest(leaf) for leaf in traced.args]
-    return identity
+    return identity | search.particulars
 
 
 def code(search: Driven) -> dict[str, str]:
     """A digest of the traced functions. It holds only for one version of JAX and of this package."""
-    if (traced := _traced(search)) is None:
+    if (traced := search.traced) is None:
         return {}
     digests = [traced.digest, *map(array_digest, traced.captured)]
     return {f"jax {jax.__version__}, tabcpso-jax {__version__}": " ".join(digests)}
@@ -171,9 +162,8 @@ def _jac_differs(search: HostSearch) -> bool:
 
 def difference(search: Driven, samples: list[Any]) -> str:
     """What some calls show to have changed since a search was stored; or nothing."""
-    if isinstance(search, FrontSearch):
+    if not isinstance(search, Search):
         return FUNCTIONS * (not search.still_gives(samples))
-    assert isinstance(search, Search)
     if not _same_values(search, samples):
         return FUNCTIONS
     if isinstance(search, HostSearch) and _failures_mended(search):

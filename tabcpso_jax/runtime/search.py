@@ -55,6 +55,7 @@ class Driven(ABC):
     late_compile_seconds = 0.0  # Spent on compiling after `prepare`, which is not search.
     notes: list[str]  # What the result's message should say of the search.
     opaque = True  # Whether the model runs code or reads data that no trace shows.
+    traced: Any = None  # Its `Traced`, if it has one.
 
     @property
     @abstractmethod
@@ -74,6 +75,15 @@ class Driven(ABC):
     @abstractmethod
     def standing(self) -> tuple[float, str] | None:
         """For the progress bar: the share of its budget that is behind it, and what it has found."""
+
+    @property
+    def particulars(self) -> dict[str, Any]:
+        """What a checkpoint must also match, by the names that an error gives."""
+        return {}
+
+    def still_gives(self, samples: list[Any]) -> bool:
+        """Whether the functions do, as far as this can tell. `identity` knows how to ask a `Search`."""
+        return True
 
     @abstractmethod
     def prepare(self) -> None:

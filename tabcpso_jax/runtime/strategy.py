@@ -340,8 +340,8 @@ def for_front(settings: Settings, task: Task, runs: int, platform: str) -> tuple
     method = replace(method_of(settings), particles=particles, moves=())
     if method.local is not None and task.n > FRONT_VARIABLES and task.movable.any():
         raise ValueError(
-            f"There are {task.n:,} variables, and the local searches of a front take at most {FRONT_VARIABLES:,}. Limit "
-            "all objectives but one in ineq and use tabc.sweep; or do without them, by tabc.Hybrid(polish=False)."
+            f"There are {task.n:,} variables, and the local searches of a front take at most {FRONT_VARIABLES:,}. "
+            "Limit all objectives but one in ineq and use tabc.sweep; or give tabc.Hybrid(polish=False)."
         )
     return method, FRONT_WIDTH if platform == "cpu" or task.n > DENSE_LIMIT else MOST_LANES
 

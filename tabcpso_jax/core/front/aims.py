@@ -14,7 +14,7 @@ from .ledger import EVALUATED, PLACED, Ledger
 from .projection import Aim
 
 # Our own choices.
-AT_AN_END, TIDYING, USUAL = 1e-7, 1e-3, 1e-5  # The weight of each objective in the slight sum.
+AT_AN_END, TIDYING, USUAL = 1e-12, 1e-3, 1e-8  # The weight of each objective in the slight sum.
 HAIR = 1e-6  # In spans.
 COARSER = 3  # A link is taken to lie on the front if its middle is within so many spacings of a point.
 NEAR = 0.3  # Of a step. A search that has aimed so near to a place need not be made again.
@@ -77,6 +77,12 @@ def scouts(known: Outline, count: int) -> Aim:
     which = np.r_[ends, np.setdiff1d(even[ledger.rank[even] == EVALUATED], ends)]
     (anchors := ledger.f[which])[: ends.size] += HAIR * (ledger.f[ends].mean(axis=0) - ledger.f[ends])
     return towards(ledger.x[which], anchors, known.span, TIDYING)
+
+
+def back_to_ends(known: Outline) -> Aim:
+    """From the scouts beside the ends. An end may have been reached with room to gain in the others, and they have not."""
+    beside = np.argmin(known.f + TIDYING * known.f.sum(axis=1, keepdims=True), axis=0)
+    return to_ends(known.ledger.x[beside], np.arange(beside.size), known.ideal, known.span)
 
 
 def one_sided(known: Outline) -> Ledger:
@@ -158,7 +164,9 @@ def _predicted(task: Task, known: Outline, x: np.ndarray, anchors: np.ndarray) -
     return np.where(close[:, None], _between(task, known, links[nearest], shares[rows])[0], x)
 
 
-def places(task: Task, known: Outline, count: int, afresh: bool, retry: bool, affordable: int) -> tuple[Aim, np.ndarray]:
+def places(
+    task: Task, known: Outline, count: int, afresh: bool, retry: bool, affordable: int
+) -> tuple[Aim, np.ndarray]:
     """The searches for the final points, the most telling first; and the indices of those that are there already.
 
     Unless it plans them all `afresh`, it only makes up for those that are lacking, and may `retry` those that did not

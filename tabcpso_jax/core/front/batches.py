@@ -57,7 +57,9 @@ def batch(task: Task, aims: Aim, count: int, allowed: int, learnt: Learnt | None
     y, normal, band = full(k + task.m, np.nan, dtype), full(k, np.nan, dtype), full((2, task.m), 0, dtype)
     found, local = Found(task.home, y, full(2, np.inf, dtype)), sqp.start(task._replace(**sizes))
     counts = counter(allowed), counter(), counter(), counter()
-    one = Search(counter(), aims, *counts, local, y, found, found, band, normal, full((), np.inf, dtype), constant(False))
+    one = Search(
+        counter(), aims, *counts, local, y, found, found, band, normal, full((), np.inf, dtype), constant(False)
+    )
     many = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], width, axis=0), one._replace(aim=None))
     phase = constant(np.where(np.arange(width) < count, TRIAL, DONE), np.int32)
     if learnt is not None:

@@ -15,6 +15,7 @@ FIRST_SHARE = 0.15  # Of a budget, at least, for the first evolution.
 PATIENCE, INFEASIBLE_PATIENCE, GAIN = 100, 400, 1e-3
 FINER = 0.1  # The share of that which counts, where no local search will follow.
 VIOLATION_GAIN = 1e-2  # Or with no feasible point, without this share of the least violation.
+NEARLY = 1e-3  # A weighted violation that local searches are left to mend, as that of an equality.
 DIRECTIONS, SLIGHT = 100, 1e-3  # In which progress is measured; and the least weight in one.
 
 
@@ -28,9 +29,11 @@ def _standing(books: Books, ideal: np.ndarray, span: np.ndarray) -> float:
     return float(np.min(worst, axis=1).mean())
 
 
-def _stalled(books: Books, gain: float) -> bool:
+def _stalled(call: Call, books: Books) -> bool:
     generation, feasible = int(books.runs.generation[0]), books.ledger.size > 0
-    alike = books.mark and feasible == bool(books.mark[1].size)
+    if call.descends and not feasible and books.nearest[2] < NEARLY:
+        return generation >= PATIENCE
+    alike, gain = books.mark and feasible == bool(books.mark[1].size), GAIN if call.descends else FINER * GAIN
     if not alike or _standing(books, *books.mark[1:3]) < books.mark[3] - gain:
         frame = ledgers.frame(books.ledger, books.variation) if feasible else (np.zeros(0), np.zeros(0))
         books.mark = [generation, *frame, _standing(books, *frame)]
@@ -60,7 +63,7 @@ def _epoch(call: Call, books: Books, engine: Engine, until: float) -> Waits[bool
     books.runs = yield from engine.evolved(task, runs)
     log = books.runs.log[:, (before + np.arange(generations)) % kept].swapaxes(2, 3).reshape(-1, rows)
     charged(call, books, log[:, : task.n], log[:, task.n :])
-    return bool(task.self_stop) and _stalled(books, GAIN if call.descends else FINER * GAIN)
+    return bool(task.self_stop) and _stalled(call, books)
 
 
 def evolve_first(call: Call, books: Books, engine: Engine) -> Waits[bool]:
@@ -70,5 +73,5 @@ def evolve_first(call: Call, books: Books, engine: Engine) -> Waits[bool]:
 
 def evolve(call: Call, books: Books, engine: Engine) -> Waits[bool]:
     """For all that the later stages will leave."""
-    later = survey.SHARE * call.budget + call.descends * survey.reserve(call, books)
+    later = survey.SHARE * call.budget + survey.reserve(call, books)
     return _epoch(call, books, engine, call.budget - later * (call.method.local is not None))

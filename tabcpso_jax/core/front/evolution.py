@@ -126,8 +126,8 @@ def _children(run: Run, task: Task) -> Array:
 
 
 def _tell(method: Method, task: Task, run: Run, _: Query, y: Array) -> Run:
-    parts, new = (method.parts.second_archive, method.parts.angles), members(task, run.weight, run.children, y)
-    archives, frame = ranking.pruned(run.archives, new, run.epsilon, run.frame, parts)
+    new = members(task, run.weight, run.children, y)
+    archives, frame = ranking.pruned(run.archives, new, run.epsilon, run.frame, method.parts)
     generation, entry = run.generation + 1, jnp.concatenate([run.children, y])
     worst = jnp.max(jnp.where(archives.v < jnp.inf, archives.v, 0.0)[CAPACITY:])
     pushing = generation % (2 * STAGE) < STAGE

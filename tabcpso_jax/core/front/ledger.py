@@ -13,9 +13,9 @@ EVALUATED, SEARCHED, PLACED = range(3)  # How a point came: as a child, from a l
 
 # Our own choices.
 ROUNDINGS, NEAR_ZERO = 64, 1e-14  # Values are the same within so many roundings, and this share of a spread up to 1.
-STEEPEST = 1e-9  # A point is beaten if it gains under this share of what it loses, as one may by rounding alone.
-LAGGING = 1e-2  # The same for a child, if local searches can do better.
-HANDICAP = 1e-9  # In spans, for each rank that a point lacks.
+HANDICAP = 1e-9  # Of an objective's scale, for each rank that a point lacks.
+AT_THE_END = 4.0  # A value within so many handicaps of the least is no worse. A gain so slight may be only rounding.
+LAGGING = 1e-2  # Once there are local searches, a child is beaten if it gains under this share of what it loses.
 
 
 class Ledger(NamedTuple):
@@ -72,15 +72,12 @@ def scaled(ledger: Ledger, variation: np.ndarray) -> np.ndarray:
     return (ledger.f - ideal) / span
 
 
-def _unbeaten(ledger: Ledger, variation: np.ndarray, share: float) -> np.ndarray:
-    """The mask of the points that are not dominated, even where each objective takes this `share` of the others.
-
-    That bounds the trade-offs (Ikeda, Kita and Kobayashi, 2001). The scale is one that a few wild points cannot change.
-    """
+def _comparable(ledger: Ledger, variation: np.ndarray) -> np.ndarray:
+    """The objectives for a test of dominance, on a scale that a few wild points cannot change."""
     f, blur = ledger.f - ledger.f.min(axis=0), resolution(ledger.f, variation, ledger.x.dtype)
     scale = np.maximum(np.median(f, axis=0), 1e-3 * f.max(axis=0).clip(max=variation[: blur.size])) + blur
-    f = (f + (PLACED - ledger.rank)[:, None] * (blur + HANDICAP * scale)) / scale
-    return moocore.is_nondominated(f + share * f.sum(axis=1, keepdims=True))
+    slight = blur + HANDICAP * scale
+    return np.maximum(f + (PLACED - ledger.rank)[:, None] * slight, AT_THE_END * slight) / scale
 
 
 def merged(ledger: Ledger, new: Ledger, variation: np.ndarray, most: int) -> Ledger:
@@ -89,14 +86,18 @@ def merged(ledger: Ledger, new: Ledger, variation: np.ndarray, most: int) -> Led
         return ledger
     both = ledger.joined(new)
     both = both.part(moocore.is_nondominated(both.f) | (both.rank > EVALUATED))
-    both = both.part(_unbeaten(both, variation, STEEPEST))
+    both = both.part(moocore.is_nondominated(_comparable(both, variation)))
     if both.size <= most:
         return both
     return both.part(np.union1d(spread.thinned(scaled(both, variation), most // 2), np.flatnonzero(both.rank)))
 
 
 def trusted(ledger: Ledger, variation: np.ndarray) -> Ledger:
-    """Without the children that stand only because no local search has gone quite as far in one objective."""
+    """Without the children that stand only because no local search has gone quite as far in one objective.
+
+    Each objective takes a share of the others, which bounds the trade-offs (Ikeda, Kita and Kobayashi, 2001).
+    """
     if not ledger.rank.any():
         return ledger
-    return ledger.part((ledger.rank > EVALUATED) | _unbeaten(ledger, variation, LAGGING))
+    f = _comparable(ledger, variation)
+    return ledger.part((ledger.rank > EVALUATED) | moocore.is_nondominated(f + LAGGING * f.sum(axis=1, keepdims=True)))

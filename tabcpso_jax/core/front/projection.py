@@ -176,7 +176,7 @@ def _tell_jacobian(task: Task, search: Search, query: Query, jacobian: Array) ->
         normal=normal,
         residual=_residual(task, local.model, normal),
     )
-    feasible, predicted = search.last.rank[0] == 0, local.model.predicted
+    feasible, predicted = _found(task, aim, x, y, band[1]).rank[0] == 0, local.model.predicted
     settled = feasible & (search.residual <= SETTLED) & (predicted <= NEGLIGIBLE)
     # SQP ends where the value has all its digits, and the slopes may need another step or two.
     wants = jnp.where((predicted > noise[0]) & (local.idle > 0) & (local.idle < LAST_STEPS), TRIAL, wants)

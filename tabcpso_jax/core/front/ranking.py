@@ -2,7 +2,7 @@
 
 Each archive keeps one point a region: the one of least violation, and then of least Tchebycheff distance along the
 region's direction. `arc_p` counts every violation. `arc_s` forgives any under epsilon, so it can cross infeasible
-ground, as in C-TAEA (Li, Chen, Fu and Yao, 2019). Each scales the objectives by its own members, so units do not matter.
+ground, as in C-TAEA (Li, Chen, Fu and Yao, 2019). Each scales the objectives by its own members.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..arrays import barrier, full, indices, take
+from ..method import Ablation
 from ..tabc.archives import CAPACITY, prune
 from ..task import Task
 from .spread import farthest
@@ -78,13 +79,11 @@ def _frame(pool: Members, excess: Array, before: Frame) -> Frame:
     return Frame(jnp.where(ideal < jnp.inf, ideal, before.ideal), jnp.where(span > 0, span, before.span))
 
 
-def pruned(
-    archives: Members, points: Members, epsilon: Array, frame: Frame, parts: tuple[bool, bool]
-) -> tuple[Members, Frame]:
-    """The archives after these points. `parts` says whether there is a second archive, and whether there are regions."""
+def pruned(archives: Members, points: Members, epsilon: Array, frame: Frame, parts: Ablation) -> tuple[Members, Frame]:
+    """The archives after these points. Without regions a place is drawn by lot, as for an ablation."""
     pool = barrier(Members(*(jnp.concatenate(pair, -1) for pair in zip(archives, points))))
     size, k = pool.v.size, len(pool.f)
-    excess = barrier(jnp.stack([pool.v, jnp.where(pool.v <= epsilon, 0.0, pool.v) if parts[0] else pool.v]))
+    excess = barrier(jnp.stack([pool.v, jnp.where(pool.v <= epsilon, 0.0, pool.v) if parts.second_archive else pool.v]))
     frame = barrier(_frame(pool, excess, frame))
     f, weights = barrier(frame.scaled(pool.f)), np.maximum(directions(k), LEAST_WEIGHT).astype(pool.f.dtype)
     units = weights / np.linalg.norm(weights, axis=1, keepdims=True)
@@ -93,7 +92,7 @@ def pruned(
     distance = jnp.max(f * take(jnp.asarray(1 / weights.T), region).swapaxes(0, 1), axis=1)
     # One number holds both: a violation is positive, and this form of a distance is negative.
     cost = jnp.where(excess > 0, excess, -1 / (1 + jnp.maximum(distance + LEAST_WEIGHT * jnp.sum(f, axis=1), 0)))
-    if not parts[1]:
+    if not parts.angles:
         region = jnp.broadcast_to(indices(size) % CAPACITY, region.shape)
     source = prune(barrier(cost.ravel()), region.ravel(), indices(2 * size) < size)
     kept = Members(*(take(field, source % size) for field in pool))

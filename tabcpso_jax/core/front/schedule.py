@@ -32,8 +32,15 @@ def stages(call: Call) -> dict[str, Stage]:
     """In their order, by the names that a checkpoint holds."""
     if enumerates(call):
         return {"enumerate": lattice.enumerate_all}
+    if call.method.local is None:
+        return {"evolve": epochs.evolve}
     if not call.descends:
-        return {"evolve": epochs.evolve} | ({} if call.method.local is None else {"neighbours": lattice.try_neighbours})
+        return {
+            "evolve first": epochs.evolve_first,
+            "neighbours first": lattice.try_neighbours,
+            "evolve": epochs.evolve,
+            "neighbours": lattice.try_neighbours,
+        }
     return {
         "evolve first": epochs.evolve_first,
         "survey first": survey.survey_first,
@@ -50,10 +57,10 @@ def _begin(call: Call, books: Books, stage: str) -> None:
 
 
 def reopened(call: Call, books: Books) -> Books:
-    """For a larger budget. A search that has come to its final points goes back to its evolution."""
-    books, names = copy.copy(books), list(stages(call))
-    if books.stage not in ("", "enumerate", *names[:3]) or enumerates(call) != (books.stage == "enumerate"):
-        _begin(call, books, "enumerate" if enumerates(call) else "evolve" if books.stage else "")
+    """For a larger budget. A search that is past its last evolution goes back to it."""
+    books, own = copy.copy(books), stages(call)
+    if books.stage not in ("", *list(own)[:3]):
+        _begin(call, books, "evolve" if "evolve" in own else "enumerate")
         books.waiting, books.ledger = None, books.ledger._replace(rank=books.ledger.rank.clip(max=ledgers.SEARCHED))
     books.cut_short = False
     return books

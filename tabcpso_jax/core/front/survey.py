@@ -22,7 +22,7 @@ PROBINGS, HOPS, HOPPERS, PLACINGS = 20, 3, 8, 4  # Rounds of a stage; and the se
 
 def reserve(call: Call, books: Books) -> float:
     """The evaluations that the final points are expected to need."""
-    return RESERVE * call.search_cost(books) * call.count
+    return RESERVE * call.search_cost(books) * call.count * call.descends
 
 
 def descend(call: Call, books: Books, engine: Engine) -> Waits[None]:
@@ -65,7 +65,7 @@ def _ends(call: Call, books: Books) -> Aim | None:
         return None
     k, ideal, span = f.shape[1], frame.ideal[0, 0, :, 0], frame.span[0, 0, :, 0]
     if ledger.size > k:
-        ideal, span = ledgers.frame(ledger := ledgers.trusted(ledger, books.variation), books.variation)
+        ideal, span = ledgers.frame(ledgers.trusted(ledger, books.variation), books.variation)
     own = ledger.x[spread.ends((ledger.f - ideal) / span)] if ledger.size else np.tile(books.nearest[0], (k, 1))
     more = k * STARTS * (1 if ledger.size else 4) * (2 if call.task.self_stop else 1)
     starts = np.r_[own, x[f.argmin(axis=0)], x[call.rng(books).integers(len(x), size=more)]]
@@ -92,14 +92,16 @@ def _room(call: Call, books: Books, until: float) -> int:
 
 
 def _survey(call: Call, books: Books, coarser: float, room: int) -> bool:
-    """Find the ends; make sure that nothing beats them, and send some scouts; and then probe."""
+    """Find the ends, send scouts beside them and between them, return to the ends, and then probe."""
     k = books.tried.shape[1]
     if not books.jobs:
         books.tried = books.tried[:0]
         return _ordered(books, _ends(call, books), max(room // 4, k), usual=False)
-    if books.jobs > 1 or not books.ledger.size:
+    if books.jobs > 2 or not books.ledger.size:
         return _probe(call, books, coarser, room)
     known = _outline(call, books)
+    if books.jobs == 2:
+        return _ordered(books, aims.back_to_ends(known), k, usual=False)
     aim = aims.scouts(known, max(min(call.count // COARSE, room // 3), k))
     return _ordered(books, aim, len(aim.x))
 

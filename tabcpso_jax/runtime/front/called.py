@@ -28,7 +28,7 @@ from ..host.pool import Lost
 from ..host.workers import Caught, Raised, SlopesJob, Workers
 from ..options import Options
 
-# Our own choices. A row of `jac` is wrong if at every point of a batch, differences with this step miss it by this share.
+# Our own choices. A row of `jac` is wrong if differences with this step miss it by this share, all through a batch.
 CHECK_STEP, WRONG = 1e-5, 0.2
 
 

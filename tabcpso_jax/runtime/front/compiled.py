@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
 from typing import Any
 
 import jax
@@ -46,7 +46,6 @@ class Compiled:
         spec, primitives = traced.spec, traced.program.primitives
         self._method, self._options, self._device = method, options, options.devices[0]
         self.compile_seconds, self.notes = 0.0, set[str]()
-        self.under_way: Future[Any] | None = None  # The last call of a model that may never return.
         self._on_cpu = self._device.platform == "cpu"
         self._may_hang = "while" in primitives or any(map(jaxprs.calls_out, primitives))
         self._signs = spec.signs(traced.layout).astype(options.dtype)
@@ -57,7 +56,7 @@ class Compiled:
         self._effort: xla.Effort = "once" if brief else "short"
         with self._scope():
             self.data = xla.placed(Data.of(spec, traced, task), self._device)
-        self._programs, self._chunks = dict[str, Future[programs.Executable]](), dict[str, int]()
+        self._programs, self._chunks = dict[str, Any](), dict[str, int]()
 
     def _scope(self) -> Any:
         return programs.scope(self._options.dtype, self._device)
@@ -71,37 +70,27 @@ class Compiled:
             lambda data, task, x, y: plain.jacobian_fn(data, task, x, y * signs) * signs[:, None],
         )
 
-    def _compiling(self, name: str, function_fn: Callable[[Oracle], Any], *inputs: Any) -> Future[programs.Executable]:
-        def compiled() -> programs.Executable:
-            def recipe(notes: set[str]) -> Any:
-                return function_fn(self.oracle(notes)), inputs
+    def _program(self, name: str, function_fn: Callable[[Oracle], Any], *inputs: Any) -> Waits[Any]:
+        """Compiled on a thread of its own, so that the caller's stays free to stop."""
 
+        def recipe(notes: set[str]) -> Any:
+            return function_fn(self.oracle(notes)), inputs
+
+        def compiled() -> programs.Executable:
             key = "front", name, self._method, self._model, self._signs.tobytes(), programs.signature(inputs)
             with self._scope():
                 return programs.executable(key, recipe, self._device, self._model.program.primitives, self._effort)
 
         if name not in self._programs:
-            self._programs[name] = watchdog.started(compiled, awaited=True)
+            compiling = watchdog.started(compiled, awaited=True)
+            while not compiling.done():
+                began = time.perf_counter()
+                wait([compiling], POLL_SECONDS)
+                self.compile_seconds += time.perf_counter() - began
+                yield
+            self._programs[name] = compiling.result().call
+            self.notes |= compiling.result().notes
         return self._programs[name]
-
-    def _program(self, compiling: Future[programs.Executable]) -> Waits[Any]:
-        while not compiling.done():
-            began = time.perf_counter()
-            wait([compiling], POLL_SECONDS)
-            self.compile_seconds += time.perf_counter() - began
-            yield
-        self.notes |= compiling.result().notes
-        return compiling.result().call
-
-    def _table(self, task: Task, states: Any) -> tuple[str, Future[programs.Executable]]:
-        evolves = isinstance(states, evolution.Run)
-        name, steps = ("evolution", evolution.table(self._method)) if evolves else ("projection", projection.table())
-        inputs = task, self.data, states, np.int32(0)
-        return name, self._compiling(name, lambda oracle: fused(steps, oracle, self._on_cpu), *inputs)
-
-    def expect(self, task: Task, states: Any) -> None:
-        """Begin to compile for a batch like this, so that a second core can do it meanwhile."""
-        self._table(task, states)
 
     def _called(self, program: Any, *inputs: Any) -> Waits[Any]:
         """Its results, once they are there. A model that may never return is called on a thread that can be left."""
@@ -113,10 +102,10 @@ class Compiled:
             return results
 
         if self._may_hang:
-            self.under_way = watchdog.started(call)
-            while not wait([self.under_way], POLL_SECONDS).done:
+            under_way = watchdog.started(call)
+            while not wait([under_way], POLL_SECONDS).done:
                 yield
-            return self.under_way.result()
+            return under_way.result()
         results = call()
         yield
         return results
@@ -125,17 +114,15 @@ class Compiled:
         """See `Engine`."""
         size = self._method.particles if self._method.particles >= len(x) or not self._model.cheap else BLOCK
         blocks = np.resize(x, (-(-len(x) // size), size, x.shape[1])).swapaxes(1, 2)
-        compiling = self._compiling(f"values {size}", lambda oracle: oracle.generation_fn, self.data, blocks[0])
-        program = yield from self._program(compiling)
+        program = yield from self._program(f"values {size}", lambda oracle: oracle.generation_fn, self.data, blocks[0])
         found = []
         for block in blocks:
             found.append(np.asarray((yield from self._called(program, self.data, block))).T)
         return np.concatenate(found)[: len(x)]
 
-    def evolved(self, task: Task, states: Any) -> Waits[Any]:
-        """See `Engine`."""
-        name, compiling = self._table(task, states)
-        program = yield from self._program(compiling)
+    def _advanced(self, name: str, steps: list[Step], task: Task, states: Any) -> Waits[Any]:
+        inputs = task, self.data, states, np.int32(0)
+        program = yield from self._program(name, lambda oracle: fused(steps, oracle, self._on_cpu), *inputs)
         while np.any(np.asarray(states.phase) != DONE):
             chunk, began = self._chunks.get(name, 1), time.perf_counter()
             states = yield from self._called(program, task, self.data, states, np.int32(chunk))
@@ -143,4 +130,10 @@ class Compiled:
             self._chunks[name] = int(min(fits, GROWTH * chunk, LARGEST_CHUNK)) + 1
         return jax.tree.map(np.asarray, states)
 
-    searched = evolved
+    def evolved(self, task: Task, runs: evolution.Run) -> Waits[evolution.Run]:
+        """See `Engine`."""
+        return self._advanced("evolution", evolution.table(self._method), task, runs)
+
+    def searched(self, task: Task, searches: projection.Search) -> Waits[projection.Search]:
+        """See `Engine`."""
+        return self._advanced("projection", projection.table(), task, searches)

@@ -13,12 +13,13 @@ import numpy as np
 
 from ..._compat import jaxprs
 from ...core.arrays import constant
-from ...core.front import aims, batches, evolution, schedule, spread
+from ...core.front import batches, evolution, schedule, spread
 from ...core.front import ledger as ledgers
 from ...core.front.books import Books, Call, Waits, drawn, judged, opened
 from ...core.front.ledger import Ledger
 from ...core.front.projection import Aim
 from ...core.ranking import Rank
+from ...io.formats import plain
 from ...problem import pitfalls, tracing
 from ...problem.layout import Layout
 from ...problem.spec import Spec
@@ -42,7 +43,6 @@ class FrontSearch(Driven):
 
     def __init__(self, spec: Spec, options: Options, count: int) -> None:
         self.spec, self.options, self.count, self.notes = spec, options, count, []
-        self.traced: tracing.Traced | None = None
         self.books: Books | None = None
         self.flaw = self.said = ""  # Why the front is no success, whatever its points.
         self._job: Waits[None] | None = None
@@ -89,6 +89,11 @@ class FrontSearch(Driven):
     def spent(self) -> int:
         """See `Driven`."""
         return self.call.spent(self.books) if self.books else isinstance(self.engine, Called) and self.engine.calls
+
+    @property
+    def particulars(self) -> dict[str, Any]:
+        """See `Driven`."""
+        return {"method": "pareto", "points": self.count, "maximize": plain(self.spec.senses) or self.spec.sign < 0}
 
     def standing(self) -> tuple[float, str] | None:
         """See `Driven`."""
@@ -137,13 +142,6 @@ class FrontSearch(Driven):
             )
         self.books = books
 
-    def _expect(self, books: Books) -> None:
-        call, k = self.call, self.layout.k
-        if isinstance(self.engine, Compiled) and call.descends:
-            aim = aims.towards(np.zeros((call.width, call.task.n)), np.zeros((call.width, k)), np.ones(k))
-            self.engine.expect(call.banded(books), books.runs)
-            self.engine.expect(call.task, batches.batch(call.task, aim, 0, 0, None))
-
     def _runs_away(self, books: Books, end: int, objective: int) -> Waits[str]:
         """What some calls beyond an end of the front show of a limit to its objective."""
         space, ledger, task, rank = self.spec.space, books.ledger, self.call.banded(books), None
@@ -185,8 +183,6 @@ class FrontSearch(Driven):
         elif self.books.stage == schedule.ENDED:
             yield from self._close(self.books)
         else:
-            if not self.books.stage:
-                self._expect(self.books)
             self.books = yield from schedule.job(self.call, self.books, self.engine)
         if isinstance(self.engine, Called) and self.books is not None:
             self.engine.forget(self.books.ledger.x)
