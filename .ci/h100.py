@@ -38,3 +38,8 @@ for problem, dtype in [(small, "float32"), (banded, "float64"), (counted, "float
     assert " while(" in text and "kind=kInput" in text and "callback" not in text
     assert ("f64[" in text) == (dtype == "float64") and task.newton == (problem is not small)
     assert task.relaxes == (task.lanes is None) == (problem is counted)
+
+for name, search in counts.front_programs(tabc.problems.get("carside")).items():
+    text = counts.compiled_text(search)
+    print(f"A front's {name} compiles for an H100", flush=True)
+    assert " while(" in text and "kind=kInput" in text and "callback" not in text

@@ -163,12 +163,15 @@ def test_each_languages_order_of_whole_variables(objective, constraint, nonlinea
     assert (problem.lower[6], problem.upper[6]) == ((0, 1) if 6 in whole else (-2.5, 2.5))
 
 
-def test_one_of_several_objectives_must_be_chosen(tmp_path):
+def test_one_of_several_objectives_may_be_chosen(tmp_path):
     data = content("v0", sizes="2 0 2 0 0") + b"O1 1\nv1\n"
     assert read(tmp_path, data, objective=1).evaluate([3, 4]).fun == 4
-    for objective, said in ((None, "it has 2 objectives"), (2, "objective is 2")):
-        with pytest.raises(ValueError, match=said):
-            read(tmp_path, data, objective=objective)
+    both = read(tmp_path, data)
+    assert both.evaluate([3, 4]).fun.tolist() == [3, 4] and both.maximize == (False, True)
+    with pytest.raises(ValueError, match="pareto"):
+        tabc.minimize(both)
+    with pytest.raises(ValueError, match="objective is 2"):
+        read(tmp_path, data, objective=2)
 
 
 BAD = {

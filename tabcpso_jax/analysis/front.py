@@ -130,16 +130,12 @@ def _binding(search: FrontSearch, ledger: Ledger, flat: np.ndarray) -> dict[str,
     return {name: own for name, own in found.items() if own.any()}
 
 
-def _verdict(search: FrontSearch, books: Books | None, ledger: Ledger, alike: bool, reason: str) -> tuple[str, str]:
+def _verdict(search: FrontSearch, books: Books | None, ledger: Ledger, alike: bool) -> tuple[str, str]:
     """The flaw, if there is one, and what to say of it."""
     if books is None or books.nearest[2] == np.inf:
-        caught = (
-            f" The last exception was {search.engine.caught}"
-            if isinstance(search.engine, Called) and search.engine.caught
-            else ""
-        )
-        begun = books is not None or search.flaw
-        return ("failed" * (reason == "running"), _NO_VALUE + caught) if begun else ("", "No point has a value yet.")
+        caught = search.engine.caught if isinstance(search.engine, Called) else ""
+        said = _NO_VALUE + f" The last exception was {caught}" * bool(caught)
+        return ("failed", said) if search.finished else ("", "No point has a value yet.")
     if not alike or (books.ledger.size and not ledger.size):
         return "unconfirmed", (
             "Plain calls of the functions do not give the values that the search saw. If they or their data changed "
@@ -164,7 +160,7 @@ def _strategy(search: FrontSearch) -> str:
     call, runs = search.call, len(search.options.seeds)
     if schedule.enumerates(call):
         return "Every whole point is tried."
-    said = f"{runs} run{'s' * (runs > 1)} evolved the two archives of TABC-PSO, with {call.method.particles} children a generation."
+    said = f"{runs} run{'s' * (runs > 1)} of {call.method.particles} children a generation evolved two archives."
     if call.descends:
         return f"{said} SQP finds the ends, probes the gaps and puts each point on the front."
     return said + " The neighbours of each point on the front are then tried." * (call.method.local is not None)
@@ -181,8 +177,7 @@ def front_of(search: FrontSearch, recheck: Recheck, ending: Ending) -> Front:
     if books is not None:
         ledger, alike = _confirmed(search, books, recheck)
         ledger = _distinct(search, books, ledger)
-    flaw, said = _verdict(search, books, ledger, alike, ending.reason if not search.finished else "running")
-    flaw = flaw if search.finished or flaw != "failed" else ""
+    flaw, said = _verdict(search, books, ledger, alike)
     complete = schedule.enumerates(search.call) or (search.options.self_stop and books and not books.cut_short)
     status = ending.reason if not search.finished else "converged" if complete else "max_evals"
     status = flaw if flaw and status not in UNFINISHED else status
@@ -197,7 +192,7 @@ def front_of(search: FrontSearch, recheck: Recheck, ending: Ending) -> Front:
     if isinstance(engine, Called):
         counts = engine.calls, engine.jac_calls, engine.failures
     elif engine.notes:
-        counts = search.spent, 0, counts[2]
+        counts = search.charged, 0, counts[2]
     flat, signs = spec.space.from_search(ledger.x), spec.signs(layout)[:k] if k > 1 else np.ones(k)
     each_aux = recheck(ledger)[1] if spec.has_aux and ledger.size else None
     aux = each_aux and auxiliary.stacked(each_aux)

@@ -84,7 +84,7 @@ class Checkpoint:
             state = searches.upgraded(saved["search"], saved["version"], self._search.spec, x0)
             self._search.restore(state, larger_budget)
             self._samples = saved["samples"]
-            if budget is not None and (spent := self._search.spent) > budget:
+            if budget is not None and (spent := self._search.charged) > budget:
                 differences = [f"a run has spent {spent} evaluations already, and max_evals is now {budget}"]
             elif self._search.opaque or not self._code.keys() & saved["code"].keys():
                 differences = [*filter(None, [identity.difference(self._search, self._samples)])]

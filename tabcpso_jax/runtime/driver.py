@@ -57,7 +57,7 @@ def drive(search: Driven, result_fn: Callable[[Ending], Result | Front] | None =
         if options.max_time is None:
             return math.inf
         seconds = options.called_at + options.max_time - time.perf_counter()
-        if seconds > FIRST_SECONDS or search.spent:
+        if seconds > FIRST_SECONDS or search.charged:
             return seconds
         return max(seconds, min(options.max_time, FIRST_SECONDS) - ending().search_seconds)
 

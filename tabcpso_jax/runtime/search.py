@@ -69,7 +69,7 @@ class Driven(ABC):
 
     @property
     @abstractmethod
-    def spent(self) -> int:
+    def charged(self) -> int:
         """The most that any one budget has been charged."""
 
     @abstractmethod
@@ -132,7 +132,7 @@ class Search(Driven):
         """Where the runs stand. The arrays may change at the next `tick`."""
 
     @property
-    def spent(self) -> int:
+    def charged(self) -> int:
         """See `Driven`."""
         return int(self.outcome(False).incumbent.evals.max(initial=0))
 

@@ -72,7 +72,7 @@ class Call(NamedTuple):
     task: Task
     method: Method
     streams: np.ndarray  # (runs, 2)
-    count: int  # of the points that are wanted
+    points: int  # that are wanted
     width: int  # local searches in a batch
 
     @property
@@ -122,7 +122,7 @@ def drawn(task: Task, rng: np.random.Generator, count: int) -> np.ndarray:
 
 def entered(call: Call, books: Books, new: Ledger) -> None:
     """Keep those of some feasible points that belong on the front."""
-    books.ledger = ledgers.merged(books.ledger, new, books.variation, max(LEDGER * call.count, LEAST_LEDGER))
+    books.ledger = ledgers.merged(books.ledger, new, books.variation, max(LEDGER * call.points, LEAST_LEDGER))
 
 
 def judged(call: Call, books: Books, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """One run's search of a front, as a table of one step: a generation of children from the two archives.
 
-As in the paper there are two stages. In the first `arc_s` ignores the constraints, and in the second its epsilon
-shrinks, which pulls it back to the feasible ground that it has passed (Fan and others, 2019). Then they begin again.
+As in the paper there are two stages. In the first `arc_s` all but ignores the constraints, and in the second
+its epsilon shrinks, which pulls it back to the feasible ground that it has passed (Fan and others, 2019).
+Then they begin again.
 
 A child is its parent plus a difference of two members, or a mixture of two members; some of its variables then take a
 step of any scale. Mates are mostly the parent's neighbours on the front, as in MOEA/D (Zhang and Li, 2007).
@@ -62,7 +63,7 @@ class FrontStep(Step):
             return self.tell_fn(task, run, query, answer)
 
 
-def members(task: Task, weight: Array, x: Array, y: Array, xp: Any = jnp) -> Members:
+def members(task: Task, weight: Any, x: Any, y: Any, xp: Any = jnp) -> Members:
     """The columns of `x`, with the values `y`. `xp` is NumPy or `jax.numpy`."""
     k = len(y) - task.m
     v = xp.sum(xp.maximum(overshoot(task.columns, y[k - 1 :], xp), 0.0) * weight[:, None], axis=0)
@@ -82,7 +83,7 @@ def start(task: Task, particles: int, spread: np.ndarray) -> Run:
         children=full((task.n, particles), 0, dtype),
         archives=ranking.empty(task, k),
         frame=Frame(0 * span, span),
-        epsilon=full((), np.finfo(dtype).max, dtype),
+        epsilon=full((), ranking.FAR, dtype),
         weight=constant(1 / spread[k:], dtype),
         log=full((int(np.clip(LOG_NUMBERS // (rows * particles), 1, MOST_LOGGED)), rows, particles), 0, dtype),
     )
@@ -136,7 +137,7 @@ def _tell(method: Method, task: Task, run: Run, _: Query, y: Array) -> Run:
         generation=generation,
         archives=barrier(archives),
         frame=frame,
-        epsilon=jnp.where(pushing, np.finfo(task.dtype).max, SHRINK * jnp.minimum(run.epsilon, worst)),
+        epsilon=jnp.where(pushing, ranking.FAR, SHRINK * jnp.minimum(run.epsilon, worst)),
         log=jax.lax.dynamic_update_index_in_dim(run.log, entry, run.generation % len(run.log), 0),
     )
     return run._replace(children=_children(run, task))

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+from typing import Any
+
 import numpy as np
 
 from ..task import Task
@@ -10,7 +14,7 @@ from .ledger import EVALUATED, SEARCHED
 
 # Our own choices.
 AT_ONCE = 4_096  # Points in a job.
-MOST_SWAPS = 5_000  # A point with more has only its single steps tried.
+MOST_NEIGHBOURS = 50_000  # Of a point. Past that they have fewer steps.
 
 
 def size(task: Task) -> float:
@@ -29,22 +33,33 @@ def enumerate_all(call: Call, books: Books, engine: Engine) -> Waits[bool]:
     return first + AT_ONCE >= total
 
 
-def _neighbours(task: Task, x: np.ndarray) -> np.ndarray:
-    """One step in one variable, and one up with one down."""
-    up, down = (np.eye(x.size, dtype=x.dtype)[able] for able in (x < task.upper, x > task.lower))
-    swaps = (up[:, None] - down).reshape(-1, x.size) if len(up) * len(down) <= MOST_SWAPS else up[:0]
-    return x + np.r_[up, -down, swaps[swaps.any(axis=1)]]
+def _steps(able: np.ndarray, most: int, dtype: Any) -> np.ndarray:
+    """Each way to step up to so `most` of the variables that are `able` by 1. The first steps none."""
+    sets = [own for count in range(most + 1) for own in itertools.combinations(np.flatnonzero(able), count)]
+    steps = np.zeros((len(sets), able.size), dtype)
+    steps[np.repeat(np.arange(len(sets)), [*map(len, sets)]), [*itertools.chain(*sets)]] = 1
+    return steps
 
 
-def try_neighbours(call: Call, books: Books, engine: Engine) -> Waits[bool]:
+def _neighbours(task: Task, x: np.ndarray, most: int) -> np.ndarray:
+    """With so many steps up and as many down; or fewer, if there would be too many; or with one step in all."""
+    able = np.asarray(x < task.upper), np.asarray(x > task.lower)
+    while most and math.prod(sum(math.comb(own.sum(), i) for i in range(most + 1)) for own in able) > MOST_NEIGHBOURS:
+        most -= 1
+    up, down = (_steps(own, most or 1, x.dtype) for own in able)
+    steps = (up[:, None] - down).reshape(-1, x.size) if most else np.r_[up, -down]
+    return x + steps[steps.any(axis=1)]
+
+
+def try_neighbours(most: int, call: Call, books: Books, engine: Engine) -> Waits[bool]:
     """Pareto local search (Paquete, Chiarandini and Stützle, 2004): until no point has a neighbour that is better."""
     ledger, found, count = books.ledger, [books.ledger.x[:0]], 0
-    rank = ledger.rank.copy()
+    rank = ledger.rank * (books.jobs > 0)
     for i in np.flatnonzero(rank == EVALUATED):
         if count < AT_ONCE:
-            found.append(_neighbours(call.task, ledger.x[i]))
+            found.append(_neighbours(call.task, ledger.x[i], most))
             rank[i], count = SEARCHED, count + len(found[-1])
-    if not len(x := np.unique(np.concatenate(found), axis=0)[: call.left(books)]):
+    if not len(x := np.concatenate(found)[: call.left(books)]):
         books.cut_short |= count > 0
         return True
     y = yield from engine.values(x)

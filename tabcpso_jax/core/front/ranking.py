@@ -22,6 +22,7 @@ from .spread import farthest
 
 # Our own choices.
 LEAST_WEIGHT = 1e-2  # Of an objective in a direction.
+FAR = 10.0  # A weighted violation. Past it an objective may run away, so `arc_s` stops there, and it sets no scale.
 TRADE_OFF = 1e-2  # A member sets no scale if another beats it but for this share of its gain in the other objectives.
 
 
@@ -70,7 +71,8 @@ def _frame(pool: Members, excess: Array, before: Frame) -> Frame:
     tilted = barrier(f / before.span + TRADE_OFF * jnp.sum(f / before.span, axis=1, keepdims=True))
     gaps = [tilted[:, j, :, None] - tilted[:, j, None, :] for j in range(k)]
     beaten = jnp.any((functools.reduce(jnp.minimum, gaps) > 0) & (own == 0)[:, None], axis=2)
-    counted = barrier((own < jnp.inf) & ~beaten)[:, None]
+    near = (own < jnp.inf) & (own <= FAR + 2 * jnp.min(own, axis=1, keepdims=True))
+    counted = barrier(near & ~beaten)[:, None]
     ideal = jnp.minimum(
         jnp.min(jnp.where(counted, f, jnp.inf), axis=2, keepdims=True),
         jnp.min(jnp.where(excess[:, None] == 0, pool.f, jnp.inf), axis=2, keepdims=True),

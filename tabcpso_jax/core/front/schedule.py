@@ -7,6 +7,7 @@ not real, and at last put each point in its place. Only counts decide what comes
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -37,9 +38,10 @@ def stages(call: Call) -> dict[str, Stage]:
     if not call.descends:
         return {
             "evolve first": epochs.evolve_first,
-            "neighbours first": lattice.try_neighbours,
+            "neighbours first": functools.partial(lattice.try_neighbours, 1),
             "evolve": epochs.evolve,
-            "neighbours": lattice.try_neighbours,
+            "neighbours": functools.partial(lattice.try_neighbours, 1),
+            "further": functools.partial(lattice.try_neighbours, 2),
         }
     return {
         "evolve first": epochs.evolve_first,
@@ -85,7 +87,7 @@ def chosen(call: Call, books: Books, ledger: Ledger) -> Ledger:
     """The points of this `ledger` to return: those that have been placed, and others where those leave room."""
     if not (ledger.rank == PLACED).any():
         ledger = ledgers.trusted(ledger, books.variation) if call.descends else ledger
-        return ledger.part(spread.even(ledgers.scaled(ledger, books.variation), call.count)) if ledger.size else ledger
-    known = aims.outline(ledger, books.variation, books.tried, call.count)
-    places, kept = spread.shadows(known.f), aims.distinct(known)[: call.count]
-    return aims.one_sided(known).part(spread.farthest(places, kept, call.count, aims.SAME_PLACE * known.spacing))
+        return ledger.part(spread.even(ledgers.scaled(ledger, books.variation), call.points)) if ledger.size else ledger
+    known = aims.outline(ledger, books.variation, books.tried, call.points)
+    places, kept = spread.shadows(known.f), aims.distinct(known)[: call.points]
+    return aims.one_sided(known).part(spread.farthest(places, kept, call.points, aims.SAME_PLACE * known.spacing))

@@ -13,7 +13,7 @@ import numpy as np
 # Our own choices.
 BREAK = 2.0  # A curve is in pieces where its points are so many spacings apart.
 RELAXATIONS = 8  # Of Lloyd's algorithm.
-MOST_LINKED = 120  # Points of a surface among which neighbours are sought.
+MOST_LINKED, WITNESSES = 120, 6  # Points of a surface among which neighbours are sought; and the nearest of each.
 
 
 def shadows(f: np.ndarray) -> np.ndarray:
@@ -102,5 +102,9 @@ def links(f: np.ndarray) -> np.ndarray:
         return np.c_[order[:-1], order[1:]]
     some = farthest(places, np.unique(ends(f)), MOST_LINKED)
     apart = squared(places[some], places[some])
-    clear = np.min(apart[:, None] + apart, axis=2) >= apart * (1 - 1e-9)
-    return some[np.argwhere(np.triu(clear, 1))]
+    # A point's nearest rule out most of its pairs, and only the rest are held against every point.
+    nearest, slightly_less = np.argsort(apart, axis=1)[:, 1 : 1 + WITNESSES], apart * (1 - 1e-9)
+    through = np.take_along_axis(apart, nearest, 1)[..., None] + apart[nearest]
+    likely = np.min(through, axis=1, initial=np.inf) >= slightly_less
+    a, b = np.nonzero(np.triu(likely & likely.T, 1))
+    return some[np.c_[a, b][np.min(apart[a] + apart[b], axis=1) >= slightly_less[a, b]]]

@@ -22,7 +22,7 @@ PROBINGS, HOPS, HOPPERS, PLACINGS = 20, 3, 8, 4  # Rounds of a stage; and the se
 
 def reserve(call: Call, books: Books) -> float:
     """The evaluations that the final points are expected to need."""
-    return RESERVE * call.search_cost(books) * call.count * call.descends
+    return RESERVE * call.search_cost(books) * call.points * call.descends
 
 
 def descend(call: Call, books: Books, engine: Engine) -> Waits[None]:
@@ -54,7 +54,7 @@ def _ordered(books: Books, aim: Aim | None, most: int, rank: int = SEARCHED, usu
 
 
 def _outline(call: Call, books: Books) -> aims.Outline:
-    return aims.outline(books.ledger, books.variation, books.tried, call.count)
+    return aims.outline(books.ledger, books.variation, books.tried, call.points)
 
 
 def _ends(call: Call, books: Books) -> Aim | None:
@@ -77,7 +77,7 @@ def _probe(call: Call, books: Books, coarser: float, room: int) -> bool:
     if not books.ledger.size or books.jobs > PROBINGS:
         return True
     if len((aim := aims.probes(call.task, known := _outline(call, books), coarser)).x):
-        room = max(room, min(call.count, FEWEST_POINTS) - books.ledger.size, 0)
+        room = max(room, min(call.points, FEWEST_POINTS) - books.ledger.size, 0)
         books.tried = np.r_[books.tried, aim.anchor[:room]]
         return _ordered(books, aim, room)
     if not known.lengths.any() or books.hops >= HOPS:
@@ -102,7 +102,7 @@ def _survey(call: Call, books: Books, coarser: float, room: int) -> bool:
     known = _outline(call, books)
     if books.jobs == 2:
         return _ordered(books, aims.back_to_ends(known), k, usual=False)
-    aim = aims.scouts(known, max(min(call.count // COARSE, room // 3), k))
+    aim = aims.scouts(known, max(min(call.points // COARSE, room // 3), k))
     return _ordered(books, aim, len(aim.x))
 
 
@@ -126,10 +126,10 @@ def _place(call: Call, books: Books, afresh: bool) -> bool:
     if not books.ledger.size or books.jobs >= PLACINGS:
         return True
     known = _outline(call, books)
-    aim, kept = aims.places(call.task, known, call.count, afresh, books.jobs == 1, _room(call, books, call.budget))
+    aim, kept = aims.places(call.task, known, call.points, afresh, books.jobs == 1, _room(call, books, call.budget))
     (rank := known.ledger.rank.clip(max=SEARCHED))[kept] = PLACED
     books.ledger = known.ledger._replace(rank=rank)
-    return _ordered(books, aim, call.count, PLACED)
+    return _ordered(books, aim, call.points, PLACED)
 
 
 def place(call: Call, books: Books, _: Engine) -> bool:

@@ -67,7 +67,7 @@ class FrontSearch(Driven):
         spec, options, runs, device = self.spec, self.options, len(self.options.seeds), self.options.devices[0]
         if layout is not None and layout.k < 2:
             raise ValueError("fun returned one objective, but a front needs at least two. For one, use tabc.minimize.")
-        kept = REPEATED * (not spec.jit) + RUNAWAY_CALLS * (layout.k if layout else 0) * spec.space.missing.any()
+        kept = REPEATED * (not spec.jit) + RUNAWAY_CALLS * (layout.k if layout else 0) * int(spec.space.missing.any())
         own, budget = spec if layout else spec.without_tolerances(), options.budget - min(kept, options.budget // 10)
         task = make_task(own, layout or Layout(), options.dtype, budget, None, options.self_stop)
         method, width = strategy.for_front(options.method, task, runs, device.platform if spec.jit else "cpu")
@@ -86,7 +86,7 @@ class FrontSearch(Driven):
         return self._ended
 
     @property
-    def spent(self) -> int:
+    def charged(self) -> int:
         """See `Driven`."""
         return self.call.spent(self.books) if self.books else isinstance(self.engine, Called) and self.engine.calls
 
@@ -101,7 +101,7 @@ class FrontSearch(Driven):
             return None
         size = min(self.books.ledger.size, self.count)
         found = f"{size} point{'s' * (size > 1)} on the front" if size else "no feasible point yet"
-        return 1.0 if self._ended else self.spent / self.options.budget, found
+        return 1.0 if self._ended else self.charged / self.options.budget, found
 
     def prepare(self) -> None:
         """Start any worker processes."""
@@ -135,7 +135,7 @@ class FrontSearch(Driven):
         self.call = self._call(self.layout)
         books = opened(self.call, x, y)
         checked = called and self.spec.noisy is None and len(x) + REPEATED <= self.options.budget
-        if checked and not (yield from self._repeats(*books.nearest[:2], books.variation)):
+        if checked and not (yield from self._repeats(books.nearest[0], books.nearest[1], books.variation)):
             raise ValueError(
                 "The functions gave other values at the same point, and a front of lucky draws would be wrong. Fix "
                 "their random numbers, as with one seed for every call; or if the noise is slight, pass noisy=False."
@@ -170,7 +170,7 @@ class FrontSearch(Driven):
             not self.spec.jit
             and self.spec.noisy is None
             and ledger.size
-            and self.spent + REPEATED <= self.options.budget
+            and self.charged + REPEATED <= self.options.budget
         ):
             middle = ledger.part(np.argsort(ledger.f[:, 0])[ledger.size // 2])
             if not (yield from self._repeats(middle.x, np.r_[middle.f, middle.c], books.variation)):
