@@ -126,8 +126,8 @@ def designs(arguments: argparse.Namespace) -> list[Table]:
         )
     ]
     note = (
-        f"{METHOD} The last two columns give the share of our points that meet the KKT conditions to {STATIONARY:g}, by a "
-        "check that is apart from the search. A distance near 0 means that the points dominate the reference front."
+        f"{METHOD} The last two columns give the share of our points that meet the KKT conditions to {STATIONARY:g}, "
+        "by a check that is apart from the search. At a distance of 0 the points dominate the reference front."
     )
     header = ["problem", "ours", *fronts.PEERS, "KKT", "KKT, by a default call"]
     return [Table(f"{BUDGET // 10:,} evaluations for us, and {BUDGET:,} for the peers", header, rows, note)]
@@ -161,12 +161,12 @@ def clock(arguments: argparse.Namespace) -> list[Table]:
     beam, unit = np.array([row[1:] for row in cases.rows(arguments, _beam, range(6))]), race.t(arguments)
     seconds, points, cost, sag = np.median(beam, axis=0)
     warm = (
-        "Seconds on one core. A warm call is the median of three, and includes its trace and its recheck. The first call "
-        f"compiles, or reads the disk's cache. The median ratio is {np.median([row[-1] for row in rows]):.3g}."
+        "Seconds on one core. A warm call is the median of three, and includes its trace and its recheck. The first "
+        f"call compiles, or reads the disk's cache. The median ratio is {np.median([row[-1] for row in rows]):.3g}."
     )
     cold = (
-        "A default call on the model of everyday.py: CPU seconds from the start of the process, with an empty cache, as "
-        f"the median of {len(beam)}. T is {unit:.2f} s: a process that imports JAX and compiles x + 1."
+        "A default call on the model of everyday.py: CPU seconds from the start of the process, with an empty cache, "
+        f"as the median of {len(beam)}. T is {unit:.2f} s: a process that imports JAX and compiles x + 1."
     )
     return [
         Table(f"{BUDGET:,} evaluations", ["problem", "first call", "warm", fronts.PEERS[0], "ratio"], rows, warm),

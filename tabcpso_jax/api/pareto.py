@@ -10,7 +10,6 @@ from typing import Any
 import jax
 
 from ..analysis.front import Recheck, front_of
-from ..core.settings import Paper
 from ..problem.problem import Problem
 from ..result.front import Front
 from ..runtime.driver import drive
@@ -45,8 +44,6 @@ def pareto(fun: Callable[..., Any] | Problem, bounds: Any = None, *, points: int
     spec, read = prepare(fun, bounds, options, RUNS if options.get("max_evals") is None else 1)
     for name in refused_by("pareto", options):
         raise ValueError(f"pareto does not take {name}, which belongs to one objective.")
-    if isinstance(read.method, Paper):
-        raise ValueError("method is the paper's, which has one objective. Leave it out, or give tabc.Hybrid(...).")
     if spec.noisy:
         raise ValueError(
             "pareto does not take noisy=True. Fix the model's random numbers, as with one seed for all calls."

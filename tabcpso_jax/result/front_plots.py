@@ -82,7 +82,7 @@ def _parallel(axes: Any, front: Points) -> None:
         axes.plot([place, place], [0, 1], color="black", lw=0.8)
         axes.text(place, -0.02, f"{own.min():.4g}", ha="center", va="top")
         axes.text(place, 1.02, f"{own.max():.4g}", ha="center", va="bottom")
-    axes.set_xticks(places, [_label(front, place) for place in places])
+    axes.set_xticks(places, [_label(front, place) for place in range(places.size)])
     axes.set(yticks=[], ylim=(-0.1, 1.1), frame_on=False)
     axes.tick_params(length=0)
 

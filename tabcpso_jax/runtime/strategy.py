@@ -334,7 +334,8 @@ def _sentences(method: Method, task: Task, reading: _Reading) -> list[str]:
 
 def for_front(settings: Settings, task: Task, runs: int, platform: str) -> tuple[Method, int]:
     """The method for several objectives, and how many local searches it makes at once."""
-    assert isinstance(settings, Hybrid)
+    if not isinstance(settings, Hybrid):
+        raise ValueError("method is the paper's, which has one objective. Leave it out, or give tabc.Hybrid(...).")
     usual = FRONT_PARTICLES[int(task.budget) > FEW_FRONT_EVALS * runs] if platform == "cpu" else settings.particles
     particles = usual if settings.particles == Hybrid.particles else settings.particles
     method = replace(method_of(settings), particles=particles, moves=())

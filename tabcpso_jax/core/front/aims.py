@@ -80,7 +80,7 @@ def scouts(known: Outline, count: int) -> Aim:
 
 
 def back_to_ends(known: Outline) -> Aim:
-    """From the scouts beside the ends. An end may have been reached with room to gain in the others, and they have not."""
+    """From the scouts beside the ends. An end may have room to gain in the other objectives, and they have none."""
     beside = np.argmin(known.f + TIDYING * known.f.sum(axis=1, keepdims=True), axis=0)
     return to_ends(known.ledger.x[beside], np.arange(beside.size), known.ideal, known.span)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,7 +36,7 @@ def learnt(ended: Search, before: Learnt | None) -> Learnt | None:
     # Handed on from search to search, a curvature that no step tests would drift without limit.
     steps, moves = np.clip(steps, *STEPS)[:, None], matrix.any(axis=2)[..., None]
     factor = (ways * steps) @ ways.mT * moves * moves.mT, (ways / steps) @ ways.mT * moves * moves.mT
-    new = Learnt(ended.last.y[good, : ended.normal.shape[1]], *factor)
+    new = Learnt(np.asarray(ended.last.y[good, : ended.normal.shape[1]]), *factor)
     most = np.clip(REMEMBERED_NUMBERS // ended.local.factor.matrix[0].size, 1, REMEMBERED)
     both = new if before is None else Learnt(*map(np.concatenate, zip(new, before)))
     return Learnt(*(own[:most] for own in both)) if len(both.f) else None
@@ -53,18 +53,21 @@ def _taught(local: sqp.State, aims: Aim, learnt: Learnt) -> sqp.State:
 def batch(task: Task, aims: Aim, count: int, allowed: int, learnt: Learnt | None) -> Search:
     """A search for each row of the `aims`, in NumPy, of which the first `count` are wanted."""
     (width, k), dtype = aims.anchor.shape, task.dtype
-    sizes = {"lower": full(task.n + 1, 0, dtype), "c_lower": full(k + task.m, 0, dtype), "unscaled": None}
+    sizes: dict[str, Any] = {
+        "lower": full(task.n + 1, 0, dtype),
+        "c_lower": full(k + task.m, 0, dtype),
+        "unscaled": None,
+    }
     y, normal, band = full(k + task.m, np.nan, dtype), full(k, np.nan, dtype), full((2, task.m), 0, dtype)
     found, local = Found(task.home, y, full(2, np.inf, dtype)), sqp.start(task._replace(**sizes))
     counts = counter(allowed), counter(), counter(), counter()
-    one = Search(
-        counter(), aims, *counts, local, y, found, found, band, normal, full((), np.inf, dtype), constant(False)
-    )
-    many = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], width, axis=0), one._replace(aim=None))
+    aim, never = Aim._make(own[0] for own in aims), full((), np.inf, dtype)
+    one = Search(counter(), aim, *counts, local, y, found, found, band, normal, never, constant(False))
+    many = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], width, axis=0), one)
     phase = constant(np.where(np.arange(width) < count, TRIAL, DONE), np.int32)
     if learnt is not None:
         many = many._replace(local=_taught(many.local, aims, learnt))
-    return many._replace(phase=phase, aim=Aim(*(constant(own, dtype) for own in aims[:-1]), aims.end))
+    return many._replace(phase=phase, aim=Aim._make([*(constant(own, dtype) for own in aims[:-1]), aims.end]))
 
 
 def _fitted(task: Task, ended: Search) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import full
 from ..steps import GENERATION
 from . import evolution, ranking, spread, survey
 from . import ledger as ledgers
@@ -59,7 +60,7 @@ def _epoch(call: Call, books: Books, engine: Engine, until: float) -> Waits[bool
         books.cut_short = True
         return True
     before = int(runs.generation[0])
-    runs = runs._replace(phase=np.full_like(runs.phase, GENERATION), until=runs.generation + generations)
+    runs = runs._replace(phase=full(count, GENERATION, np.int32), until=runs.generation + generations)
     books.runs = yield from engine.evolved(task, runs)
     log = books.runs.log[:, (before + np.arange(generations)) % kept].swapaxes(2, 3).reshape(-1, rows)
     charged(call, books, log[:, : task.n], log[:, task.n :])

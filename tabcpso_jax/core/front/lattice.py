@@ -14,7 +14,7 @@ from .ledger import EVALUATED, SEARCHED
 
 # Our own choices.
 AT_ONCE = 4_096  # Points in a job.
-MOST_NEIGHBOURS = 50_000  # Of a point. Past that they have fewer steps.
+MOST_NEIGHBOURS, MOST_CALLED = 50_000, 5_000  # Of a point; and if they are called from Python.
 
 
 def size(task: Task) -> float:
@@ -44,7 +44,8 @@ def _steps(able: np.ndarray, most: int, dtype: Any) -> np.ndarray:
 def _neighbours(task: Task, x: np.ndarray, most: int) -> np.ndarray:
     """With so many steps up and as many down; or fewer, if there would be too many; or with one step in all."""
     able = np.asarray(x < task.upper), np.asarray(x > task.lower)
-    while most and math.prod(sum(math.comb(own.sum(), i) for i in range(most + 1)) for own in able) > MOST_NEIGHBOURS:
+    room = MOST_NEIGHBOURS if task.costly is None else MOST_CALLED
+    while most and math.prod(sum(math.comb(own.sum(), i) for i in range(most + 1)) for own in able) > room:
         most -= 1
     up, down = (_steps(own, most or 1, x.dtype) for own in able)
     steps = (up[:, None] - down).reshape(-1, x.size) if most else np.r_[up, -down]

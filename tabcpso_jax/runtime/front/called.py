@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...core.arrays import tree_where
+from ...core.arrays import constant, tree_where
 from ...core.front import evolution, projection
 from ...core.front.books import Waits
 from ...core.local import differences
@@ -170,7 +170,7 @@ class Called:
         while np.all(runs.phase == GENERATION):
             x = self.inside(np.asarray(runs.children).mT.reshape(-1, n))
             y = (yield from self.values(x)).reshape(count, particles, -1).mT
-            runs = self._told(step, task, runs._replace(children=x.reshape(count, particles, n).mT), y)
+            runs = self._told(step, task, runs._replace(children=constant(x.reshape(count, particles, n).mT)), y)
             yield
         return runs
 
