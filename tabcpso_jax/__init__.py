@@ -15,9 +15,11 @@ if _typing.TYPE_CHECKING:
     from . import problems
     from .api.ask_tell import AskTell
     from .api.conflict import find_conflict
+    from .api.least_squares import least_squares
     from .api.minimize import minimize, sweep
     from .api.pareto import pareto
     from .api.solve import solve
+    from .api.tracker import Tracker
     from .core.settings import Hybrid, Paper
     from .nl.reading import read_nl
     from .problem.layout import Values
@@ -37,8 +39,10 @@ __all__ = [
     "Problem",
     "Real",
     "Result",
+    "Tracker",
     "Values",
     "find_conflict",
+    "least_squares",
     "load",
     "minimize",
     "pareto",
@@ -51,9 +55,11 @@ __all__ = [
 _HOMES = {
     "api.ask_tell": ["AskTell"],
     "api.conflict": ["find_conflict"],
+    "api.least_squares": ["least_squares"],
     "api.minimize": ["minimize", "sweep"],
     "api.pareto": ["pareto"],
     "api.solve": ["solve"],
+    "api.tracker": ["Tracker"],
     "core.settings": ["Hybrid", "Paper"],
     "nl.reading": ["read_nl"],
     "problem.layout": ["Values"],

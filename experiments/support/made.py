@@ -133,3 +133,18 @@ def spectrum(samples: int = 20_000) -> tuple[tabc.Problem, float]:
         return tabc.Values(((signal(peaks) - measured) ** 2).mean(), peaks[:3] @ peaks[6:] - 0.2)
 
     return tabc.Problem(model, [(0, 2)] * 3 + [(0, 1)] * 3 + [(0.01, 0.3)] * 3), float(model(truth.ravel()).fun)
+
+
+DECAY_TIMES, DECAY = np.linspace(0, 5, 50), np.array([2.0, 0.7, 1.0])  # An amplitude, a rate and a level.
+
+
+def decay_residuals(p: Any, y: Any, xp: Any = jnp) -> Any:
+    """Of a decay to a level."""
+    return p[0] * xp.exp(-p[1] * DECAY_TIMES) + p[2] - y
+
+
+def decays(count: int, tied: bool = False) -> tuple[tabc.Problem, np.ndarray]:
+    """A fit, and so many data sets for it. If it is `tied`, its value at time 0 is known."""
+    data = decay_residuals(DECAY, 0, np) + np.random.default_rng(0).normal(0, 0.05, (count, DECAY_TIMES.size))
+    tie = (lambda p, _: p[0] + p[2] - 3) if tied else None
+    return tabc.Problem(decay_residuals, [(0, 10)] * 3, eq=tie, loss="linear"), data

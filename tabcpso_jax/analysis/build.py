@@ -123,6 +123,22 @@ def _on_the_edge(found: Findings, best: int) -> str:
     return "No point was found with room to spare: if two inequalities stand for an equality, give it as eq."
 
 
+def about_problem(spec: Spec, layout: Layout) -> dict[str, Any]:
+    """What printing and pictures need to know of one."""
+    return {
+        "variables": list(spec.space.names),
+        "log": spec.space.log.copy(),
+        "maximize": spec.sign < 0,
+        "rows": dict(layout.rows),
+        "x0": len(spec.x0) > 0,
+    }
+
+
+def by_name(layout: Layout, c: np.ndarray) -> dict[str, Any]:
+    """The constraints at one point."""
+    return {name: c[at] if at.ndim else float(c[at]) for name, at in layout.groups.items()}
+
+
 def build(found: Findings) -> Result:
     """The result of these findings. The explanation and the picture's grid are left until they are asked for.
 
@@ -182,9 +198,7 @@ def build(found: Findings) -> Result:
         fun=float(fun[best]),
         ineq=ineq[best].copy(),
         eq=eq[best].copy(),
-        constraints={
-            name: y[best, 1 + at] if at.ndim else float(y[best, 1 + at]) for name, at in layout.groups.items()
-        },
+        constraints=by_name(layout, y[best, 1:]),
         feasible=bool(violation[best] == 0),
         violation=float(violation[best]),
         success=answered,
@@ -215,17 +229,9 @@ def build(found: Findings) -> Result:
         diagnostics=found.diagnostics_fn(best),
         stderr=float(stderr[best]),
         aux=found.aux and found.aux[best],
-        _about={
-            "variables": list(space.names),
-            "log": space.log.copy(),
-            "maximize": spec.sign < 0,
-            "rows": dict(layout.rows),
-            "broken": broken[best],
-            "flat": flat,
-            "flaw": flaw,
-            "x0": len(spec.x0) > 0,
-            "aux_stacked": aux is not each_aux,
-        },
+        _about=about_problem(spec, layout)
+        | {"broken": broken[best], "flat": flat, "flaw": flaw, "aux_stacked": aux is not each_aux},
+        _fit=Lazy(),
         _sensitivity=Lazy(functools.partial(sensitivity.explain, point, found.derivatives_fn)),
         _landscape=Lazy(
             functools.partial(landscape.grid, space, flat[best].copy(), layout.n_ineq, side, found.values_fn)

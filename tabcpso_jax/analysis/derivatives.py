@@ -14,11 +14,12 @@ from .._compat import jaxprs, xla
 from ..core.local import sparse
 from ..core.local.pattern import Structure
 from ..problem.spec import Spec
-from ..problem.tracing import Program
+from ..problem.tracing import Program, Traced
 from ..runtime import programs, watchdog
 from ..runtime.batches import CompiledSearch
 from ..runtime.model import FORWARD_UP_TO, NotDifferentiable, jacobian_of
 from ..runtime.observations import Jacobians
+from ..runtime.options import Options
 from ..runtime.task import inward
 from . import kkt
 from .sensitivity import Derivatives, scales
@@ -121,6 +122,17 @@ class Snapshot:
                 jacobian = (y[0] - y[1]).T / np.diag(ends[0] - ends[1])
                 bend = np.abs(y[0] + y[1] - 2 * y[2])[:, 0] / step * BEND
             return Derivatives(jacobian[None], np.nan_to_num(bend), njev=0, nfev=2 * x.size + 1)
+
+
+def of_program(traced: Traced, data: list[Any], options: Options, x: np.ndarray) -> Derivatives:
+    """As `Snapshot.near` gives them, for a small model that has derivatives."""
+    space, program, device = traced.spec.space, traced.program, options.devices[0]
+    points = np.clip(x + kkt.offsets(x.size, options.dtype) * scales(space, x), space.lower, space.upper)
+    inputs, function = (data, points.astype(options.dtype)), functools.partial(_jacobians, program, NUMBERS_AT_ONCE)
+    with programs.scope(options.dtype, device):
+        key = "near", program, programs.signature(inputs)
+        found = programs.executable(key, lambda _: (function, inputs), device, program.primitives, "once")
+        return Derivatives(np.array(found.call(*inputs), float), None, njev=len(points), nfev=0)
 
 
 def kept(spec: Spec, taken: Jacobians, x: np.ndarray) -> Derivatives | str:

@@ -22,7 +22,7 @@ from ..runtime.driver import Ending
 from ..runtime.front.called import Called
 from ..runtime.front.search import FrontSearch
 from . import advice
-from .build import ENDINGS, UNFINISHED
+from .build import ENDINGS, UNFINISHED, about_problem
 from .plain import SHARE_OF_CHANGE
 from .sensitivity import bound_names
 
@@ -184,10 +184,6 @@ def front_of(search: FrontSearch, recheck: Recheck, ending: Ending) -> Front:
     ending_text = (
         "Every point was tried." if status == "converged" and schedule.enumerates(search.call) else ENDINGS[status]
     )
-    notes = [
-        f"Slopes came from differences, since JAX could not differentiate the model ({cause})."
-        for cause in ([] if isinstance(engine, Called) else engine.notes)
-    ]
     counts = (books.points, books.jacobians, books.failed) if books else (0, 0, 0)
     if isinstance(engine, Called):
         counts = engine.calls, engine.jac_calls, engine.failures
@@ -210,17 +206,11 @@ def front_of(search: FrontSearch, recheck: Recheck, ending: Ending) -> Front:
         aux=aux,
         success=bool(ledger.size and not flaw),
         status=status,
-        message=" ".join(filter(None, [ending_text, said, *search.notes, *notes, spec.note])),
+        message=" ".join(filter(None, [ending_text, said, *search.remarks])),
         strategy=_strategy(search),
         nfev=counts[0],
         njev=counts[1],
         nfailed=counts[2],
         seeds=np.array(search.options.seeds),
-        _about={
-            "variables": list(spec.space.names),
-            "log": spec.space.log.copy(),
-            "rows": dict(layout.rows),
-            "flat": flat,
-            "aux_stacked": aux is None or aux is not each_aux,
-        },
+        _about=about_problem(spec, layout) | {"flat": flat, "aux_stacked": aux is None or aux is not each_aux},
     )

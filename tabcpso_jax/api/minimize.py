@@ -95,11 +95,21 @@ def searched(spec: Spec, options: Options, dropped: np.ndarray | None = None) ->
     return search, result_of_all(drive(search, result_of_all))
 
 
-def run(spec: Spec, options: Options) -> Result:
-    """One search, from start to result."""
+def _general(spec: Spec, options: Options) -> Result:
     search, result = searched(spec, options)
     answers.warn_if_too_fine(search, result)
     return result
+
+
+def _fitted(spec: Spec, options: Options, over: tuple[np.ndarray, ...] = ()) -> list[Result]:
+    from .fitting import fitted  # Other problems need not wait for this.
+
+    return fitted(_general, spec, options, over)
+
+
+def run(spec: Spec, options: Options) -> Result:
+    """One search, from start to result."""
+    return _general(spec, options) if spec.loss is None else _fitted(spec, options)[0]
 
 
 def _cases(over: Any) -> tuple[np.ndarray, ...]:
@@ -147,6 +157,8 @@ def sweep(problem: Problem, over: tuple[Any, ...], **options: Any) -> list[Resul
             if results[-1].status == "interrupted":
                 break
         return results
+    if spec.loss is not None:
+        return _fitted(spec, read, columns)
     search = finish.search_of(spec, read, columns)
     ending = drive(search)
     outcome = hosts.gather(search.outcome(), len(cases) * runs)

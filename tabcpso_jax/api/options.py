@@ -167,7 +167,7 @@ class Option(NamedTuple):
     flag: tuple[str, str] | None = None  # for the command: what kind of value, and its help
 
 
-_ALL = "sweep pareto find_conflict AskTell bench"
+_ALL = "sweep pareto Tracker find_conflict AskTell bench"
 OPTIONS = {
     "runs": Option(partial(whole, "runs", least=1, most=MAX_RUNS), _ALL, ("N", f"independent runs ({RUNS})")),
     "seed": Option(lambda seed: seed, _ALL, ("N", "run i uses this seed plus i (0)")),  # Checked with `runs`.
@@ -175,12 +175,16 @@ OPTIONS = {
     "max_evals": Option(
         partial(whole, "max_evals", least=1, most=MAX_EVALS), _ALL, ("N", "evaluations for each run ({budget})")
     ),
-    "target": Option(partial(real, "target"), "sweep AskTell", ("F", "end a run once it is feasible and this good")),
+    "target": Option(
+        partial(real, "target"), "sweep Tracker AskTell", ("F", "end a run once it is feasible and this good")
+    ),
     "dtype": Option(_dtype, _ALL, ("DTYPE", "float64 (the default, except on a TPU) or float32")),
-    "devices": Option(_devices, "sweep pareto find_conflict bench", ("KIND", "cpu, gpu or tpu (JAX's default kind)")),
-    "progress": Option(_progress, "sweep pareto find_conflict bench", ("", "show a bar (at a terminal)")),
-    "callback": Option(_callback, "pareto"),
-    "max_time": Option(_max_time, "sweep pareto find_conflict", ("SECONDS", "stop the search after so long")),
+    "devices": Option(
+        _devices, "sweep pareto Tracker find_conflict bench", ("KIND", "cpu, gpu or tpu (JAX's default kind)")
+    ),
+    "progress": Option(_progress, "sweep pareto Tracker find_conflict bench", ("", "show a bar (at a terminal)")),
+    "callback": Option(_callback, "pareto Tracker"),
+    "max_time": Option(_max_time, "sweep pareto Tracker find_conflict", ("SECONDS", "stop the search after so long")),
     "checkpoint": Option(_checkpoint, "pareto", ("FILE", "save to this file, and resume from it")),
 }
 

@@ -44,6 +44,8 @@ def pareto(fun: Callable[..., Any] | Problem, bounds: Any = None, *, points: int
     spec, read = prepare(fun, bounds, options, RUNS if options.get("max_evals") is None else 1)
     for name in refused_by("pareto", options):
         raise ValueError(f"pareto does not take {name}, which belongs to one objective.")
+    if spec.loss is not None:
+        raise ValueError("pareto does not take loss, which belongs to a fit.")
     if spec.noisy:
         raise ValueError(
             "pareto does not take noisy=True. Fix the model's random numbers, as with one seed for all calls."

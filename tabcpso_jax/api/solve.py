@@ -23,9 +23,10 @@ from ..problem import pitfalls, tracing
 from ..problem.problem import Problem
 from ..runtime import engines, programs
 from ..runtime.model import Data, Model
-from ..runtime.strategy import choose, default_budget
+from ..runtime.strategy import choose, default_budget, suits_gauss_newton
 from ..runtime.task import make_task
 from . import options
+from .solve_fit import Fitting
 
 
 class Solution(NamedTuple):
@@ -36,6 +37,17 @@ class Solution(NamedTuple):
     feasible: jax.Array
     violation: jax.Array
     evals: jax.Array
+
+
+class FitSolution(NamedTuple):
+    """What it returns for a fit: those, and the standard errors, which are shaped like `x`."""
+
+    x: Any
+    fun: jax.Array
+    feasible: jax.Array
+    violation: jax.Array
+    evals: jax.Array
+    stderr: Any
 
 
 def _search(
@@ -67,12 +79,14 @@ def solve(
     method: str | Hybrid | Paper = "hybrid",
     max_evals: Any = None,
     target: Any = None,
-) -> Solution:
+) -> Any:
     """One run as a pure function, in the caller's precision, for use under `jit`, `vmap` and `grad`.
 
     `fun` and `x` have derivatives with respect to `args`, by implicit differentiation at the solution.
     They are NaN where none exists: at an infeasible or unconverged point or a kink, and for `x` also where
     a constraint is just starting to bind or the optimum is not isolated.
+
+    A problem with a `loss` gets eight Gauss-Newton searches, and its solution also has `stderr`.
 
     Args:
         problem: What to solve. Its functions must be traceable.
@@ -117,9 +131,14 @@ def solve(
         effort: xla.Effort = "long" if task.newton else "short"  # The older emitters scatter slowly.
         outermost = not jaxprs.under_transformation(*jax.tree.leaves(inputs))
         kind = strategy.method, engines.primitives(model, task), effort, platform, outermost
-        z, y, evals, tolerance = programs.remembered((kind, model), lambda: _search(*kind))(model, *inputs)
+        fitting = None if spec.loss is None else Fitting(spec, task._replace(structure=None))
+        safe = functools.partial(lapack.unbatched, primitives=lapack.FACTORISES, platform=platform)
+        if fitting is not None and suits_gauss_newton(chosen, task):
+            z, y, evals, tolerance = safe(fitting.searched)(key)
+        else:
+            z, y, evals, tolerance = programs.remembered((kind, model), lambda: _search(*kind))(model, *inputs)
         over = overshoot(task := bands.with_tolerances(inputs[0], tolerance), y)
         violation = ranking.worst(over)
-        attach = lapack.unbatched(functools.partial(implicit.attach, model), lapack.FACTORISES, platform)
-        z, fun = attach(task, data, z, y)
-        return Solution(spec.space.to_model(model.flat(data, z)), spec.sign * fun, violation == 0, violation, evals)
+        z, fun = safe(functools.partial(implicit.attach, model))(task, data, z, y)
+        found = Solution(spec.space.to_model(model.flat(data, z)), spec.sign * fun, violation == 0, violation, evals)
+        return found if fitting is None else FitSolution(*found, safe(fitting.stderr)(z))

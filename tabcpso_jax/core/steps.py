@@ -20,8 +20,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 from jax import Array
@@ -32,6 +32,9 @@ from .task import Task, project
 
 TRIAL, JACOBIAN, PLAN, GENERATION, DONE = range(5)
 BLOCK = 10  # Generations of a cheap model that an accelerator takes for each wait on the host.
+
+Answer = TypeVar("Answer")
+Waits = Generator[None, None, Answer]  # Work on the host, which yields wherever it may be stopped.
 
 
 class Run(Protocol):

@@ -69,11 +69,12 @@ class Layout:
 
     pieces: tuple[Piece, ...] = ()
     objectives: tuple[str, ...] = ("fun",)  # their names
+    residuals: tuple[int, ...] | None = None  # their shape, if a fit's take the place of those
 
     @property
     def k(self) -> int:
-        """How many objectives there are."""
-        return len(self.objectives)
+        """How many objectives or residuals there are."""
+        return len(self.objectives) if self.residuals is None else math.prod(self.residuals)
 
     @cached_property
     def n_ineq(self) -> int:
@@ -124,8 +125,9 @@ class Layout:
         """
         if own == self:
             return y
-        if own._forms == self._forms and set(own.objectives) == set(self.objectives):
-            order = np.r_[[*map(own.objectives.index, self.objectives)], np.zeros(self.size, int)]
+        if own._forms == self._forms and set(own.objectives) == set(self.objectives) and own.k == self.k:
+            order = np.arange(self.k + self.size)
+            order[: len(self.objectives)] = [*map(own.objectives.index, self.objectives)]
             for name in self._forms:
                 order[self.k + self.groups[name].ravel()] = self.k + own.groups[name].ravel()
             return y[..., order]
@@ -133,7 +135,8 @@ class Layout:
             return np.full((*y.shape[:-1], self.k + self.size), np.nan)
         if own._forms == self._forms:
             raise ValueError(
-                f"The objectives changed from {list(self.objectives)} to {list(own.objectives)}. "
+                f"The {'objectives' if self.objectives else 'residuals'} changed from "
+                f"{list(self.objectives) or self.k} to {list(own.objectives) or own.k}. "
                 "Return the same ones at every point."
             )
         now, before = (brief(list(layout.rows), 200) for layout in (own, self))
@@ -144,10 +147,12 @@ class Layout:
         return [[list(name) if isinstance(name, tuple) else name, list(shape), own] for name, shape, own in self.pieces]
 
     @staticmethod
-    def of_plain(stored: list[Any], objectives: Sequence[str] = ("fun",)) -> Layout:
+    def of_plain(
+        stored: list[Any], objectives: Sequence[str] = ("fun",), residuals: tuple[int, ...] | None = None
+    ) -> Layout:
         """The inverse of `plain`."""
         pieces = ((tuple(name) if isinstance(name, list) else name, tuple(shape), own) for name, shape, own in stored)
-        return Layout(tuple(map(Piece._make, pieces)), tuple(objectives))
+        return Layout(tuple(map(Piece._make, pieces)), tuple(objectives), residuals)
 
     def tolerances(self, given: Tolerance, equality: bool = True, default: float = DEFAULT_EQ_TOL) -> np.ndarray:
         """One tolerance for each equality, or for each inequality."""
@@ -257,6 +262,23 @@ def per_point(array: Any, what: str, lead: tuple[int, ...]) -> Any:
     return array
 
 
+@dataclass(frozen=True)
+class Residuals:
+    """A fit's, flat along the last axis, and the shape that they came in."""
+
+    values: Any
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(returned: Any, xp: Any, lead: tuple[int, ...]) -> Residuals:
+        """From an array, or a list or a dict of arrays."""
+        arrays = [array for _, array in leaves(returned, "residuals", xp, lead)]
+        if not sum(array.size for array in arrays):
+            raise ValueError("The function returned no residuals. Return one for each row of the data.")
+        flat = xp.concatenate([array.reshape((*lead, -1)) for array in arrays], axis=-1)
+        return Residuals(flat, (arrays[0] if len(arrays) == 1 else flat).shape[len(lead) :])
+
+
 def _objectives(fun: Any, xp: Any, lead: tuple[int, ...]) -> tuple[list[Any], tuple[str, ...]]:
     """The arrays of however many there are, and a name for each entry."""
     named = list(leaves(fun, "fun", xp, lead))
@@ -294,8 +316,12 @@ def assemble(
     fun: Any, parts: list[tuple[Name, Any, bool]], xp: Any, dtype: Any, lead: tuple[int, ...], several: bool = False
 ) -> tuple[Any, Layout]:
     """The vector of values and its layout, from the objective, or `several`, and (name, array, equality) triples."""
-    objectives, names = (_objectives if several else _objective)(fun, xp, lead)
-    layout = Layout(tuple(Piece(name, array.shape[len(lead) :], equality) for name, array, equality in parts), names)
+    pieces = tuple(Piece(name, array.shape[len(lead) :], equality) for name, array, equality in parts)
+    if isinstance(fun, Residuals):
+        objectives, layout = [fun.values], Layout(pieces, (), fun.shape)
+    else:
+        objectives, names = (_objectives if several else _objective)(fun, xp, lead)
+        layout = Layout(pieces, names)
     if layout.size > MAX_CONSTRAINTS:
         raise ValueError(f"There are {layout.size:,} constraints, and at most {MAX_CONSTRAINTS:,} would fit.")
     arrays = objectives + [array for kind in (False, True) for _, array, equality in parts if equality == kind]

@@ -14,6 +14,7 @@ import numpy as np
 
 from . import pitfalls, scipy_constraints, signatures, tracing
 from .layout import DEFAULT_EQ_TOL, Layout, Values, check_tolerance, stacked
+from .loss import Loss
 from .space import Space
 from .spec import Spec
 
@@ -121,6 +122,9 @@ class Problem:
         guard: Cheap constraints, `<= 0` like `ineq`. No other function is called where one is broken.
         timeout: Seconds for one call, after which it has failed. Calls are then made in other processes.
         noisy: Whether the same point gives other values. With None the search finds out.
+        loss: With one, such as "linear", `fun` returns residuals and the problem is a fit: see `least_squares`.
+        sigma: As for `least_squares`.
+        f_scale: Likewise.
 
     Example:
         >>> problem = Problem(lambda x: x[0] + x[1], [(0, 1), (0, 1)], ineq=lambda x: 1 - x[0] - 2 * x[1])
@@ -152,6 +156,9 @@ class Problem:
         guard: Callable[..., Any] | None = None,
         timeout: float | None = None,
         noisy: bool | None = None,
+        loss: str | None = None,
+        sigma: Any = None,
+        f_scale: float = 1.0,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         for name, function in (("fun", fun), ("ineq", ineq), ("eq", eq), ("guard", guard), ("jac", jac)):
@@ -185,7 +192,12 @@ class Problem:
             guard=guard,
             timeout=timeout,
             noisy=None if noisy is None else _flag("noisy", noisy),
+            loss=None if loss is None else Loss.read(loss, f_scale, sigma),
         )
+        if loss is None and (sigma is not None or f_scale != 1):
+            raise ValueError("sigma and f_scale belong to a fit. Use tabc.least_squares, or add loss='linear'.")
+        if loss is not None and (senses is not None or maximize):
+            raise ValueError("A fit does not take maximize: it seeks the least sum of squares.")
         _check_host_options(self._spec)
 
     @property
@@ -243,7 +255,7 @@ class Problem:
 
         Concrete input is computed in float64 and gives NumPy. Traced input keeps its own precision.
         """
-        spec = replace(self._spec, several=True)
+        spec = replace(self._spec, several=self._spec.loss is None)
         if isinstance(x, jax.core.Tracer):
             if not spec.jit:
                 raise TypeError("A problem with jit=False cannot be evaluated on traced values. Pass NumPy.")

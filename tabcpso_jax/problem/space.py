@@ -146,6 +146,12 @@ class Space:
                 point[block.name] = plain(value if block.options is None else pick(block.options, value))
         return point
 
+    def shaped(self, flat: np.ndarray) -> Any:
+        """A number for each variable, in the shape of the model's form."""
+        if self.blocks is None:
+            return flat
+        return {block.name: flat[block.span].reshape(block.shape)[()] for block in self.blocks}
+
     def flatten(self, points: Any, what: str) -> np.ndarray:
         """The flat form of a point, or of several, in the model's form or already flat."""
         if isinstance(points, list | tuple) and points and all(isinstance(p, Mapping) for p in points):

@@ -13,7 +13,8 @@ import numpy as np
 
 from . import auxiliary, signatures
 from .data import concrete, data_leaves
-from .layout import Layout, Name, SeveralObjectives, Spare, Tolerance, Values, assemble, leaves, stacked
+from .layout import Layout, Name, Residuals, SeveralObjectives, Spare, Tolerance, Values, assemble, leaves, stacked
+from .loss import Loss
 from .scipy_constraints import Limits
 from .space import Space
 
@@ -56,7 +57,8 @@ class Spec:
     noisy: bool | None
     note: str = ""  # shown with every result
     senses: tuple[bool, ...] | dict[str, bool] | None = None  # `maximize`, if it was given for each objective
-    several: bool = False  # whether `fun` may give more than one
+    loss: Loss | None = None  # if `fun` gives residuals
+    several: bool = False  # whether its values are wanted each apart, and not as one objective
 
     def for_case(self, case: tuple[Any, ...]) -> Spec:
         """The problem of one case of a sweep, whose data goes before `args`."""
@@ -68,6 +70,8 @@ class Spec:
 
     def signs(self, layout: Layout) -> np.ndarray:
         """The factors that take several objectives and the constraints from the user's sign to the search's."""
+        if self.loss is not None:
+            return np.ones(layout.k + layout.size)
         names, senses = layout.objectives, (self.sign < 0,) * layout.k if self.senses is None else self.senses
         if not (senses.keys() <= set(names) if isinstance(senses, dict) else len(senses) == len(names)):
             raise ValueError(f"maximize is {senses!r}, but the objectives are {list(names)}. Give one flag for each.")
@@ -146,6 +150,12 @@ class Spec:
                 f"maximize is {self.senses!r}, which is for the several objectives of tabc.pareto. For one objective, "
                 "give True or False."
             )
+        if self.loss is not None:
+            fun = Residuals.of(fun, xp, flat.shape[:-1])
+        if self.loss is not None and not self.several:
+            fun = self.loss.terms(fun.values.astype(flat.dtype) * self.loss.weights(fun.shape).astype(flat.dtype), xp)[
+                0
+            ]
         parts = self.parts(flat, args, xp, x, own)
         return Outputs(*assemble(fun, parts, xp, flat.dtype, flat.shape[:-1], self.several), aux)
 

@@ -84,7 +84,11 @@ def dataframe(table: dict[str, np.ndarray]) -> Any:
 def json_fields(result: Answer) -> dict[str, Any]:
     """Every field but the history and the diagnostics."""
     names = [entry.name for entry in dataclasses.fields(result) if entry.name[0] != "_"]
-    return {name: getattr(result, name) for name in (*names, "sensitivity") if name not in ("history", "diagnostics")}
+    return {
+        name: getattr(result, name)
+        for name in (*names, "sensitivity", *["fit"] * bool(result.fit))
+        if name not in ("history", "diagnostics")
+    }
 
 
 def write_json(fields: dict[str, Any], path: str | os.PathLike[str] | None) -> str:

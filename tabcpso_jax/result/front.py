@@ -13,8 +13,9 @@ import numpy as np
 
 from ..io import storage
 from . import export, front_plots, front_summary
+from .brief import brief_result, one_run
 from .front_records import Points, row
-from .records import History, Lazy, Limit, Optimum, Runs, Sensitivity
+from .records import Lazy, Limit, Sensitivity
 from .result import Result
 
 MARGIN = 0.1  # Of each objective's range: how far beyond the worst point the default reference of a hypervolume lies.
@@ -99,64 +100,34 @@ class Front(Points):
 
     def _result(self, index: int, column: int) -> Result:
         one, fun, about = slice(index, index + 1), float(self.fun[index, column]), self._about
-        values, evals = dict(zip(self.objectives, self.fun[index].tolist())), np.array([self.nfev])
+        values = dict(zip(self.objectives, self.fun[index].tolist()))
         said = ", ".join(f"{name} = {value:.7g}" for name, value in values.items())
         binds = {name: Limit(bool(own[index]), np.nan) for name, own in self.binding.items()}
         rows = {name: binds.pop(name, Limit(at >= self.ineq.shape[1], np.nan)) for name, at in about["rows"].items()}
         unknown = [np.full(len(like), np.nan) for like in (self.ineq.T, self.eq.T, about["log"], about["log"])]
         why = "Multipliers are not defined: a front has its rates in their place."
         sensitivity = Sensitivity(rows, binds, *unknown, np.nan, False, False, why, 0, 0)  # type: ignore[call-arg,arg-type]
-        x, zero, stacked = row(self.x, index), np.zeros(1), about["aux_stacked"]
-        aux = [row(self.aux, which) if stacked else self.aux[which] for which in (index, one)]
-        status, feasible = np.array([self.status]), np.ones(1, bool)
-        runs = Runs(
-            self.seeds[:1],
-            row(self.x, one),
-            zero + fun,
-            feasible,
-            zero,
-            status,
-            evals,
-            self.ineq[one],
-            self.eq[one],
-            zero,
-            aux[1],
+        aux = [row(self.aux, which) if about["aux_stacked"] else self.aux[which] for which in (index, one)]
+        runs = one_run(
+            self.seeds[0], row(self.x, one), fun, self.ineq[index], self.eq[index], self.status, self.nfev, aux[1]
         )
-        return Result(
-            x=x,
-            fun=fun,
-            ineq=self.ineq[index],
-            eq=self.eq[index],
+        own = {"maximize": bool(self.maximize[column]), "broken": np.zeros(len(rows)), "flat": about["flat"][one]}
+        own |= {"flaw": "" if self.success else self.status, "x0": False, "head": "Feasible, and picked from a front."}
+        return brief_result(
+            runs,
+            0,
+            row(self.x, index),
+            about | own,
             constraints=row(self.constraints, index),
-            feasible=True,
-            violation=0.0,
-            success=self.success,
-            proven=False,
-            bound=np.inf if self.maximize[column] else -np.inf,
             status=self.status,
             message=f"It is point {index} of a front, where {said}. {self.message}",
             strategy=self.strategy,
             nfev=self.nfev,
             njev=self.njev,
             nfailed=self.nfailed,
-            runs=runs,
-            agreement=1,
-            history=History(evals[None], zero[None] + fun, zero[None]),
-            optima=[Optimum(x, fun, 1)],
             diagnostics={"index": index, "objectives": values},
-            stderr=0.0,
             aux=aux[0],
-            _about=about
-            | {
-                "maximize": bool(self.maximize[column]),
-                "broken": np.zeros(len(rows)),
-                "flat": about["flat"][one],
-                "flaw": "" if self.success else self.status,
-                "x0": False,
-                "picked": True,
-            },
             _sensitivity=Lazy(value=sensitivity),
-            _landscape=Lazy(),
         )
 
     def hypervolume(self, reference: Any = None) -> float:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..io.files import write_atomically
-from .records import Answer
+from .records import Answer, Fit
 
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#9a9a9a"
 HIGHEST = 1e100  # matplotlib overflows on a logarithmic axis that nears the largest float.
@@ -162,17 +162,45 @@ def landscape(axes: Any, result: Answer) -> None:
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, fontsize="small", frameon=False)
 
 
-def draw(result: Answer, path: str | os.PathLike[str] | None) -> Any:
-    """All the pictures that apply, in one figure."""
+def residuals(along: Any, spread: Any, fit: Fit) -> None:
+    """A fit's residuals by row, and their histogram beside the normal curve that its errors assume."""
+    r, unit = (
+        (fit.residuals / (1.0 if fit.sigma is None else fit.sigma)).ravel(),
+        "residual" + " / sigma" * (fit.sigma is not None),
+    )
+    width = fit.scatter if fit.sigma is None else 1.0
+    along.plot(r, ".", color=BLUE, ms=5 if r.size < 1_000 else 1, rasterized=r.size > 10_000)
+    along.axhline(0, color="black", lw=0.8)
+    along.set(xlabel="row", ylabel=unit, title="Residuals")
+    spread.hist(r, int(np.clip(r.size**0.5, 5, 100)), density=True, color=BLUE, alpha=0.6)
+    spread.set(xlabel=unit, yticks=[], title="Their distribution")
+    if 0 < width < np.inf:
+        along.axhspan(-2 * width, 2 * width, color=GREY, alpha=0.2, lw=0, label="two standard deviations")
+        along.legend(loc="upper right", fontsize="small")
+        at = np.linspace(-4, 4, 200)
+        spread.plot(at * width, np.exp(-(at**2) / 2) / (width * np.sqrt(2 * np.pi)), color=ORANGE)
+
+
+def _of_search(result: Answer, managed: bool) -> Any:
     views = {name: view for name, view in result.diagnostics.get("planes", {}).items() if view["regions"] > 0}
     two = len(result._about["variables"]) == 2
     count = 1 + two + len(views)
-    made, panels = figure(*((2, 2) if count == 4 else (count, 1)), managed=path is None)
+    made, panels = figure(*((2, 2) if count == 4 else (count, 1)), managed=managed)
     convergence(panels[0], result)
     if two:
         landscape(panels[1], result)
     for axes, (name, view) in zip(panels[1 + two :], views.items()):
         plane(axes, view, name == "stage_2")
+    return made
+
+
+def draw(result: Answer, path: str | os.PathLike[str] | None) -> Any:
+    """All the pictures that apply, in one figure."""
+    if result.fit:
+        made, panels = figure(2, 1, managed=path is None)
+        residuals(panels[0], panels[1], result.fit)
+    else:
+        made = _of_search(result, path is None)
     if path is not None:
         save(made, path, 110)
     return made

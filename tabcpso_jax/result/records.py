@@ -116,6 +116,41 @@ class Sensitivity:
         return [name for name, limit in (self.constraints | self.bounds).items() if limit.binds]
 
 
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What `least_squares` adds to a result. The errors are those of the model made linear at `x`.
+
+    Attributes:
+        residuals: At `x`, as the function gave them, and so not divided by `sigma`.
+        sigma: As it was given, or None.
+        loss: Its name.
+        dof: The residuals less the free parameters: those that no bound or constraint holds, and that the data fixes.
+        scatter: The standard deviation of `residuals / sigma` that the fit shows. Outliers count as the loss counts them.
+        stderr: The standard errors, shaped like `x`. One is infinite if the data cannot fix its parameter, and NaN if
+            that is `held`.
+        covariance: Their matrix, in the flat order. Off its diagonal such parameters have NaN.
+        unidentified: The names of the parameters that the data cannot fix.
+        held: For each in the flat order, why it has no error, such as "it lies on a bound"; or nothing.
+    """
+
+    residuals: np.ndarray
+    sigma: np.ndarray | None
+    loss: str
+    dof: int
+    scatter: float
+    stderr: Any
+    covariance: np.ndarray
+    unidentified: list[str]
+    held: list[str]
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """The `covariance` over the errors."""
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(np.diag(self.covariance))
+            return self.covariance / errors / errors[:, None]
+
+
 class Lazy:
     """A value that is worked out when it is first needed. Pickling it works it out."""
 
@@ -168,8 +203,14 @@ class Answer:
     _about: dict[str, Any] = field(repr=False)  # What printing and pictures need to know of the problem.
     _sensitivity: Lazy = field(repr=False)
     _landscape: Lazy = field(repr=False)
+    _fit: Lazy = field(repr=False)
 
     @property
     def sensitivity(self) -> Sensitivity:
         """Which constraints and bounds bind, and their multipliers."""
         return self._sensitivity.get()
+
+    @property
+    def fit(self) -> Any:
+        """For `least_squares`, the `Fit`: residuals and standard errors. Otherwise, or with no value, None."""
+        return self._fit.get()

@@ -53,6 +53,7 @@ class Result(Answer):
             could explain. The objective's scale and offset do not matter.
         history: How each run got there.
         optima: The distinct feasible solutions that the runs found, best first.
+        fit: For `least_squares`, the residuals and the standard errors; otherwise None.
         diagnostics: The archives, the generation of the switch, timings and the like. Free to change.
     """
 

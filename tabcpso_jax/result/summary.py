@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from . import fit_summary
 from .records import Answer
 
 _SHOWN = 12  # Entries of a list, before the rest are only counted.
@@ -37,6 +38,12 @@ def _by_name(result: Answer) -> Any:
     return dict(zip(names, result.x.tolist())) if own else result.x
 
 
+def _of_fit(result: Answer) -> list[tuple[str, str]]:
+    lines = [("" if i else "x", line) for i, line in enumerate(fit_summary.parameters(result, result.fit))]
+    pairs = fit_summary.correlations(result, result.fit)
+    return [*lines, *[("correl", pairs)] * bool(pairs), ("errors", fit_summary.scatter(result.fit))]
+
+
 def _explanation(result: Answer) -> list[tuple[str, str]]:
     if not result.success:
         broken = [(name, result._about["broken"][place]) for name, place in result._about["rows"].items()]
@@ -48,12 +55,12 @@ def _explanation(result: Answer) -> list[tuple[str, str]]:
         name + (f" ({limits[name].multiplier:.4g})" if np.isfinite(limits[name].multiplier) else "")
         for name in found.binding
     ]
-    lines = [("binding", listed(items) or "nothing")]
+    lines = [("binding", listed(items) or "nothing")] * bool(items or not result.fit)
     if items or "left out" in found.message:
         lines.append(("", "In brackets: what one unit of slack would gain." if found.unique else found.message))
     if len(result.optima) > 1:
         for i, optimum in enumerate(result.optima[:3]):
-            runs = f"{optimum.count} run{'s' * (optimum.count > 1)}"
+            runs = f"{optimum.count} {'search' if result.fit else 'run'}{('es' if result.fit else 's') * (optimum.count > 1)}"
             lines.append(("" if i else "optima", f"{optimum.fun:.8g} in {runs} at {show(optimum.x, 4, 6)}"))
         if len(result.optima) > 3:
             lines.append(("", f"and {len(result.optima) - 3} more"))
@@ -67,7 +74,7 @@ def evidence(result: Answer) -> str:
     rest = f"; {feasible} are feasible." if feasible < runs else "."
     if runs < total:
         rest += f" The other {total - runs} only repeat a seed."
-    if result._about["x0"] and result.agreement > 1:
+    if result._about["x0"] and result.agreement > 1 and "searches" not in result.diagnostics:
         return f"{result.agreement} of {runs} runs end at this value{rest} They share x0, so they are not independent."
     return f"{result.agreement} of {runs} runs agree on this value{rest}"
 
@@ -87,8 +94,8 @@ def labelled(rows: list[tuple[str, str]]) -> list[str]:
 
 def describe(result: Answer) -> str:
     """What `print(result)` shows."""
-    if result.success and "picked" in result._about:
-        head = "Feasible, and picked from a front."
+    if result.success and "head" in result._about:
+        head = result._about["head"]
     elif result.proven and result.agreement < len(result.runs):
         head = "Feasible, and proven to be the global optimum."
     elif result.success:
@@ -104,7 +111,7 @@ def describe(result: Answer) -> str:
             if result.stderr
             else f"{result.fun:.10g}",
         ),
-        ("x", show(_by_name(result))),
+        *(_of_fit(result) if result.fit else [("x", show(_by_name(result)))]),
         *_explanation(result),
         ("cost", cost(result.nfev, result.njev, result.nfailed)),
         ("status", result.message),

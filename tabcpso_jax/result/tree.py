@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .records import Answer, History, Lazy, Limit, Optimum, Runs, Sensitivity
+from .records import Answer, Fit, History, Lazy, Limit, Optimum, Runs, Sensitivity
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -19,6 +19,7 @@ def contents(result: Answer, explained: bool = True) -> dict[str, Any]:
     tree = {name.lstrip("_"): value for name, value in _fields(result).items()}
     tree |= {"runs": _fields(result.runs), "history": _fields(result.history), "sensitivity": None, "landscape": None}
     tree["optima"] = [_fields(optimum) for optimum in result.optima]
+    tree["fit"] = result.fit and _fields(result.fit) if explained or not result._fit.pending else None
     if explained:
         found = _fields(result.sensitivity)
         limits = {
@@ -44,6 +45,7 @@ def fields_of(tree: dict[str, Any]) -> dict[str, Any]:
         "_about": tree.pop("about"),
         "_sensitivity": Lazy(value=sensitivity),
         "_landscape": Lazy(value=tree.pop("landscape")),
+        "_fit": Lazy(value=(fit := tree.pop("fit", None)) and Fit(**fit)),
     }
     parts: dict[str, Any] = {
         "runs": Runs(**tree["runs"]),

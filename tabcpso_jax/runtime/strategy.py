@@ -24,6 +24,7 @@ import numpy as np
 from .._compat import dependence, jaxprs
 from .._compat.dependence import Dependence
 from ..core.arrays import constant
+from ..core.fit.multistart import Effort
 from ..core.hybrid.move import Move
 from ..core.local.pattern import Pattern, Relaxation, Structure
 from ..core.local.solvers import DENSE_LIMIT
@@ -35,6 +36,7 @@ from ..core.moves.hopping import Hopping
 from ..core.moves.multistart import Multistart
 from ..core.settings import Hybrid, Settings
 from ..core.task import Task
+from ..problem.spec import Spec
 from ..problem.tracing import Traced
 from . import structure
 from .options import MAX_EVALS, Options
@@ -50,8 +52,14 @@ QUICK_READING = 10_000  # Entries of an array, beyond which a small model is not
 ITERATIONS = 100_000  # A large model's default budget, in Jacobians.
 FRONT_PARTICLES, FEW_FRONT_EVALS = (20, 50), 20_000  # In a generation on a CPU: up to so many for a run, and beyond.
 FRONT_WIDTH = 8  # Local searches at once. Each batch hands on what it has learnt.
+FEWEST_FITS, CHEAP_FITS = 16, 120  # Gauss-Newton searches in a round; and if the model is cheap.
+FIT_OPERATIONS, FIT_SEARCHES = (
+    5e8,
+    (200, 6_000),
+)  # One iteration of all a fit's searches; and the range of their number.
 # Our own choices.
 FRONT_VARIABLES = 500
+MOST_FOLLOWED = 1_000  # Variables and constraints. A warm step is dense.
 MOST_LANES, LANE_VARIABLES = 32, 1280  # There are fewer lanes where they would hold more variables.
 DEAR_LOOP = 100  # Equations in a loop's body, from which it is taken to cost more than the solver, as an ODE's does.
 MOST_OPENED_RUNS = 240  # More than these are a batch's work.
@@ -330,6 +338,24 @@ def _sentences(method: Method, task: Task, reading: _Reading) -> list[str]:
         said += [f"The local solver is {_SOLVERS[method.local]}, since {reading.why}."]
         said += [f"The integers are not relaxed, since {reading.not_relaxed}."] * bool(reading.not_relaxed)
     return said
+
+
+def suits_gauss_newton(settings: Settings, task: Task) -> bool:
+    """Whether a fit does. Its steps are dense, and hold integers."""
+    return method_of(settings).local is not None and task.integer is None and task.n + task.m <= DENSE_NEWTON
+
+
+def can_be_followed(settings: Settings, spec: Spec) -> bool:
+    """Whether a `Tracker` may take warm steps. They hold integers, and would not give a fit's errors."""
+    return method_of(settings).local is not None and spec.jit and not spec.space.integer.any() and spec.loss is None
+
+
+def fit_effort(traced: Traced | None, task: Task, runs: int) -> Effort:
+    """How many searches a fit gets: the more, the less each costs."""
+    each = (1 + task.n) * (jaxprs.operations(traced.program.jaxpr) if traced else np.inf) + (task.n + task.m) ** 3
+    most, lap = np.clip(FIT_OPERATIONS / each, *FIT_SEARCHES), -(-FEWEST_FITS // runs) * runs
+    at_once = -(-CHEAP_FITS // runs) * runs if most > 10 * CHEAP_FITS else lap
+    return Effort(at_once, at_once * (2 if at_once > lap else 1), max(most, 4 * lap))
 
 
 def for_front(settings: Settings, task: Task, runs: int, platform: str) -> tuple[Method, int]:

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from ..arrays import constant
 from ..method import Method
+from ..steps import Waits
 from ..tabc.archives import CAPACITY
 from ..task import Task, sample
 from . import evolution, projection
 from . import ledger as ledgers
 from .ledger import SEARCHED, Ledger
 from .ranking import Members
-
-Answer = TypeVar("Answer")
-Waits = Generator[None, None, Answer]  # It yields wherever the search may be stopped.
 
 # Our own choices.
 ITERATIONS = 8  # That a local search is expected to take, until some have.

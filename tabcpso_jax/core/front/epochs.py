@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import full
-from ..steps import GENERATION
+from ..steps import GENERATION, Waits
 from . import evolution, ranking, spread, survey
 from . import ledger as ledgers
-from .books import Books, Call, Engine, Waits, charged
+from .books import Books, Call, Engine, charged
 
 # Tuned by trial.
 FIRST_SHARE = 0.15  # Of a budget, at least, for the first evolution.

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..steps import Waits
 from ..task import Task
-from .books import Books, Call, Engine, Waits, charged
+from .books import Books, Call, Engine, charged
 from .ledger import EVALUATED, SEARCHED
 
 # Our own choices.

@@ -12,9 +12,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..steps import Waits
 from . import aims, epochs, lattice, spread, survey
 from . import ledger as ledgers
-from .books import Books, Call, Engine, Waits
+from .books import Books, Call, Engine
 from .ledger import PLACED, Ledger
 
 ENDED = "ended"

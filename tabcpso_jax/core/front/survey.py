@@ -5,9 +5,10 @@ from __future__ import annotations
 import jax
 import numpy as np
 
+from ..steps import Waits
 from . import aims, batches, spread
 from . import ledger as ledgers
-from .books import Books, Call, Engine, Waits, entered, judged
+from .books import Books, Call, Engine, entered, judged
 from .ledger import PLACED, SEARCHED
 from .projection import Aim
 

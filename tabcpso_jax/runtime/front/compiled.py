@@ -4,26 +4,23 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from concurrent.futures import wait
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._compat import jaxprs, xla
+from ..._compat import xla
 from ...core import loop
 from ...core.front import evolution, projection
-from ...core.front.books import Waits
 from ...core.method import Method
-from ...core.steps import DONE, Oracle, Step
+from ...core.steps import DONE, Oracle, Step, Waits
 from ...core.task import Task
 from ...problem.tracing import Traced
-from .. import programs, watchdog
 from ..batches import CALL_SECONDS, GROWTH, LARGEST_CHUNK
+from ..jobs import Programs
 from ..model import Data, Model
 from ..options import Options
 
-POLL_SECONDS = 0.02
 BRIEF = 300  # Entries of SQP's matrix. Measured on a CPU.
 BLOCK = 1_024  # Points in a call for many values of a cheap model.
 
@@ -39,27 +36,18 @@ def fused(steps: list[Step], oracle: Oracle, in_turn: bool) -> Callable[..., Any
     return advance
 
 
-class Compiled:
+class Compiled(Programs):
     """An `Engine` on one device."""
 
     def __init__(self, traced: Traced, task: Task, method: Method, options: Options) -> None:
-        spec, primitives = traced.spec, traced.program.primitives
-        self._method, self._options, self._device = method, options, options.devices[0]
-        self.compile_seconds, self.notes = 0.0, set[str]()
-        self._on_cpu = self._device.platform == "cpu"
-        self._may_hang = "while" in primitives or any(map(jaxprs.calls_out, primitives))
+        super().__init__(traced, options)
+        spec, self._method = traced.spec, method
         self._signs = spec.signs(traced.layout).astype(options.dtype)
-        in_turn = self._on_cpu and "while" in primitives
-        self._model = Model(traced.program, 1.0, tuple(spec.space.log.tolist()), 0, in_turn=in_turn)
+        self._model = Model(traced.program, 1.0, tuple(spec.space.log.tolist()), 0, in_turn=self.in_turn)
         # A small search that stops by itself spends longer on optimising its code than that could save.
         brief = options.self_stop and self._model.cheap and task.n * (task.n + task.m) <= BRIEF
         self._effort: xla.Effort = "once" if brief else "short"
-        with self._scope():
-            self.data = xla.placed(Data.of(spec, traced, task), self._device)
-        self._programs, self._chunks = dict[str, Any](), dict[str, int]()
-
-    def _scope(self) -> Any:
-        return programs.scope(self._options.dtype, self._device)
+        self.data, self._chunks = self.placed(Data.of(spec, traced, task)), dict[str, int]()
 
     def oracle(self, notes: set[str]) -> Oracle:
         """With every objective to be minimised."""
@@ -71,44 +59,12 @@ class Compiled:
         )
 
     def _program(self, name: str, function_fn: Callable[[Oracle], Any], *inputs: Any) -> Waits[Any]:
-        """Compiled on a thread of its own, so that the caller's stays free to stop."""
+        key = "front", name, self._method, self._model, self._signs.tobytes()
+        return self.compiled(key, lambda notes: function_fn(self.oracle(notes)), self._effort, *inputs)
 
-        def recipe(notes: set[str]) -> Any:
-            return function_fn(self.oracle(notes)), inputs
-
-        def compiled() -> programs.Executable:
-            key = "front", name, self._method, self._model, self._signs.tobytes(), programs.signature(inputs)
-            with self._scope():
-                return programs.executable(key, recipe, self._device, self._model.program.primitives, self._effort)
-
-        if name not in self._programs:
-            compiling = watchdog.started(compiled, awaited=True)
-            while not compiling.done():
-                began = time.perf_counter()
-                wait([compiling], POLL_SECONDS)
-                self.compile_seconds += time.perf_counter() - began
-                yield
-            self._programs[name] = compiling.result().call
-            self.notes |= compiling.result().notes
-        return self._programs[name]
-
-    def _called(self, program: Any, *inputs: Any) -> Waits[Any]:
-        """Its results, once they are there. A model that may never return is called on a thread that can be left."""
-
-        def call() -> Any:
-            with self._scope():
-                results = program(*inputs)
-            np.asarray(jax.tree.leaves(results)[0])
-            return results
-
-        if self._may_hang:
-            under_way = watchdog.started(call)
-            while not wait([under_way], POLL_SECONDS).done:
-                yield
-            return under_way.result()
-        results = call()
-        yield
-        return results
+    def again(self, x: np.ndarray) -> Waits[np.ndarray]:
+        """The values at one point."""
+        return (yield from self.values(x[None]))[0]
 
     def values(self, x: np.ndarray) -> Waits[np.ndarray]:
         """See `Engine`."""
@@ -117,15 +73,15 @@ class Compiled:
         program = yield from self._program(f"values {size}", lambda oracle: oracle.generation_fn, self.data, blocks[0])
         found = []
         for block in blocks:
-            found.append(np.asarray((yield from self._called(program, self.data, block))).T)
+            found.append(np.asarray((yield from self.called(program, self.data, block))).T)
         return np.concatenate(found)[: len(x)]
 
     def _advanced(self, name: str, steps: list[Step], task: Task, states: Any) -> Waits[Any]:
         inputs = task, self.data, states, np.int32(0)
-        program = yield from self._program(name, lambda oracle: fused(steps, oracle, self._on_cpu), *inputs)
+        program = yield from self._program(name, lambda oracle: fused(steps, oracle, self.on_cpu), *inputs)
         while np.any(np.asarray(states.phase) != DONE):
             chunk, began = self._chunks.get(name, 1), time.perf_counter()
-            states = yield from self._called(program, task, self.data, states, np.int32(chunk))
+            states = yield from self.called(program, task, self.data, states, np.int32(chunk))
             fits = chunk / (time.perf_counter() - began) * CALL_SECONDS
             self._chunks[name] = int(min(fits, GROWTH * chunk, LARGEST_CHUNK)) + 1
         return jax.tree.map(np.asarray, states)

@@ -2,60 +2,45 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import dataclasses
-import time
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._compat import jaxprs
 from ...core.arrays import constant
 from ...core.front import batches, evolution, schedule, spread
 from ...core.front import ledger as ledgers
-from ...core.front.books import Books, Call, Waits, drawn, judged, opened
+from ...core.front.books import Books, Call, drawn, judged, opened
 from ...core.front.ledger import Ledger
 from ...core.front.projection import Aim
 from ...core.ranking import Rank
+from ...core.steps import Waits
 from ...io.formats import plain
-from ...problem import pitfalls, tracing
 from ...problem.layout import Layout
 from ...problem.spec import Spec
-from .. import blas, machine, programs, runaway, snapshot, strategy
+from .. import machine, runaway, snapshot, strategy
+from ..jobs import JobSearch
 from ..options import Options
-from ..search import Driven
 from ..task import make_task, streams
 from .called import Called
 from .compiled import Compiled
 
 # Our own choices.
-TICK_SECONDS = 0.2  # A callback is called after the first job, and then ever less often, down to this.
 MOST_FAILED = 1_000  # First points, after which a model that has given no value is given up.
 REPEATED, RUNAWAY_CALLS = 2, 24  # Calls that are kept back: to see that values repeat, and to look beyond each end.
-SAME = 1e-9  # Of its variation and its size. A value that is called again may differ by this.
 _RECORDS = {"ledger": Ledger, "waiting": Aim, "learnt": batches.Learnt}
 
 
-class FrontSearch(Driven):
+class FrontSearch(JobSearch):
     """For so many points."""
 
     def __init__(self, spec: Spec, options: Options, count: int) -> None:
-        self.spec, self.options, self.count, self.notes = spec, options, count, []
+        super().__init__(spec, options)
+        self.count = count
         self.books: Books | None = None
         self.flaw = self.said = ""  # Why the front is no success, whatever its points.
-        self._job: Waits[None] | None = None
-        self._ended, self._span = False, 0.0
-        if spec.jit:
-            with programs.scope(options.dtype, options.devices[0]):
-                self.traced = tracing.trace(spec, options.dtype)
-                if jaxprs.under_transformation(*self.traced.data):
-                    raise TypeError("pareto cannot run under jit, vmap or grad.")
-                self.integer_check = pitfalls.IntegerCheck(spec, self.traced)
-                self.integer_check.refuse_faults()
-            self.notes = pitfalls.rounded_data(spec, self.traced) if options.dtype == np.float64 else []
-            self.opaque = any(map(jaxprs.calls_out, self.traced.program.primitives))
         self.call = self._call(self.traced and self.traced.layout)
         task, method = self.call[:2]
         self.engine = (
@@ -75,17 +60,6 @@ class FrontSearch(Driven):
         return Call(task, method, streams(options.seeds), self.count, width)
 
     @property
-    def layout(self) -> Layout:
-        """The objectives and the constraints, as far as they are known."""
-        known = self.engine.layout if isinstance(self.engine, Called) else self.traced and self.traced.layout
-        return known or Layout(objectives=())
-
-    @property
-    def finished(self) -> bool:
-        """Whether it has ended by itself."""
-        return self._ended
-
-    @property
     def charged(self) -> int:
         """See `Driven`."""
         return self.call.spent(self.books) if self.books else isinstance(self.engine, Called) and self.engine.calls
@@ -103,22 +77,6 @@ class FrontSearch(Driven):
         found = f"{size} point{'s' * (size > 1)} on the front" if size else "no feasible point yet"
         return 1.0 if self._ended else self.charged / self.options.budget, found
 
-    def prepare(self) -> None:
-        """Start any worker processes."""
-        if isinstance(self.engine, Called):
-            self.engine.workers.start()
-
-    def _repeats(self, x: np.ndarray, y: np.ndarray, variation: np.ndarray) -> Waits[bool]:
-        """Whether a call at a point still gives these values. One that fails now and then shows nothing."""
-        if isinstance(self.engine, Called):
-            known, aux = dict(self.engine.known), dict(self.engine.aux)
-            now = (yield from self.engine.values(x[None], again=True))[0]
-            self.engine.known, self.engine.aux = known, aux
-        else:
-            now = (yield from self.engine.values(x[None]))[0]
-        share = max(SAME, 100 * float(np.finfo(x.dtype).eps))
-        return now.shape == y.shape and not np.any(np.abs(now - y) > share * (variation + np.abs(y)))
-
     def _open(self) -> Waits[None]:
         """Evaluate the user's points and some random ones, and more until one has values."""
         task, particles, rng = self.call.task, self.call.method.particles, np.random.default_rng(self.call.streams[0])
@@ -134,12 +92,8 @@ class FrontSearch(Driven):
             return
         self.call = self._call(self.layout)
         books = opened(self.call, x, y)
-        checked = called and self.spec.noisy is None and len(x) + REPEATED <= self.options.budget
-        if checked and not (yield from self._repeats(books.nearest[0], books.nearest[1], books.variation)):
-            raise ValueError(
-                "The functions gave other values at the same point, and a front of lucky draws would be wrong. Fix "
-                "their random numbers, as with one seed for every call; or if the noise is slight, pass noisy=False."
-            )
+        if len(x) + REPEATED <= self.options.budget:
+            yield from self.refuse_noise(books.nearest[0], books.nearest[1], books.variation)
         self.books = books
 
     def _runs_away(self, books: Books, end: int, objective: int) -> Waits[str]:
@@ -173,7 +127,7 @@ class FrontSearch(Driven):
             and self.charged + REPEATED <= self.options.budget
         ):
             middle = ledger.part(np.argsort(ledger.f[:, 0])[ledger.size // 2])
-            if not (yield from self._repeats(middle.x, np.r_[middle.f, middle.c], books.variation)):
+            if not (yield from self.repeats(middle.x, np.r_[middle.f, middle.c], books.variation)):
                 flaw, said = "unconfirmed", "A point of it gave other values when it was called again."
         self.books, self.flaw, self.said, self._ended = books, flaw, said, True
 
@@ -186,26 +140,6 @@ class FrontSearch(Driven):
             self.books = yield from schedule.job(self.call, self.books, self.engine)
         if isinstance(self.engine, Called) and self.books is not None:
             self.engine.forget(self.books.ledger.x)
-
-    def tick(self, seconds: float | None, limit: float) -> None:
-        """Take jobs for about `seconds`. If that is None, at least one ends first."""
-        began, waits = time.perf_counter(), seconds is None
-        span, self._span = self._span if seconds is None else seconds, min(2 * self._span + 1e-3, TICK_SECONDS)
-        with contextlib.ExitStack() as scope:
-            if self.spec.jit:  # A model that is called from Python may want every thread, and its own warnings.
-                scope.enter_context(blas.one_thread())
-            while not self._ended:
-                self._job = self._job or self._next_job()
-                with np.errstate(all="ignore"):
-                    if next(self._job, self) is self:
-                        self._job, waits = None, False
-                if time.perf_counter() - began >= (limit if waits else min(span, limit)):
-                    break
-        self.late_compile_seconds = self.engine.compile_seconds
-
-    def stop(self, reason: str) -> None:
-        """Give up the job that is under way."""
-        self._job = None
 
     def current(self) -> Books | None:
         """The books, with the calls of a job that has not ended."""
@@ -222,16 +156,6 @@ class FrontSearch(Driven):
         """The least violating point in the search form, its values, and their variation."""
         books = self.current()
         return [*books.nearest[:2], books.variation] if books and books.nearest[2] < np.inf else []
-
-    def still_gives(self, samples: list[Any]) -> bool:
-        """Whether a call repeats the `samples`."""
-        self.prepare()
-        job = self._repeats(*samples) if samples and self.spec.noisy is None else iter(())
-        try:
-            while True:
-                next(job)
-        except StopIteration as ended:
-            return ended.value is not False
 
     def export(self) -> dict[str, Any]:
         """The books by name, and the calls that a model from Python has had since."""
@@ -260,8 +184,3 @@ class FrontSearch(Driven):
             self.books = schedule.reopened(self.call, self.books)
         else:
             self._ended, self.flaw, self.said = saved["ending"]
-
-    def close(self) -> None:
-        """End any worker processes."""
-        if isinstance(self.engine, Called):
-            self.engine.workers.close()

@@ -1,0 +1,1 @@
+"""The search of a fit under way, and what gives it residuals."""
