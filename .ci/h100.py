@@ -6,6 +6,7 @@ It needs `jax[cuda13]`.
 import re
 import sys
 from pathlib import Path
+from unittest import mock
 
 EXPERIMENTS = Path(__file__).resolve().parents[1] / "experiments"
 sys.path.insert(0, str(EXPERIMENTS.parent))
@@ -15,6 +16,7 @@ import jax.numpy as jnp  # noqa: E402
 
 import tabcpso_jax as tabc  # noqa: E402
 from experiments.performance import counts  # noqa: E402
+from experiments.support import made  # noqa: E402
 
 MOST_GROWTH = 1.2
 jax.config.update("jax_platforms", "cpu")
@@ -43,3 +45,10 @@ for name, search in counts.front_programs(tabc.problems.get("carside")).items():
     text = counts.compiled_text(search)
     print(f"A front's {name} compiles for an H100", flush=True)
     assert " while(" in text and "kind=kInput" in text and "callback" not in text
+
+fit, data = made.decays(64, tied=True)
+each_fn = jax.vmap(lambda y: tabc.solve(fit, jax.random.key(0), args=(y,)).x)
+with mock.patch("tabcpso_jax._compat.xla.default_platform", lambda: "gpu"):
+    text = counts.compiled_text(counts.Search(each_fn, (data,), data.dtype))
+print("Fits under vmap compile for an H100", flush=True)
+assert " while(" in text and "lapack" not in text

@@ -32,12 +32,15 @@ LAST_START, END = 380, 460  # Seconds after which nothing new is begun, and at w
 LONGEST_SEARCH, CPU_CORES = 100, 2
 BUDGET = 50_000
 # What is timed: a model, a method, runs, and the budget of each or None for a default call.
+# The runs of a fit are its data sets.
 Case = tuple[str, str, int, int | None]
 CASES: list[Case] = [
     ("g07", "hybrid", 30, None),
     ("g07", "hybrid", 3000, None),
     ("packing", "hybrid", 30, None),
     ("spectrum", "hybrid", 30, None),
+    ("decays", "sweep of fits", 10_000, None),
+    ("decays", "vmap of fits", 10_000, None),
     ("g07", "paper", 30, BUDGET),
     ("g07", "paper", 3000, BUDGET),
     ("g07", "bare swarm", 3000, BUDGET),
@@ -83,9 +86,26 @@ def _model(name: str) -> tuple[Any, float]:
     return tabc.problems.get(name), common.goal(tabc.problems.get(name))
 
 
+def _fits(method: str, count: int) -> tuple[float, float, str]:
+    """As `timed`. A fit succeeds if each parameter is within five of its errors of the truth."""
+    (problem, data), seconds = made.decays(count), []
+    each_fn = jax.jit(jax.vmap(lambda y: tabc.solve(problem, jax.random.key(0), args=(y,))))
+    for _ in range(2):
+        began = time.perf_counter()
+        if method.startswith("sweep"):
+            x, stderr = np.array([[own.x, own.fit.stderr] for own in tabc.sweep(problem, (data,))]).swapaxes(0, 1)
+        else:
+            with jax.enable_x64(True):
+                x, *_, stderr = jax.device_get(each_fn(data))
+        seconds.append(time.perf_counter() - began)
+    return seconds[0], seconds[1], f"{np.all(np.abs(x - made.DECAY) < 5 * stderr, axis=1).sum()}/{count}"
+
+
 def timed(case: Case) -> tuple[float, float, str]:
     """On JAX's default device: the seconds of compiling, those of a warm call or NaN, and its successes."""
     (name, method, runs, budget), began = case, time.perf_counter()
+    if name == "decays":
+        return _fits(method, runs)
     problem, goal = _model(name)
     if method == "bare swarm":
         with jax.enable_x64(True):
@@ -130,7 +150,11 @@ def main() -> int:
     common.begin(arguments)
     faulthandler.dump_traceback_later(END, exit=True)  # Nothing can interrupt a compile.
 
-    short: list[Case] = [("spectrum", "paper", 3, 1000), ("g07", "bare swarm", 3, 1000)]
+    short: list[Case] = [
+        ("spectrum", "paper", 3, 1000),
+        ("g07", "bare swarm", 3, 1000),
+        ("decays", "sweep of fits", 20, None),
+    ]
     checks, cases = (CHECKS[:2], short) if arguments.quick else (CHECKS, CASES)
     answers = Table("Answers", ["problem", "method", "precision", "right", "same bits twice", "check"], [])
     header = ["", "method", "runs", "compile s", "s", "s on the CPU", "times as fast", "successes", "on the CPU"]

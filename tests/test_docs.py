@@ -29,7 +29,7 @@ def blocks(page):
     return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-LONG = "large.md integers.md gpu.md simulators.md examples.md tutorial.md".split()
+LONG = "large.md integers.md gpu.md simulators.md examples.md tutorial.md fronts.md fits.md tracking.md".split()
 
 
 @pytest.mark.parametrize(

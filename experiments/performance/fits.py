@@ -11,6 +11,7 @@ import os
 import resource
 import tempfile
 import time
+import timeit
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,7 +25,10 @@ from experiments.support import cases, common, made, models, nist, race
 from tabcpso_jax.bench.tables import Table, rounded
 
 NAMES, SETS, ROWS, STEPS = list(nist.MODELS), 1_000, (100_000, 1_000_000), 200
-COLD = "CPU seconds from the start of the process, with an empty cache. T is {:.2f} s: a process that imports JAX and compiles x + 1."
+COLD = (
+    "CPU seconds from the start of the process, with an empty cache. "
+    "T is {:.2f} s: a process that imports JAX and compiles x + 1."
+)
 
 
 @contextlib.contextmanager
@@ -87,12 +91,13 @@ def _many(_: argparse.Namespace, name: str) -> list[Any]:
     def residuals(p: np.ndarray, y: np.ndarray) -> np.ndarray:  # SciPy takes no equality, so a parameter is put in.
         return made.decay_residuals([p[0], p[1], 3 - p[0]] if tied else p, y, np)
 
-    ours()
-    began, (x, stderr, dof), middle = time.perf_counter(), ours(), time.perf_counter()
-    for y in data:
-        least_squares(residuals, np.ones(3 - tied), bounds=(0, 10), args=(y,))
+    def theirs() -> list[Any]:
+        return [least_squares(residuals, np.ones(3 - tied), bounds=(0, 10), args=(y,)) for y in data]
+
+    x, stderr, dof = ours()
+    seconds = np.min([[timeit.timeit(own, "gc.enable()", number=1) for own in (ours, theirs)] for _ in range(3)], 0)
     covered = np.mean(np.abs(x - made.DECAY) <= t.ppf(0.975, dof) * stderr, axis=0)
-    return [middle - began, time.perf_counter() - middle, *covered.tolist()]
+    return [*seconds.tolist(), *covered.tolist()]
 
 
 def _rows(_: argparse.Namespace, name: str) -> list[Any]:
@@ -177,10 +182,10 @@ def certified(arguments: argparse.Namespace) -> list[Table]:
         "with no start, of 5",
     ]
     note = (
-        "From NIST's far start, with no bounds: the fewest right digits of any parameter, and of any standard error. The "
-        "peers have their default settings, and SciPy gives no errors. The last column counts the seeds that reach the "
-        "certified sum of squares with no start, in a box from a thousandth to a thousand times each value. The times are "
-        f"{COLD.format(unit)} Their median is {np.median([row[1] for row in rows]):.1f} T."
+        "From NIST's far start, with no bounds: the fewest right digits of any parameter, and of any standard error. "
+        "The peers have their default settings, and SciPy gives no errors. The last column counts the seeds that reach "
+        "the certified sum of squares with no start, in a box from a thousandth to a thousand times each value. "
+        f"The times are {COLD.format(unit)} Their median is {np.median([row[1] for row in rows]):.1f} T."
     )
     return [Table("NIST's Statistical Reference Datasets", header, rows, note)]
 
@@ -197,8 +202,9 @@ def sizes(arguments: argparse.Namespace) -> list[Table]:
     ]
     rows = [[f"{count:,}", *(rounded(own, 3) for own in cost)] for count, *cost in cases.rows(arguments, _rows, ROWS)]
     said = (
-        "A decay of 3 parameters and 50 rows, free or tied by an equality. Ours is a warm sweep with no start, with its errors "
-        "read. SciPy's is a loop of least_squares from a good start, with differences and no errors. Each is on one core."
+        "A decay of 3 parameters and 50 rows, free or tied by an equality. Ours is a warm sweep with no start, with "
+        "its errors read. SciPy's is a loop of least_squares from a good start, with differences and no errors. "
+        "Each is on one core, and is the least of three timings."
     )
     return [
         Table("Everyday fits", ["job", "seconds", "in T"], jobs, f"The median of three, in {COLD.format(unit)}"),
@@ -218,9 +224,10 @@ def control(arguments: argparse.Namespace) -> list[Table]:
         for name, (ours, theirs) in zip(names, times)
     ]
     note = (
-        f"Milliseconds on one core, for {STEPS} closed-loop steps with disturbances and one change of the reference. IPOPT "
-        f"starts warm, with its multipliers, and its first step leaves out building the model. {feasible:.0f} steps were "
-        f"feasible, with the dynamics met to {missed:.0e}. The controls differ from IPOPT's by at most {apart:.0e}."
+        f"Milliseconds on one core, for {STEPS} closed-loop steps with disturbances and one change of the reference. "
+        "IPOPT starts warm, with its multipliers, and its first step leaves out building the model. "
+        f"{feasible:.0f} steps were feasible, with the dynamics met to {missed:.0e}. "
+        f"The controls differ from IPOPT's by at most {apart:.0e}."
     )
     return [Table("62 variables and 42 equalities", ["", "Tracker", "IPOPT", "ratio"], rows, note)]
 

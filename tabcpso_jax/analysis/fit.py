@@ -15,7 +15,7 @@ from ..core.fit.multistart import Books, Ends
 from ..problem import auxiliary
 from ..problem.spec import Spec
 from ..result.brief import brief_result
-from ..result.records import Fit, Lazy, Optimum, Runs
+from ..result.records import Fit, Lazy, Optimum, Runs, Sensitivity
 from ..result.result import Result
 from ..runtime import machine, programs
 from ..runtime.driver import Ending
@@ -37,7 +37,9 @@ class Explained:
     """The errors of one point for each data set. The model is called for them once, when they are first wanted."""
 
     def __init__(self, search: FitSearch, z: np.ndarray) -> None:
-        self._search, self._z = search, z
+        self._search, self._z, space = search, z, search.spec.space
+        fixed = [space.integer, space.upper == space.lower]
+        self._reasons = np.select(fixed, ["it is whole", "it is fixed"], "it lies on a bound").tolist()
 
     @functools.cached_property
     @np.errstate(all="ignore")
@@ -71,17 +73,10 @@ class Explained:
         """Of the residuals, in sigmas."""
         return float(self._found[1].scatter[case])
 
-    def values(self, case: int) -> np.ndarray:
-        """The residuals and the constraints."""
-        return self._found[0][case]
-
     def fit(self, case: int) -> Fit:
         """Of one data set."""
         search, (y, found, _), (_, stderr, covariance) = self._search, self._found, self._flat
         space, layout = search.spec.space, search.layout
-        why = np.select(
-            [space.integer, space.upper == space.lower], ["it is whole", "it is fixed"], "it lies on a bound"
-        )
         return Fit(
             residuals=y[case, : layout.k].reshape(layout.residuals or ()).astype(float),
             sigma=search.loss.sigma,
@@ -91,7 +86,7 @@ class Explained:
             stderr=space.shaped(stderr[case]),
             covariance=covariance[case],
             unidentified=[name for name, own in zip(space.names, found.unidentified[case]) if own],
-            held=np.where(found.held[case], why, "").tolist(),
+            held=[why * own for why, own in zip(self._reasons, found.held[case].tolist())],
         )
 
     def derivatives(self, case: int, x: np.ndarray) -> sensitivity.Derivatives:
@@ -133,8 +128,8 @@ def _rechecked(search: FitSearch, best: Ends, specs: Any) -> tuple[Ends, list[st
             f, c, aux[case] = _plainly(search, specs(case), best.x[case])
             if not abs(f - best.f[case]) <= share * best.f[case] + ROUNDING_MARGIN * best.noise[case]:
                 doubts[case] = (
-                    f"The search had {best.f[case]:.6g}, but a plain call gives {f:.6g}. If the functions or their data "
-                    "changed meanwhile, fit again. With jit=False the search makes the plain calls itself."
+                    f"The search had {best.f[case]:.6g}, but a plain call gives {f:.6g}. If the functions or their "
+                    "data changed meanwhile, fit again. With jit=False the search makes the plain calls itself."
                 )
             disagreement = np.maximum(disagreement, np.abs(c - best.c[case]))
             best.f[case], best.c[case] = f, c
@@ -188,6 +183,11 @@ def fit_results(search: FitSearch, over: tuple[np.ndarray, ...], whole: Spec, en
     seconds, remarks = {"compile": ending.compile_seconds, "search": ending.search_seconds}, search.remarks
     caught = f" The last exception was {search.engine.caught}" if getattr(search.engine, "caught", "") else ""
 
+    def explain(case: int, x: np.ndarray, answered: bool) -> Sensitivity:
+        y = np.r_[best.f[case], best.c[case]]
+        point = sensitivity.Point(space, layout, best.tolerance[case], 1.0, options.dtype, x, y, answered)
+        return sensitivity.explain(point, functools.partial(explained.derivatives, case))
+
     def one(case: int) -> Result:
         feasible, leader, c = best.violation[case] == 0, int(leaders[case]), best.c[case]
         status = (
@@ -202,9 +202,6 @@ def fit_results(search: FitSearch, over: tuple[np.ndarray, ...], whole: Spec, en
             said = _rival(fits, case, 1.0 if search.loss.sigma is not None else explained.scatter(case) ** 2)
         status = flaw if flaw and status not in UNFINISHED else status
         x, answered = flat[case, leader], bool(feasible and not flaw)
-        point = sensitivity.Point(
-            space, layout, best.tolerance[case], 1.0, options.dtype, x, np.r_[best.f[case], c], answered
-        )
         own = Runs(
             seeds,
             space.to_model(flat[case]),
@@ -233,7 +230,7 @@ def fit_results(search: FitSearch, over: tuple[np.ndarray, ...], whole: Spec, en
             constraints=by_name(layout, c),
             status=status,
             message=" ".join(filter(None, [ENDINGS[status], said, *remarks])),
-            strategy=f"It made {books.searches[case]} Gauss-Newton searches, from random starts and from near the best.",
+            strategy=f"It made {books.searches[case]} Gauss-Newton searches, from random starts and by hops.",
             nfev=int(nfev[case]),
             njev=int(njev[case]),
             nfailed=int(books.failed[case]),
@@ -242,15 +239,14 @@ def fit_results(search: FitSearch, over: tuple[np.ndarray, ...], whole: Spec, en
                 Optimum(
                     space.to_model(others[case, i]),
                     float(fits.f[case, i] if i else best.f[case]),
-                    max(int(fits.count[case, i]), 1),
+                    max(int(fits.arrivals[case, i]), 1),
                 )
-                for i in np.flatnonzero(distinct[case])
+                for i, shown in enumerate(distinct[case].tolist())
+                if shown
             ],
             diagnostics={"seconds": seconds, "searches": int(books.searches[case]), "hits": int(best.hits[case])},
             aux=aux[case],
-            _sensitivity=Lazy(
-                functools.partial(sensitivity.explain, point, functools.partial(explained.derivatives, case))
-            ),
+            _sensitivity=Lazy(functools.partial(explain, case, x, answered)),
             _fit=Lazy(functools.partial(explained.fit, case) if best.f[case] < np.inf else None),
         )
 

@@ -104,6 +104,7 @@ class Tracker:
     def _globally(self, spec: Spec, starts: np.ndarray, counts: np.ndarray) -> Result:
         """`counts` are the points and the Jacobians that a failed step has taken."""
         options, space = replace(self._options, called_at=time.perf_counter()), spec.space
+        said = "The warm step failed, so the global search took over. " * bool(counts.any())
         result = run(replace(spec, x0=np.r_[starts, self._last][: options.method.particles]), options)
         if _form(spec.args) != self._form:
             self._traced_for(spec)
@@ -121,7 +122,8 @@ class Tracker:
                 <= spec.sign * result.fun + 1e-6 * abs(result.fun) + 1e3 * ends.noise[kept[0], 0] + 1e-12
             ):
                 own.starts = own.starts[:0]
-        return replace(result, nfev=result.nfev + int(counts[0]), njev=result.njev + int(counts[1]))
+        nfev, njev = result.nfev + int(counts[0]), result.njev + int(counts[1])
+        return replace(result, nfev=nfev, njev=njev, strategy=said + result.strategy)
 
     def _warm(self, own: Following, args: tuple[Any, ...], starts: np.ndarray, counts: np.ndarray) -> Result | None:
         """None if the best optimum has been lost."""
@@ -149,7 +151,7 @@ class Tracker:
         return self._result(data, flat[:1], y, best.tolerance, counts, aux, optima, bool(changed))
 
     def _checked(self, args: tuple[Any, ...], x: np.ndarray, y: np.ndarray, best: Any) -> tuple[np.ndarray, Any] | None:
-        """The values and the aux of a plain call; or None, and no more warm steps, if they are not the compiled ones."""
+        """The values and the aux of a plain call; or None, if they are not feasible or not the compiled ones."""
         layout = self._traced.layout
         with jax.default_device(machine.for_float64(self._options.devices[0])):
             plain, own, aux = replace(self._spec, args=args).call(x)

@@ -62,7 +62,8 @@ class Spec:
 
     def for_case(self, case: tuple[Any, ...]) -> Spec:
         """The problem of one case of a sweep, whose data goes before `args`."""
-        return replace(self, args=(*case, *signatures.read_args(self.fun, self.given_args, len(case))))
+        args = (*case, *signatures.read_args(self.fun, self.given_args, len(case)))
+        return replace(self, args=args, given_args=args)
 
     def signed(self, y: np.ndarray) -> np.ndarray:
         """Values along the last axis, taken from the user's sign to the search's, or back."""

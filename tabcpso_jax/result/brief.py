@@ -1,4 +1,4 @@
-"""A `Result` that no search of many runs stands behind: a point of a front, a fit, or a warm step. It is quick to make."""
+"""A `Result` that is quick to make: of a point of a front, a fit, or a warm step."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .result import Result
 
 
 def brief_result(runs: Runs, best: int, x: Any, about: dict[str, Any], **fields: Any) -> Result:
-    """With the values of the `best` run. The `fields` give its constraints, its messages, its cost and its sensitivity."""
+    """With the values of the `best` run. The `fields` give its constraints, messages, cost and sensitivity."""
     fun, violation = float(runs.fun[best]), float(runs.violation[best])
     usual = {
         "x": x,

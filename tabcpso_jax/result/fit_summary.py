@@ -15,7 +15,7 @@ SHOWN, PAIRS, NOTABLE = 30, 6, 0.1  # Parameters; correlations; and the least of
 def with_error(value: float, error: float) -> str:
     """Such as "2.59 ± 0.19": two digits of the error, and the value to the same place."""
     if not 0 < error < math.inf:
-        return f"{value:.7g}" + " ± 0" * (error == 0)
+        return f"{value:.7g}" + " ± 0" * bool(error == 0)
     place = math.floor(math.log10(float(f"{error:.1e}"))) - 1
     power = math.floor(math.log10(max(abs(value), error)))
     shift = 0 if -3 <= power <= 5 and place <= 0 else power
@@ -48,7 +48,7 @@ def correlations(result: Answer, fit: Fit) -> str:
 
 def scatter(fit: Fit) -> str:
     """What the errors rest on."""
-    rows = f"{fit.residuals.size:,} residuals leave {fit.dof:,} degree{'s' * (fit.dof != 1)} of freedom"
+    rows = f"The residuals have {fit.dof:,} degree{'s' * (fit.dof != 1)} of freedom"
     if math.isnan(fit.scatter):
         return f"{rows}, so their scatter is not known." + " Give sigma to get errors." * (fit.sigma is None)
     if fit.sigma is None:

@@ -125,7 +125,7 @@ class Fit:
         sigma: As it was given, or None.
         loss: Its name.
         dof: The residuals less the free parameters: those that no bound or constraint holds, and that the data fixes.
-        scatter: The standard deviation of `residuals / sigma` that the fit shows. Outliers count as the loss counts them.
+        scatter: The standard deviation of `residuals / sigma` that the fit shows, by its loss.
         stderr: The standard errors, shaped like `x`. One is infinite if the data cannot fix its parameter, and NaN if
             that is `held`.
         covariance: Their matrix, in the flat order. Off its diagonal such parameters have NaN.

@@ -60,7 +60,7 @@ def _explanation(result: Answer) -> list[tuple[str, str]]:
         lines.append(("", "In brackets: what one unit of slack would gain." if found.unique else found.message))
     if len(result.optima) > 1:
         for i, optimum in enumerate(result.optima[:3]):
-            runs = f"{optimum.count} {'search' if result.fit else 'run'}{('es' if result.fit else 's') * (optimum.count > 1)}"
+            runs = f"{optimum.count} {(('run', 'runs'), ('search', 'searches'))[bool(result.fit)][optimum.count > 1]}"
             lines.append(("" if i else "optima", f"{optimum.fun:.8g} in {runs} at {show(optimum.x, 4, 6)}"))
         if len(result.optima) > 3:
             lines.append(("", f"and {len(result.optima) - 3} more"))

@@ -82,7 +82,7 @@ class Following:
         return starts
 
     def due(self, moved: bool = False) -> int:
-        """How many scouts a step sends, which is the more the cheaper they are; or one that has `moved` the best far."""
+        """How many scouts a step sends: the more the cheaper they are, and if it has `moved` the best far."""
         factor = MOVED if moved else RIVALLED if len(self.starts) > 1 else 1
         self._credit = min(self._credit + self._scouts * factor, MOST_SCOUTS)
         self._credit -= (count := int(self._credit))

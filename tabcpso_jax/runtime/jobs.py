@@ -1,4 +1,4 @@
-"""What the searches of fronts and of fits share. They go by jobs on the host, which yield wherever they may be stopped."""
+"""What the searches of fronts and of fits share. They go by jobs on the host, which yield where they may stop."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def completed(job: Waits[Answer]) -> Answer:
 
 
 class Programs:
-    """Those with one traced model in them. Neither compiling nor calling one keeps the caller's thread from stopping."""
+    """Those with one traced model in them. The caller's thread stays free to stop."""
 
     def __init__(self, traced: tracing.Traced, options: Options) -> None:
         self._primitives, self._options, self._device = traced.program.primitives, options, options.devices[0]
@@ -173,7 +173,7 @@ class JobSearch(Driven):
         if not self.spec.jit and self.spec.noisy is None and not (yield from self.repeats(x, y, variation)):
             raise ValueError(
                 "The functions gave other values at the same point, and an answer made of lucky draws would be wrong. "
-                "Fix their random numbers, as with one seed for every call; or if the noise is slight, pass noisy=False."
+                "Use the same random numbers in every call; or if the noise is slight, pass noisy=False."
             )
 
     def still_gives(self, samples: list[Any]) -> bool:

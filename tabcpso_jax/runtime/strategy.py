@@ -355,7 +355,7 @@ def fit_effort(traced: Traced | None, task: Task, runs: int) -> Effort:
     each = (1 + task.n) * (jaxprs.operations(traced.program.jaxpr) if traced else np.inf) + (task.n + task.m) ** 3
     most, lap = np.clip(FIT_OPERATIONS / each, *FIT_SEARCHES), -(-FEWEST_FITS // runs) * runs
     at_once = -(-CHEAP_FITS // runs) * runs if most > 10 * CHEAP_FITS else lap
-    return Effort(at_once, at_once * (2 if at_once > lap else 1), max(most, 4 * lap))
+    return Effort(lap, at_once, at_once * (2 if at_once > lap else 1), max(most, 4 * lap))
 
 
 def for_front(settings: Settings, task: Task, runs: int, platform: str) -> tuple[Method, int]:

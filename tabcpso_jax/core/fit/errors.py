@@ -2,8 +2,8 @@
 
     covariance = scatter^2 (J'J)^-1        scatter^2 = 1 if sigma is given, and else sum r^2 / dof
 
-For a robust loss the scatter is Huber's (1981): K^2 (sum psi^2 / dof) / mean(psi')^2. A direction that the data does not
-fix is left out, and every parameter that it moves is unidentified. Arrays may have leading axes over a batch.
+For a robust loss the scatter is Huber's (1981): K^2 (sum psi^2 / dof) / mean(psi')^2. A direction that the data does
+not fix is left out, and every parameter that it moves is unidentified. Arrays may have a batch's axis.
 """
 
 from __future__ import annotations
@@ -52,7 +52,7 @@ def _variances(xp: Any, loss: Terms, r: Any, rank: Any) -> tuple[Any, float]:
 def estimated(
     xp: Any, task: Task, loss: Terms, weights: Any, known: bool, x: Any, y: Any, slopes: Any, precision: float
 ) -> Errors:
-    """At `x`, from the residuals and constraints and their (n, rows) slopes. The `weights` may be `known` to be true."""
+    """At `x`, from the residuals and constraints and their (n, rows) slopes. The `weights` may be `known`."""
     k, n, eps = y.shape[-1] - task.m, task.n, float(np.finfo(x.dtype).eps)
     r, jacobian, rows = y[..., :k] * weights, (slopes[..., :k] * weights).mT, slopes[..., k:].mT
     width = task.upper - task.lower

@@ -4,7 +4,7 @@
 
 The damping is of relative steps, which keeps a parameter that hardly matters from running off (Transtrum and Sethna,
 2012), and it follows Nielsen's rule (1999). Constraints are linearised, and a step is judged by the l1 merit function.
-Arrays have leading axes over the batch.
+In NumPy, arrays have a first axis over the batch.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ WIDE = 100.0  # A variable that keeps its sign over so wide a ratio takes steps 
 LEAST_LENGTH, OF_THE_START = 1e-3, 0.1  # Of a range up to 1; and of the variable's first size.
 SLIGHT, LAST_STEPS = 100.0, 4  # A step that predicts under so many noises needs no gain. So many in a row end a search.
 FINE_DAMPING, FINE_GAIN, FINE_STEPS = 1e-12, 1e-6, 12  # The same for the last digits.
-NO_GAIN = 1e-9  # Of the objective. Two steps that fail to gain so little end a search.
+NO_GAIN = 1e-10  # Of the objective. A search that predicts less has ended, unless it is after its last digits.
 PASSES = 6  # Of the active-set method.
 
 
@@ -176,15 +176,13 @@ def _proposed(xp: Any, task: Task, search: Search) -> Search:
     floor = 1e-3 * at.f[..., None] / (times(xp.abs(at.rows), lengths) + tiny)
     penalties = xp.maximum(xp.maximum(2 * xp.abs(multipliers), search.penalties / 2), floor)
     mended = _outside(xp, at.c, (low, high)) - _outside(xp, at.c + times(at.rows, step), (low, high))
-    predicted = xp.sum(penalties * mended, axis=-1) - xp.sum(
-        step * (at.gradient + times(at.hessian, step) / 2), axis=-1
-    )
-    undamped = xp.sum(added * step**2, axis=-1) <= xp.abs(predicted)
+    gain = -xp.sum(step * (at.gradient + times(at.hessian, step) / 2), axis=-1)
+    predicted, undamped = gain + xp.sum(penalties * mended, axis=-1), xp.sum(added * step**2, axis=-1)
     landed = xp.all(_outside(xp, at.c, (low, high)) <= incumbent.caution(x.dtype) / 8 * blurs, axis=-1)
-    nothing_left = xp.abs(predicted) <= xp.where(search.fine, FINE_GAIN, 1 / SLIGHT) * blur
-    # A model with errors of its own, such as an ODE solver's, stops gaining sooner.
-    nothing_left |= (search.growth > 4) & (xp.abs(predicted) <= NO_GAIN * at.f)
-    converged = nothing_left & undamped & landed & answer.settled
+    # A model with errors of its own, such as an ODE solver's, fails to gain before its last digits.
+    enough = xp.where(search.fine & (search.growth <= 4), FINE_GAIN * blur, blur / SLIGHT + NO_GAIN * at.f)
+    enough += xp.sum(penalties * blurs, axis=-1)
+    converged = (xp.abs(predicted) <= enough) & (4 * undamped <= xp.abs(predicted)) & landed & answer.settled
     converged |= search.slight >= xp.where(search.fine, FINE_STEPS, LAST_STEPS)
     stuck = (search.damping > MOST_DAMPING) | (at.f == np.inf)
     status = xp.where(stuck, STUCK, xp.where(converged, CONVERGED, GOING)).astype(np.int32)
@@ -193,7 +191,7 @@ def _proposed(xp: Any, task: Task, search: Search) -> Search:
 
 
 def judged(xp: Any, task: Task, search: Search, f: Any, c: Any) -> tuple[Any, Any, Any]:
-    """Of the values at the trial: whether it is accepted, the share of its prediction that it gains, and if that is slight."""
+    """Whether the trial is accepted, the share of its prediction that it gains, and whether that is slight."""
     at, (blur, blurs) = search.at, noise(xp, search.x, search.at)
     limits = aimed_at(xp, task, at.c, blurs)
     gain = at.f - f + xp.sum(search.penalties * (_outside(xp, at.c, limits) - _outside(xp, c, limits)), axis=-1)

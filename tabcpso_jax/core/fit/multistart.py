@@ -48,7 +48,7 @@ class Ends(NamedTuple):
     mark: np.ndarray
     preference: np.ndarray  # among those that are one fit, the least stands for it; infinite unless it has ended
     hits: np.ndarray  # from random starts
-    count: np.ndarray  # from any new start
+    arrivals: np.ndarray  # from any new start
 
     def taken(self, order: np.ndarray) -> Ends:
         """Those at the (data set, place) indices."""
@@ -66,7 +66,8 @@ class Ends(NamedTuple):
 class Effort(NamedTuple):
     """How many searches a data set gets."""
 
-    at_once: int  # a multiple of the runs
+    lap: int  # the least in a round, which is a multiple of the runs
+    at_once: int  # the usual, likewise
     fewest: int
     most: float
 
@@ -96,8 +97,12 @@ def _nothing(task: Task, *shape: int) -> Ends:
 
 def opened(task: Task, cases: int, runs: int) -> Books:
     """Before any search."""
-    counts = *np.zeros((2, cases, runs), int), *np.zeros((4, cases), int)
-    return Books(_nothing(task, cases, runs), _nothing(task, cases, KEPT), *counts, np.full(cases, np.inf))
+    (points, jacobians), (failed, searches, fresh, gained_at) = (
+        np.zeros((2, cases, runs), int),
+        np.zeros((4, cases), int),
+    )
+    ends = _nothing(task, cases, runs), _nothing(task, cases, KEPT)
+    return Books(*ends, points, jacobians, failed, searches, fresh, gained_at, np.full(cases, np.inf))
 
 
 def ends_of(task: Task, search: Search, kinds: np.ndarray) -> Ends:
@@ -133,9 +138,9 @@ def _distinct(both: Ends) -> Ends:
     member = group[:, None] == np.arange(KEPT)[:, None]
     first = np.minimum(np.sum(group[:, None] < np.arange(KEPT)[:, None], axis=2), size - 1)
     kept = both.taken(np.take_along_axis(np.lexsort((both.preference, group)), first, 1))
-    hits, count = (np.sum(member * own[:, None], axis=2) for own in (both.hits, both.count))
+    hits, count = (np.sum(member * own[:, None], axis=2) for own in (both.hits, both.arrivals))
     never = np.where(member.any(axis=2), 0, np.inf)
-    return kept._replace(f=kept.f + never, violation=kept.violation + never, hits=hits, count=count)
+    return kept._replace(f=kept.f + never, violation=kept.violation + never, hits=hits, arrivals=count)
 
 
 class Round(NamedTuple):
@@ -199,13 +204,15 @@ def _wanted(task: Task, books: Books, effort: Effort) -> tuple[np.ndarray, int, 
     cases, best = len(books.searches), Ends(*(field[:, 0] for field in books.fits))
     pilots = np.unique(np.linspace(0, cases - 1, PILOTS).astype(int)) if task.self_stop else np.arange(cases)
     reached = (best.violation == 0) & (best.f <= task.target)
+    if pilots.size < cases:  # They are evidence for each other.
+        effort = effort._replace(at_once=effort.lap, fewest=effort.lap)
     done = _settled(task, books, effort) | reached
     if (going := pilots[~done[pilots]]).size or pilots.size == cases:
         return going, effort.at_once, np.asarray(task.x0)
-    chance = np.min(best.hits[pilots] / (books.fresh[pilots] + 1))
+    chance = np.min(best.hits[pilots] / (books.fresh[pilots] + 0.5))
     needed = min(math.ceil(math.log(MISSED) / math.log1p(-max(chance, 1e-6))), int(effort.most))
     given = np.r_[task.x0, best.x[pilots][best.violation[pilots] == 0][:1]]
-    sure = (books.fresh >= needed) & (best.count >= 2) & (best.preference < np.inf)
+    sure = (books.fresh >= needed) & (best.arrivals >= 2) & (best.preference < np.inf)
     going = np.setdiff1d(np.flatnonzero(~(done | sure)), pilots)
     return going, min(needed + len(given), effort.at_once), given
 

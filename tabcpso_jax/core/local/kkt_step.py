@@ -4,7 +4,7 @@
 
 Each pass solves the KKT system with some limits held, and then holds those that are broken and lets go of those that
 pull the wrong way. From a good guess one pass does, which is what a fit and a warm step need. It may cycle on a hard
-programme, so the caller judges the step. Arrays may have leading axes over a batch, and `xp` is NumPy or `jax.numpy`.
+programme, so the caller judges the step. `xp` is `jax.numpy` for one programme, or NumPy for a batch.
 """
 
 from __future__ import annotations
@@ -53,16 +53,11 @@ def _solved(xp: Any, matrix: Any, vector: Any) -> Any:
         return np.stack([_solved(xp, *own) for own in zip(matrix, vector)]) if vector.ndim > 1 else vector * np.nan
 
 
-def _pass(xp: Any, programme: Programme, norms: Any, sides: Any, guess: Any, careful: Any) -> Answer:
-    hessian, gradient, rows, low, high, below, above = programme
-    (m, n), dtype = rows.shape[-2:], gradient.dtype
-    least, most = xp.concatenate([low, below], axis=-1), xp.concatenate([high, above], axis=-1)
-    limits, held, free = (
-        xp.where(sides > 0, most, xp.where(sides < 0, least, 0)),
-        sides[..., :m] != 0,
-        sides[..., m:] == 0,
-    )
-    fixed = limits[..., m:]
+def _held_step(xp: Any, programme: Programme, norms: Any, guess: Any, sides: Any, limits: Any) -> tuple[Any, Any]:
+    """The step and the multipliers, with the limits on these `sides` met exactly."""
+    (hessian, gradient, rows), dtype = programme[:3], programme.gradient.dtype
+    m, n = rows.shape[-2:]
+    held, free, fixed = sides[..., :m] != 0, sides[..., m:] == 0, limits[..., m:]
     matrix = xp.where(free[..., None] & free[..., None, :], hessian, np.eye(n, dtype=dtype))
     wanted = xp.where(free, -gradient - times(hessian, fixed), fixed)
     if m:
@@ -70,44 +65,47 @@ def _pass(xp: Any, programme: Programme, norms: Any, sides: Any, guess: Any, car
         border = xp.where(held[..., None] & free[..., None, :], rows / norms[..., None], 0)
         corner = np.eye(m, dtype=dtype) * xp.where(held, -ridge, 1).astype(dtype)[..., None]
         matrix = xp.concatenate([xp.concatenate(pair, -1) for pair in ((matrix, border.mT), (border, corner))], -2)
-        wanted = xp.concatenate(
-            [wanted, xp.where(held, (limits[..., :m] - times(rows, fixed)) / norms - ridge * guess * norms, 0)], -1
-        )
+        changes = (limits[..., :m] - times(rows, fixed)) / norms - ridge * guess * norms
+        wanted = xp.concatenate([wanted, xp.where(held, changes, 0)], -1)
     solution = _solved(xp, matrix, wanted)
-    step, multipliers = solution[..., :n], solution[..., n:] / norms
-    pulls = xp.concatenate([multipliers, -gradient - times(hessian, step) - times(rows.mT, multipliers)], -1)
-    values = xp.concatenate([times(rows, step), step], -1)
+    return solution[..., :n], solution[..., n:] / norms
+
+
+def _pass(xp: Any, programme: Programme, norms: Any, guess: Any, sides: Any, careful: Any) -> Answer:
+    hessian, gradient, rows, low, high, below, above = programme
+    least, most = xp.concatenate([low, below], -1), xp.concatenate([high, above], -1)
+    limits = xp.where(sides > 0, most, xp.where(sides < 0, least, 0))
+    step, multipliers = _held_step(xp, programme, norms, guess, sides, limits)
+    left = gradient + times(hessian, step) + times(rows.mT, multipliers)
+    wrong, values = xp.concatenate([-multipliers, left], -1) * sides, xp.concatenate([times(rows, step), step], -1)
     broken = (values > most).astype(sides.dtype) - (values < least).astype(sides.dtype)
-    new = xp.where(least == most, 1, xp.where(sides == 0, broken, xp.where(pulls * sides < 0, 0, sides)))
-    # Changing many at once can cycle, or hold more than can be met. Later passes let go of one, or else hold one.
-    lengths = xp.concatenate([norms, xp.ones_like(step)], -1)
-    wrong, over = -pulls * sides * lengths, xp.maximum(values - most, least - values) / lengths
-    releases = (new == 0) & (sides != 0)
-    urgency = xp.where(
-        xp.any(releases, axis=-1, keepdims=True), xp.where(releases, wrong, 0), xp.where(new != sides, over, 0)
-    )
-    new = xp.where(careful & (urgency < xp.max(urgency, axis=-1, keepdims=True)), sides, new)
-    return Answer(step, multipliers, new.astype(sides.dtype), xp.all(new == sides, axis=-1))
+    new = xp.where(least == most, 1, xp.where(sides == 0, broken, sides * (wrong <= 0))).astype(sides.dtype)
+    if careful is not False:  # Changing many at once can cycle. A careful pass lets go of one, or else holds one.
+        lengths, releases = xp.concatenate([norms, xp.ones_like(step)], -1), (new == 0) & (sides != 0)
+        over = xp.where(new != sides, xp.maximum(values - most, least - values) / lengths, 0)
+        urgency = xp.where(xp.any(releases, axis=-1, keepdims=True), xp.where(releases, wrong * lengths, 0), over)
+        new = xp.where(careful & (urgency < xp.max(urgency, axis=-1, keepdims=True)), sides, new)
+    return Answer(step, multipliers, new, xp.all(new == sides, axis=-1))
 
 
 def solve(xp: Any, programme: Programme, sides: Any, multipliers: Any, passes: int) -> Answer:
-    """From a guess of the `sides` and the `multipliers`, in up to so many passes."""
+    """From a guess of the `sides` and the `multipliers`, in up to so many passes. In NumPy a batch has one axis."""
     norms = xp.sqrt(xp.sum(programme.rows**2, axis=-1))
-    norms = xp.where(norms > 0, norms, 1)
+    given = programme, xp.where(norms > 0, norms, 1), multipliers
     equal = xp.concatenate([programme.low == programme.high, programme.below == programme.above], -1)
-    first = Answer(
-        programme.gradient, multipliers, xp.where(equal, 1, sides).astype(sides.dtype), xp.zeros(sides.shape[:-1], bool)
-    )
-
-    def more(state: tuple[Any, Answer]) -> Any:
-        return (state[0] < passes) & ~xp.all(state[1].settled)
-
-    def once(state: tuple[Any, Answer]) -> tuple[Any, Answer]:
-        return state[0] + 1, _pass(xp, programme, norms, state[1].sides, multipliers, state[0] >= BOLD_PASSES)
-
-    state: tuple[Any, Answer] = np.int32(0), first
+    sides = xp.where(equal, 1, sides).astype(sides.dtype)
     if xp is not np:
-        return jax.lax.while_loop(more, once, state)[1]
-    while more(state):
-        state = once(state)
-    return state[1]
+        first = np.int32(0), Answer(programme.gradient, multipliers, sides, np.False_)
+        return jax.lax.while_loop(
+            lambda state: (state[0] < passes) & ~state[1].settled,
+            lambda state: (state[0] + 1, _pass(xp, *given, state[1].sides, state[0] >= BOLD_PASSES)),
+            first,
+        )[1]
+    answer = _pass(np, *given, sides, False)
+    for count in range(1, passes):
+        if not (going := np.flatnonzero(~answer.settled)).size:
+            break
+        some = Programme(*(own[going] for own in programme)), given[1][going], multipliers[going]
+        for field, own in zip(answer, _pass(np, *some, answer.sides[going], count >= BOLD_PASSES)):
+            field[going] = own
+    return answer

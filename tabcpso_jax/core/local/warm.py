@@ -106,7 +106,7 @@ def _iterated(values_fn: Callable[[Array], Array], task: Task, state: _State) ->
         )
         return search[0] + 1, gains & jnp.isfinite(merit(values)), trial, values
 
-    first = jnp.int32(0), jnp.zeros((), bool), x, y
+    first: tuple[Array, ...] = jnp.int32(0), jnp.zeros((), bool), x, y
     trials, gained, trial, values = jax.lax.while_loop(lambda own: ~own[1] & (own[0] < BACKTRACKS), backtracked, first)
     tolerance = gauss_newton.tolerances(jnp, task, trial, at)
     equal = task.c_lower > -np.inf

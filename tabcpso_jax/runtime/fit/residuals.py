@@ -19,7 +19,7 @@ from ..model import Data, Model
 from ..options import Options
 
 # Our own choices.
-NUMBERS_AT_ONCE, NUMBERS_ON_A_DEVICE = 300_000, 30_000_000  # In the model's largest array, over the slopes of a call.
+NUMBERS_AT_ONCE, NUMBERS_ON_A_DEVICE = 80_000, 30_000_000  # In the model's largest array, over the slopes of a call.
 MOST_AT_ONCE = 4_096  # Points.
 
 
@@ -58,8 +58,9 @@ class Residuals(Programs):
             leaves = [columns[i][case] if i in columns else leaf for i, leaf in enumerate(data.leaves)]
             return with_slopes(self._model, notes, task, data._replace(leaves=leaves), z)
 
-        def alone(*inputs: Any) -> Any:  # Under `vmap`, a model's loop would mask all of its state.
-            return jax.tree.map(lambda own: own[None], one(*inputs[:3], inputs[3][0], inputs[4][0]))
+        def alone(task: Task, data: Data, columns: dict[int, Any], cases: Any, z: Any) -> Any:
+            """Under `vmap`, a model's loop would mask all of its state."""
+            return jax.tree.map(lambda own: own[None], one(task, data, columns, cases[0], z[0]))
 
         return alone if self.at_once == 1 else jax.vmap(one, (None, None, None, 0, 0))
 

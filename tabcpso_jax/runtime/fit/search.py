@@ -1,4 +1,4 @@
-"""A fit's search under way. A job is one round of `multistart`, whose searches advance together until each has ended."""
+"""A fit's search under way. A job is one round of `multistart`, whose searches advance together."""
 
 from __future__ import annotations
 
@@ -219,7 +219,6 @@ class FitSearch(JobSearch):
             self.engine.restore(saved["calls"])
         if saved["books"] is not None:
             self._fit_to(self.layout)
-            self.books = Books(
-                **{name: Ends(**own) if isinstance(own, dict) else own for name, own in saved["books"].items()}
-            )
+            stored: dict[str, Any] = saved["books"] | {name: Ends(**saved["books"][name]) for name in ("runs", "fits")}
+            self.books = Books(**stored)
             self._sample = saved["sample"]
