@@ -103,6 +103,14 @@ def test_swapped_terms_are_one_fit_in_the_order_of_x0_and_a_rival_is_shown():
     ).tolist() == [1, -1]
 
 
+def test_a_fixed_parameter_leaves_one_fit():
+    t = np.linspace(0, 5, 60)
+    y = 2 * np.exp(-0.7 * t) + 1 + np.random.default_rng(0).normal(0, 0.05, 60)
+    found = tabc.least_squares(lambda p: p[0] * np.exp(-p[1] * t) + p[2] - y, [(0, 9), (0, 9), (1, 1)], jit=False)
+    assert len(found.optima) == 1
+    assert found.x == pytest.approx([2, 0.7, 1], abs=0.02)
+
+
 def test_a_frequency_is_found_among_many_optima():
     y = np.sin(23.4 * T + 1) + np.random.default_rng(0).normal(0, 0.2, 50)
     result = tabc.least_squares(lambda p: p[0] * jnp.sin(p[1] * T + p[2]) - y, [(0, 5), (0, 30), (0, 6.3)])

@@ -151,7 +151,7 @@ def _proposed(xp: Any, task: Task, search: Search) -> Search:
     """With its next trial, or else why it ends."""
     x, at, width, log = search.x, search.at, task.upper - task.lower, logged(task)
     (blur, blurs), tiny = noise(xp, x, at), float(np.finfo(x.dtype).tiny) ** 0.5
-    lengths = xp.maximum(xp.minimum(xp.maximum(xp.abs(x), search.least), width), tiny)
+    lengths = xp.where(task.movable, xp.clip(xp.maximum(xp.abs(x), search.least), tiny, width), 1)
     own = xp.diagonal(at.hessian, axis1=-2, axis2=-1)
     added = (search.damping * at.f)[..., None] / lengths**2 + 16 * float(np.finfo(x.dtype).eps) * own + tiny
     scale, (low, high) = 1 / xp.sqrt(own + added), aimed_at(xp, task, at.c, blurs)

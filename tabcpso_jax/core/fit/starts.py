@@ -16,6 +16,7 @@ SHRUNK, DECADES = (
     3.0,
 )  # The share of the starts that are drawn in towards 0; and by how much, if the box is not wide.
 NEAR, FAR, FLIPPED = 0.2, 3.0, 0.1  # With no bound: the decades around x0's size; and how often its sign changes.
+UNKNOWN = 15.0  # Decades around 1, for some of the starts, if there is no x0 either.
 MOST_REDRAWN, JITTER = 0.5, 0.3  # The share of the variables that a hop draws anew; and the size of a small hop.
 
 
@@ -29,7 +30,7 @@ def drawn(xp: Any, task: Task, uniforms: Any) -> Any:
     inside = xp.where(log, low * (xp.where(log, upper, 1) / low) ** place, inside)
 
     known = task.x0[0] if len(task.x0) else 0 * lower
-    reach = xp.where(known == 0, FAR * (0.5 + whole), NEAR + (FAR - NEAR) * whole**2)
+    reach = xp.where(known == 0, FAR / 2 + UNKNOWN * whole**3, NEAR + (FAR - NEAR) * whole**2)
     size = xp.where(known == 0, 1, xp.abs(known)) * 10 ** (reach * (place + depth - 1))
     anywhere = xp.where(side < xp.where(known == 0, 0.5, xp.where(known < 0, 1 - FLIPPED, FLIPPED)), -size, size)
     anywhere = xp.where(anywhere < lower, lower + size, xp.where(anywhere > upper, upper - size, anywhere))
