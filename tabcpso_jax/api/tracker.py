@@ -111,7 +111,8 @@ class Tracker:
         best = space.flatten(result.x, "x")[None] if result.feasible else self._last[:0]
         self._last, self._steps = best if len(best) else self._last, 0
         if (own := self._following) is not None and len(best):
-            first = np.r_[own.start_at(space.to_search(best)), own.starts, own.scouts(own.first_scouts)]
+            optima = np.array([*best, *(space.flatten(other.x, "x") for other in result.optima[1 : own.followed])])
+            first = np.r_[own.start_at(space.to_search(optima)), own.starts, own.scouts(own.first_scouts)]
             found = own.searched(own.data(self._leaves(spec.args)), first)
             kept, ends = own.keep(found), own.unpacked(found)
             counts += int(ends.points.sum()), 2 * int(ends.iterations.sum())

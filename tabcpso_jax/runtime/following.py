@@ -23,11 +23,8 @@ from .task import make_task
 
 # Our own choices.
 FOLLOWED, MOST_SCOUTS, FIRST_SCOUTS = 8, 16, 64  # Optima; and searches from random points in a step, and at the start.
-SCOUTING, LEAST_SCOUTING, RIVALLED = (
-    3e5,
-    1 / 64,
-    8,
-)  # Operations a step for those; the fewest; and the factor with rivals.
+SCOUTING, LEAST_SCOUTING = 1e5, 1 / 512  # Operations a step for those; and the fewest of them a step.
+RIVALLED = 8  # The factor while there are runners-up.
 ITERATIONS, LOOPING = 100, 1e5  # Factorisations that a scout may take; and the operations of a model with a loop.
 SAME_POINT, FAR, MOVED = 1e-4, 0.25, 16  # In lengths; and the factor after a step that moves the best so far.
 LANES = FOLLOWED + MOST_SCOUTS
@@ -60,7 +57,9 @@ class Following:
         self._edges = np.cumsum([task.n, task.m, task.m + task.n, 1 + task.m, task.m, 1 + task.m, 1, 1, 1]).tolist()
         self.starts = np.zeros((0, self._edges[2]), options.dtype)  # The optima, best first, each a flat `Point`.
         operations = min(jaxprs.operations(traced.program.jaxpr), LOOPING)
-        self._scouts = max(SCOUTING / ITERATIONS / ((task.n + task.m) ** 3 / 3 + task.n * operations), LEAST_SCOUTING)
+        self._scouts = SCOUTING / ITERATIONS / ((task.n + task.m) ** 3 / 3 + task.n * operations)
+        self.first_scouts = int(np.clip(FIRST_SCOUTS * MOVED * self._scouts, 2, FIRST_SCOUTS))  # After a search.
+        self.followed = min(self.first_scouts, FOLLOWED)  # Each takes about as long a step as the best.
         model, device = Model(traced.program, spec.sign, tuple(spec.space.log.tolist()), 0), options.devices[0]
         with programs.scope(options.dtype, device):
             self._data = jax.device_put(jax.tree.map(np.array, Data.of(spec, traced, task)), device)
@@ -84,7 +83,7 @@ class Following:
     def due(self, moved: bool = False) -> int:
         """How many scouts a step sends: the more the cheaper they are, and if it has `moved` the best far."""
         factor = MOVED if moved else RIVALLED if len(self.starts) > 1 else 1
-        self._credit = min(self._credit + self._scouts * factor, MOST_SCOUTS)
+        self._credit = min(self._credit + max(self._scouts * factor, LEAST_SCOUTING), MOST_SCOUTS)
         self._credit -= (count := int(self._credit))
         return count
 
@@ -109,11 +108,6 @@ class Following:
         x, multipliers, sides, *rest = (flat[..., a:b] for a, b in zip([0, *self._edges], self._edges))
         return Followed._make([Point._make([x, multipliers, sides]), *rest[:3], *(own[..., 0] for own in rest[3:])])
 
-    @property
-    def first_scouts(self) -> int:
-        """How many look for runners-up after a global search."""
-        return int(np.clip(FIRST_SCOUTS * MOVED * self._scouts, FOLLOWED, FIRST_SCOUTS))
-
     def lengths(self, z: np.ndarray) -> np.ndarray:
         """What distances from a point are measured in."""
         return np.maximum(np.minimum(np.maximum(np.abs(z), 1), self.task.upper - self.task.lower), 1e-300)
@@ -127,7 +121,7 @@ class Following:
         x, f, kept = own.at.x, own.y[:, 0] - 100 * own.noise[:, 0] * (np.arange(len(found)) == 0), list[int]()
         for i in np.argsort(f, kind="stable").tolist():
             apart = not kept or np.all(np.max(np.abs(x[kept] - x[i]) / self.lengths(x[i]), axis=1) > SAME_POINT)
-            if own.converged[i] and apart and len(kept) < FOLLOWED:
+            if own.converged[i] and apart and len(kept) < self.followed:
                 kept.append(i)
         self.starts = found[kept, : self._edges[2]]
         return kept

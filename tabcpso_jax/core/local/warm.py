@@ -24,7 +24,7 @@ from . import kkt_step
 
 # Our own choices. Steps are in the variables' lengths, and the powers are of the machine epsilon.
 ITERATIONS, PASSES, BACKTRACKS = 30, 25, 12
-LAST_STEP, TRUSTED_STEP = 0.38, 1e-3  # A power: a step so short is the last. One under the second needs no gain.
+LAST_STEP, TRUSTED_STEP = 0.38, 1e-3  # A power: so little to go ends a search. A step under the second needs no gain.
 LEAST_SHIFT, STIFFNESS, FIRST_SHIFT = 0.58, -0.38, 1e-4  # Two powers; and the first shift that is more than rounding.
 ARMIJO, LANDED = 1e-4, 1e-3  # The second is the share of its tolerance that an equality may be missed by.
 
@@ -53,6 +53,7 @@ class _State(NamedTuple):
     followed: Followed
     penalties: Array
     shift: Array  # () the least for the next step
+    length: Array  # () of the last step
     stuck: Array
 
 
@@ -115,22 +116,26 @@ def _iterated(values_fn: Callable[[Array], Array], task: Task, state: _State) ->
         jnp.abs(values[1:]) <= jnp.maximum(LANDED * tolerance, 16 * noise[1:]).clip(max=tolerance),
         values[1:] <= tolerance,
     )
-    still = gained & answer.settled & (length <= eps**LAST_STEP) & jnp.all(met)
+    # Once steps shrink fast, what is left to go is under the step times their ratio, so none is spent on confirming.
+    to_go = jnp.where(
+        (length < state.length) & (length <= TRUSTED_STEP) & (trials == 1), length**2 / state.length, length
+    )
+    still = gained & answer.settled & (to_go <= eps**LAST_STEP) & jnp.all(met)
     pure = shift <= eps**LEAST_SHIFT
     moved = tree_where(gained, (Point(trial, multipliers, answer.sides), values), (before.at, y))
     followed = Followed(*moved, tolerance, noise, still & pure, before.iterations + 1, before.points + trials + 1)
     least = jnp.where(gained, eps**LEAST_SHIFT, jnp.maximum(100 * shift, FIRST_SHIFT))
     # With no multipliers yet, a shift says nothing.
-    return _State(
-        followed, jnp.nan_to_num(penalties), least, (still & (before.iterations > 0)) | ~(least < 1e4) | ~(size > 0)
-    )
+    stuck = (still & (before.iterations > 0)) | ~(least < 1e4) | ~(size > 0)
+    return _State(followed, jnp.nan_to_num(penalties), least, length, stuck)
 
 
 def followed(values_fn: Callable[[Array], Array], task: Task, start: Point) -> Followed:
     """The search from this point."""
     zero, no, c = jnp.int32(0), jnp.zeros((), bool), jnp.zeros_like(start.multipliers)
     y = jnp.full(1 + task.m, np.nan, c.dtype)
-    first = _State(Followed(start, y, c, y, no, zero, zero), c, jnp.asarray(epsilon(c) ** LEAST_SHIFT, c.dtype), no)
+    shift = jnp.asarray(epsilon(c) ** LEAST_SHIFT, c.dtype)
+    first = _State(Followed(start, y, c, y, no, zero, zero), c, shift, 0 * shift, no)
 
     def going(state: _State) -> Array:
         return ~state.followed.converged & ~state.stuck & (state.followed.iterations < ITERATIONS)
