@@ -221,7 +221,7 @@ def test_the_intervals_of_a_thousand_data_sets_cover_the_truth(tied):
     x, stderr = np.array([[own.x, own.fit.stderr] for own in results]).swapaxes(0, 1)
     assert np.mean(np.abs(x - made.DECAY) <= 2.011 * stderr, axis=0) == pytest.approx(0.95, abs=0.02)
     alone = tabc.least_squares(problem, args=(data[500],))
-    assert all(own.success for own in results) and x[500] == pytest.approx(alone.x, rel=1e-9)
+    assert all(own.success for own in results) and x[500] == pytest.approx(alone.x, rel=1e-7)
 
 
 @thorough

@@ -18,6 +18,7 @@ from .projection import NEGLIGIBLE, Aim, Found, Search, held
 STATIONARY, TEACHES = 1e-3, 1e-2  # The residuals up to which its normal is kept, and its curvature.
 REMEMBERED, REMEMBERED_NUMBERS = 128, 1_000_000  # Curvatures, unless they would hold more numbers.
 STEPS = 1e-3, 10.0  # In box widths: the range of the singular values of a factor that is handed on.
+LANDED = 1e-4  # Of an equality's default tolerance. An end that is further off is not kept, if others lie on it.
 
 
 class Learnt(NamedTuple):
@@ -90,9 +91,12 @@ def outcome(task: Task, ended: Search) -> tuple[Ledger, tuple[np.ndarray, np.nda
     """The feasible points that a batch has come to; and the best point of each other search, with its values."""
     last, best, k = ended.last, ended.best, ended.normal.shape[1]
     rounding = 1e3 * max(NEGLIGIBLE, float(np.finfo(task.dtype).eps))
+    centred = np.asarray(False if task.relative is None else task.centred)
+    landed = np.all(~centred | (np.abs(last.y[:, k:]) <= np.maximum(LANDED * ended.band[:, 0], ended.band[:, 1])), 1)
     final = (last.rank[:, 0] == 0) & ((best.rank[:, 0] > 0) | (last.rank[:, 1] <= best.rank[:, 1] + rounding))
+    final &= landed | ~np.any(final & landed)  # A model with few digits lands nowhere.
     x, y = (np.where(final[:, None], *pair) for pair in zip(last[:2], best[:2]))
-    band = np.where(False if task.relative is None else task.centred, ended.band[:, 0], task.c_upper)
+    band = np.where(centred, ended.band[:, 0], task.c_upper)
     found, (multipliers, residual) = Ledger.of(x, y, band), _fitted(task, ended)
     known = (final & (residual <= STATIONARY))[:, None]
     found = found._replace(
