@@ -16,6 +16,7 @@ import jax.numpy as jnp  # noqa: E402
 
 import tabcpso_jax as tabc  # noqa: E402
 from experiments.performance import counts  # noqa: E402
+from experiments.performance.front_programs import front_programs  # noqa: E402
 from experiments.support import made  # noqa: E402
 
 MOST_GROWTH = 1.2
@@ -41,7 +42,7 @@ for problem, dtype in [(small, "float32"), (banded, "float64"), (counted, "float
     assert ("f64[" in text) == (dtype == "float64") and task.newton == (problem is not small)
     assert task.relaxes == (task.lanes is None) == (problem is counted)
 
-for name, search in counts.front_programs(tabc.problems.get("carside")).items():
+for name, search in front_programs(tabc.problems.get("carside")).items():
     text = counts.compiled_text(search)
     print(f"A front's {name} compiles for an H100", flush=True)
     assert " while(" in text and "kind=kInput" in text and "callback" not in text

@@ -7,7 +7,6 @@ length is known. A call to a library counts as one kernel.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import re
 from collections import Counter
@@ -24,14 +23,11 @@ from experiments.support import common
 from tabcpso_jax._compat import xla
 from tabcpso_jax.api.arguments import prepare
 from tabcpso_jax.bench.tables import Table
-from tabcpso_jax.core.front import aims, batches, evolution, projection
 from tabcpso_jax.problem import tracing
 from tabcpso_jax.runtime import engines, programs
-from tabcpso_jax.runtime.front import compiled as front_engine
-from tabcpso_jax.runtime.front.search import FrontSearch
 from tabcpso_jax.runtime.model import Data, Model
-from tabcpso_jax.runtime.strategy import choose, for_front
-from tabcpso_jax.runtime.task import first_states, make_task, repeated
+from tabcpso_jax.runtime.strategy import choose
+from tabcpso_jax.runtime.task import first_states, make_task
 
 # An H100 SXM's figures, under the names of XLA's GpuDeviceInfoProto.
 CHIP = {
@@ -87,28 +83,6 @@ def search_of(problem: tabc.Problem, **arguments: Any) -> Search:
         task, runs = strategy.task, first_states(strategy.method, strategy.task, options.seeds)
         function = engines.fused_function(strategy.method, Model.of(spec, traced, strategy), set(), "gpu")
         return Search(function, (task, Data.of(spec, traced, task), runs, ENDLESS), options.dtype)
-
-
-def front_programs(problem: tabc.Problem) -> dict[str, Search]:
-    """The two that `pareto` would run on a GPU."""
-    spec, options = prepare(problem, None, {})
-    search = FrontSearch(dataclasses.replace(spec, several=True), options, 100)
-    engine = search.engine
-    assert isinstance(engine, front_engine.Compiled)
-    task, k = search.call.task, search.layout.k
-    method, width = for_front(options.method, task, len(options.seeds), "gpu")
-    runs = repeated(evolution.start(task, method.particles, np.ones(k + task.m)), len(options.seeds))
-    aim = aims.towards(np.zeros((width, task.n)), np.zeros((width, k)), np.ones(k))
-    tables = {
-        "evolution": (evolution.table(method), runs),
-        "projection": (projection.table(), batches.batch(task, aim, width, 1, None)),
-    }
-    return {
-        name: Search(
-            front_engine.fused(steps, engine.oracle(set()), False), (task, engine.data, states, ENDLESS), options.dtype
-        )
-        for name, (steps, states) in tables.items()
-    }
 
 
 @functools.cache
