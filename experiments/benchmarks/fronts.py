@@ -6,8 +6,6 @@ The peers' distances take about 40 minutes on one core. Run `clock` on an idle m
 from __future__ import annotations
 
 import argparse
-import os
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -89,8 +87,7 @@ def _beam(arguments: argparse.Namespace, _: str) -> list[Any]:
         cost, sag, limits = everyday.beam(x, jnp)
         return tabc.Values([cost, sag], limits)
 
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TABCPSO_CACHE"] = cache
+    with race.empty_cache():
         front = tabc.pareto(model, everyday.BEAM_BOUNDS)
         return [time.process_time(), len(front), *front.fun.min(axis=0).tolist()]
 

@@ -7,9 +7,7 @@ from __future__ import annotations
 
 import argparse
 import math
-import os
 import runpy
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -45,8 +43,7 @@ def _scip(arguments: argparse.Namespace, name: str) -> list[Any]:
 
 def _job(arguments: argparse.Namespace, name: str) -> list[Any]:
     """A default call until it has returned and been printed; and the same again."""
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TABCPSO_CACHE"] = cache
+    with race.empty_cache():
         if name == "spring":
             problem, best = (
                 runpy.run_path(str(common.ROOT / "docs" / "examples" / "spring.py"))["problem"],

@@ -67,8 +67,7 @@ def _network(arguments: argparse.Namespace, name: str, *how: Any) -> tuple[Any, 
 
 def _flow(arguments: argparse.Namespace, name: str, to_target: bool) -> list[Any]:
     bounds, evaluate, start, cost = _network(arguments, name)
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TABCPSO_CACHE"] = cache
+    with race.empty_cache():
         target = cost * (1 + 1e-4) if to_target else None
         result = tabc.minimize(lambda x: tabc.Values(*evaluate(x)), bounds, x0=start, runs=1, target=target)
     right = result.success and abs(result.fun / cost - 1) <= 1e-4
@@ -107,8 +106,7 @@ def _pool(arguments: argparse.Namespace, seed: str) -> list[Any]:
     import pyomo.environ as pe
 
     everyday, before = models.module_at(arguments.everyday), os.times()
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TABCPSO_CACHE"] = cache
+    with race.empty_cache():
         pe.SolverFactory("tabcpso").solve(model := everyday.pyomo_pool(), options={"seed": seed})
     right = abs(pe.value(model.obj) / everyday.BEST["pool"] - 1) <= 1e-6
     return [sum(os.times()[2:4]) - sum(before[2:4]), bool(right)]

@@ -7,13 +7,10 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import os
 import resource
-import tempfile
 import time
 import timeit
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -31,16 +28,9 @@ COLD = (
 )
 
 
-@contextlib.contextmanager
-def _empty_cache() -> Iterator[None]:
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TABCPSO_CACHE"] = cache
-        yield
-
-
 def _far(arguments: argparse.Namespace, name: str) -> list[Any]:
     data = nist.read(arguments.nist, name)
-    with _empty_cache():
+    with race.empty_cache():
         result = tabc.least_squares(lambda b: data.residuals(b, jnp), [(None, None)] * data.start.size, x0=data.start)
         return [time.process_time(), nist.digits(result.x, data.values), nist.digits(result.fit.stderr, data.errors)]
 
@@ -68,7 +58,7 @@ def _peers(arguments: argparse.Namespace, name: str) -> list[Any]:
 
 def _job(arguments: argparse.Namespace, name: str) -> list[Any]:
     everyday, name = models.module_at(arguments.everyday), name.partition("-")[0]
-    with _empty_cache():
+    with race.empty_cache():
         if name == "fit":
             box, y = {"k": tabc.Real(1e-3, 10, shape=4, log=True)}, everyday.data_fit()
             result = tabc.least_squares(lambda x: everyday.fit_residuals(x["k"], y), box)
@@ -104,7 +94,7 @@ def _rows(_: argparse.Namespace, name: str) -> list[Any]:
     times = np.linspace(0, 5, int(name))
     y = 2 * np.exp(-0.7 * times) + 1 + np.random.default_rng(0).normal(0, 0.05, times.size)
     before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
-    with _empty_cache():
+    with race.empty_cache():
         result = tabc.least_squares(
             lambda p, t, y: p[0] * jnp.exp(-p[1] * t) + p[2] - y, [(0, 10)] * 3, args=(times, y)
         )

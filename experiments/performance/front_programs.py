@@ -7,11 +7,11 @@ import numpy as np
 import tabcpso_jax as tabc
 from experiments.performance.counts import ENDLESS, Search
 from tabcpso_jax.api.arguments import prepare
+from tabcpso_jax.core.arrays import repeated
 from tabcpso_jax.core.front import aims, batches, evolution, projection
 from tabcpso_jax.runtime.front import compiled as front_engine
 from tabcpso_jax.runtime.front.search import FrontSearch
 from tabcpso_jax.runtime.strategy import for_front
-from tabcpso_jax.runtime.task import repeated
 
 
 def front_programs(problem: tabc.Problem) -> dict[str, Search]:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 from unittest import mock
 
@@ -22,6 +23,14 @@ from tabcpso_jax.core.incumbent import BEST
 from tabcpso_jax.runtime import progress
 
 _FLOOR = "import time, jax; jax.jit(lambda x: x + 1)(1.0); print(time.process_time())"
+
+
+@contextlib.contextmanager
+def empty_cache() -> Iterator[None]:
+    """For a call that is to compile all that it needs."""
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TABCPSO_CACHE"] = cache
+        yield
 
 
 def floor(_: argparse.Namespace, __: str) -> list[Any]:
@@ -50,8 +59,7 @@ def until(problem: tabc.Problem, goal: float, limit: float) -> list[Any]:
         if np.any((best.rank[:, BEST, 0] == 0) & (best.y[:, BEST, 0] <= goal)):
             raise KeyboardInterrupt
 
-    with tempfile.TemporaryDirectory() as cache, mock.patch.object(progress.Bar, "update", watch):
-        os.environ["TABCPSO_CACHE"] = cache
+    with empty_cache(), mock.patch.object(progress.Bar, "update", watch):
         result = tabc.minimize(problem, max_time=limit - time.process_time())
     return [
         time.process_time() if result.feasible and problem._spec.sign * result.fun <= goal else math.inf,

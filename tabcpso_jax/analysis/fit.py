@@ -105,8 +105,7 @@ def _plainly(search: FitSearch, spec: Spec, z: np.ndarray) -> tuple[float, np.nd
 
 
 def _broken(search: FitSearch, c: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    over = np.where(np.arange(c.shape[-1]) < search.layout.n_ineq, c, np.abs(c)) - tolerance
-    return np.nan_to_num(over, nan=np.inf)
+    return np.nan_to_num(search.layout.folded(c) - tolerance, nan=np.inf)
 
 
 def _rechecked(search: FitSearch, best: Ends, specs: Any) -> tuple[Ends, list[str], list[Any]]:

@@ -76,7 +76,7 @@ def _over(search: FrontSearch, c: np.ndarray, tolerance: np.ndarray) -> np.ndarr
     """How far each constraint is past its limit. Only an equality with the default tolerance has the search's own."""
     layout, spec = search.layout, search.spec
     limits = np.where(spec.relative(layout), tolerance, spec.tolerances(layout))
-    return np.nan_to_num(np.where(np.arange(layout.size) < layout.n_ineq, c, np.abs(c)) - limits, nan=np.inf)
+    return np.nan_to_num(layout.folded(c) - limits, nan=np.inf)
 
 
 def _confirmed(search: FrontSearch, books: Books, recheck: Recheck) -> tuple[Ledger, bool]:

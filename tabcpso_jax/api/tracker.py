@@ -142,7 +142,7 @@ class Tracker:
         best, self._last = own.unpacked(found[kept[0]]), flat[:1]
         y, aux = self._spec.signed(best.y.astype(float)), None
         # The compiled values stand for the user's own while they are clear of every edge, and spot checks agree.
-        edge = np.any(best.tolerance - np.where(own.task.c_lower > -np.inf, np.abs(y[1:]), y[1:]) < 8 * best.noise[1:])
+        edge = np.any(best.tolerance - self._traced.layout.folded(y[1:]) < 8 * best.noise[1:])
         if edge or self._steps.bit_count() == 1 or self._spec.has_aux or self._options.dtype != np.float64:
             if (checked := self._checked(args, flat[0], y, best)) is None:
                 return None
@@ -162,7 +162,7 @@ class Tracker:
         ):
             self._form = None  # The functions have changed, and are traced again.
             return None
-        over = np.where(np.arange(layout.size) < layout.n_ineq, plain[1:], np.abs(plain[1:])) - best.tolerance
+        over = layout.folded(plain[1:]) - best.tolerance
         return (plain, aux) if np.all(over <= 0) else None
 
     def _result(

@@ -167,3 +167,8 @@ def take(array: Array, where: Array) -> Array:
         return take(array.ravel(), starts.reshape(-1, *[1] * where.ndim) + where)
     numbers = jax.lax.GatherDimensionNumbers((), (0,), (0,))
     return jax.lax.gather(array, where[..., None], numbers, (1,), mode="promise_in_bounds")
+
+
+def repeated(run: Any, count: int) -> Any:
+    """A batch of `count` copies of one run, in NumPy."""
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), run)

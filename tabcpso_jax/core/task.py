@@ -205,3 +205,8 @@ def sample(task: Task, uniform: Any, xp: Any = jnp) -> Array:
         lower, upper = xp.maximum(lower, centre - reach), xp.minimum(upper, centre + reach)
     pad = 0.0 if task.integer is None else 0.5 * task.integer.astype(uniform.dtype)
     return project(task, (lower - pad) + uniform * (upper - lower + 2 * pad), xp)
+
+
+def random_points(task: Task, rng: np.random.Generator, count: int) -> np.ndarray:
+    """A `sample` in NumPy, with one point a row."""
+    return np.asarray(sample(task.columns, rng.random((task.n, count)), np)).T

@@ -34,9 +34,9 @@ def overshoot(task: Task, y: Array, xp: Any = jnp) -> Array:
     return xp.where(task.c_upper < xp.inf, xp.where(task.c_lower > -xp.inf, xp.abs(c), c) - task.c_upper, -xp.inf)
 
 
-def outside(c: Array | float, low: Array, high: Array) -> Array:
+def outside(c: Array | float, low: Array, high: Array, xp: Any = jnp) -> Array:
     """How far each value is outside its limits."""
-    return jnp.maximum(jnp.maximum(c - high, low - c), 0.0)
+    return xp.maximum(xp.maximum(c - high, low - c), 0.0)
 
 
 def rank(task: Task, y: Array) -> ranking.Rank:

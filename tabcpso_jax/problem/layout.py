@@ -154,6 +154,10 @@ class Layout:
         pieces = ((tuple(name) if isinstance(name, list) else name, tuple(shape), own) for name, shape, own in stored)
         return Layout(tuple(map(Piece._make, pieces)), tuple(objectives), residuals)
 
+    def folded(self, c: np.ndarray) -> np.ndarray:
+        """Constraints along the last axis as they are held against their tolerances: each equality by its size."""
+        return np.where(np.arange(self.size) < self.n_ineq, c, np.abs(c))
+
     def tolerances(self, given: Tolerance, equality: bool = True, default: float = DEFAULT_EQ_TOL) -> np.ndarray:
         """One tolerance for each equality, or for each inequality."""
         if not self.size:  # A NumPy model has not shown its constraints yet, or there are none.

@@ -67,7 +67,7 @@ def _samples(spec: Spec, count: int) -> np.ndarray:
 def _ruled_out(spec: Spec, traced: Traced, y: np.ndarray, faulty: np.ndarray) -> np.ndarray:
     """Which `_samples` break a sound constraint by their integers alone, so that no fault there can matter."""
     layout, k = traced.layout, traced.layout.k
-    c = np.where(np.arange(layout.size) < layout.n_ineq, y[:, k:], np.abs(y[:, k:]))
+    c = layout.folded(y[:, k:])
     broken = (c > spec.tolerances(layout)) & ~faulty[:, k:]
     return np.repeat(np.any(broken[::2] & broken[1::2] & (c[::2] == c[1::2]), axis=1), 2)
 

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from .._compat import lapack
+from ..core.arrays import repeated
 from ..core.steps import DONE
 from ..problem.notices import warn
 from ..problem.spec import Spec
@@ -26,7 +27,7 @@ from .compiled import CompiledProblem
 from .options import Options
 from .regrouping import PADDING, Batch
 from .search import Outcome, rows
-from .task import repeated, streams
+from .task import streams
 
 CALL_SECONDS = 0.05
 # Each call maps its memory afresh. One that needs more than these bytes is longer in proportion, up to a limit.

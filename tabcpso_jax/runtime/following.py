@@ -14,7 +14,7 @@ from .._compat import fingerprint, jaxprs, lapack
 from ..core.local import warm
 from ..core.local.warm import Followed, Point
 from ..core.steps import numpy_rules
-from ..core.task import Task, sample
+from ..core.task import Task, random_points
 from ..problem.tracing import Traced
 from . import programs
 from .model import Data, Model
@@ -91,7 +91,7 @@ class Following:
         """So many random starts."""
         if not count:
             return self.starts[:0]
-        return self.start_at(np.asarray(sample(self.task.columns, self._rng.random((self.task.n, count)), np)).T)
+        return self.start_at(random_points(self.task, self._rng, count))
 
     def searched(self, data: Data, starts: np.ndarray) -> np.ndarray:
         """A flat `Followed` for each start."""

@@ -18,13 +18,13 @@ import jax
 import numpy as np
 
 from ..core import incumbent
+from ..core.arrays import repeated
 from ..core.incumbent import BEST, BUDGET, CONVERGED, RUNNING, TARGET
 from ..core.steps import DONE, PLAN
 from ..core.tabc import stages
 from . import blas, programs, snapshot, strategy, watchdog
 from .batches import CompiledSearch
 from .search import Outcome, rows
-from .task import repeated
 
 if TYPE_CHECKING:
     from ..core.opening.pool import Pool

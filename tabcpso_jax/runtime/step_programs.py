@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import tables
+from ..core.arrays import repeated
 from ..core.method import Method
 from ..core.steps import GENERATION, JACOBIAN, Query
 from ..core.task import Task
 from . import programs
 from .packing import Packing
 from .search import rows
-from .task import first_states, repeated
+from .task import first_states
 
 _BULK = ("stages", "swarm", "population")  # Large, and changed only by a generation.
 

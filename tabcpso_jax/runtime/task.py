@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..core import tables
-from ..core.arrays import constant
+from ..core.arrays import constant, repeated
 from ..core.local.solvers import DENSE_LIMIT
 from ..core.method import Method
 from ..core.task import Task, unscaled
@@ -88,11 +88,6 @@ def padded(task: Task) -> Task:
 def streams(seeds: list[int]) -> np.ndarray:
     """The two words from which each seed's random numbers come."""
     return np.array([np.random.SeedSequence(seed).generate_state(2) for seed in seeds], np.uint32).reshape(-1, 2)
-
-
-def repeated(run: Any, count: int) -> Any:
-    """A batch of `count` copies of one run, in NumPy."""
-    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), run)
 
 
 def first_states(method: Method, task: Task, seeds: list[int]) -> Any:

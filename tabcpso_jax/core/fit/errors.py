@@ -27,7 +27,6 @@ class Errors(NamedTuple):
     covariance: Any  # (n, n) of all that the data fixes
     held: Any  # (n,) bool: on a bound, or whole
     unidentified: Any  # (n,) bool
-    binds: Any  # (m,) bool
     dof: Any  # ()
     scatter: Any  # () that the residuals show, in sigmas
 
@@ -80,6 +79,4 @@ def estimated(
     # Outliers can only add to what a true sigma implies.
     variance = shown if not known else xp.fmax(shown, usual) if loss.robust else 0 * r[..., 0] + 1
     unidentified = ~held & (loose > precision ** (2 * MOVED))
-    return Errors(
-        variance[..., None, None] * (half.mT @ half), held, unidentified, binds, k - rank, xp.sqrt(shown / usual)
-    )
+    return Errors(variance[..., None, None] * (half.mT @ half), held, unidentified, k - rank, xp.sqrt(shown / usual))

@@ -19,6 +19,7 @@ from ..local import kkt_step
 from ..local.kkt_step import times
 from ..random import GOLDEN
 from ..task import Task
+from ..violation import outside
 
 GOING, CONVERGED, STUCK = range(3)
 
@@ -143,10 +144,6 @@ def aimed_at(xp: Any, task: Task, c: Any, blur: Any) -> tuple[Any, Any]:
     return xp.where(equal, 0, -np.inf) + 0 * c, xp.where(equal, 0, task.c_upper - inset)
 
 
-def _outside(xp: Any, c: Any, limits: tuple[Any, Any]) -> Any:
-    return xp.maximum(xp.maximum(c - limits[1], limits[0] - c), 0)
-
-
 def _proposed(xp: Any, task: Task, search: Search) -> Search:
     """With its next trial, or else why it ends."""
     x, at, width, log = search.x, search.at, task.upper - task.lower, logged(task)
@@ -175,10 +172,10 @@ def _proposed(xp: Any, task: Task, search: Search) -> Search:
     multipliers = xp.nan_to_num(answer.multipliers, posinf=0.0, neginf=0.0)
     floor = 1e-3 * at.f[..., None] / (times(xp.abs(at.rows), lengths) + tiny)
     penalties = xp.maximum(xp.maximum(2 * xp.abs(multipliers), search.penalties / 2), floor)
-    mended = _outside(xp, at.c, (low, high)) - _outside(xp, at.c + times(at.rows, step), (low, high))
+    mended = outside(at.c, low, high, xp) - outside(at.c + times(at.rows, step), low, high, xp)
     gain = -xp.sum(step * (at.gradient + times(at.hessian, step) / 2), axis=-1)
     predicted, undamped = gain + xp.sum(penalties * mended, axis=-1), xp.sum(added * step**2, axis=-1)
-    landed = xp.all(_outside(xp, at.c, (low, high)) <= incumbent.caution(x.dtype) / 8 * blurs, axis=-1)
+    landed = xp.all(outside(at.c, low, high, xp) <= incumbent.caution(x.dtype) / 8 * blurs, axis=-1)
     # A model with errors of its own, such as an ODE solver's, fails to gain before its last digits.
     enough = xp.where(search.fine & (search.growth <= 4), FINE_GAIN * blur, blur / SLIGHT + NO_GAIN * at.f)
     enough += xp.sum(penalties * blurs, axis=-1)
@@ -194,7 +191,7 @@ def judged(xp: Any, task: Task, search: Search, f: Any, c: Any) -> tuple[Any, An
     """Whether the trial is accepted, the share of its prediction that it gains, and whether that is slight."""
     at, (blur, blurs) = search.at, noise(xp, search.x, search.at)
     limits = aimed_at(xp, task, at.c, blurs)
-    gain = at.f - f + xp.sum(search.penalties * (_outside(xp, at.c, limits) - _outside(xp, c, limits)), axis=-1)
+    gain = at.f - f + xp.sum(search.penalties * (outside(at.c, *limits, xp) - outside(c, *limits, xp)), axis=-1)
     blur = SLIGHT * (blur + xp.sum(search.penalties * blurs, axis=-1))
     slight, first = (xp.abs(search.predicted) <= blur) & (gain >= -blur), at.f == np.inf
     share = xp.where(search.predicted > 0, gain / search.predicted, 0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import constant
-from ..task import Task, project, sample
+from ..task import Task, project, random_points
 from . import ledger as ledgers
 from . import spread
 from .ledger import EVALUATED, PLACED, Ledger
@@ -122,7 +122,7 @@ def hops(task: Task, known: Outline, count: int, rng: np.random.Generator) -> Ai
     """
     odds = known.lengths * np.where(known.gap, GAPS, 1.0)
     links = known.links[rng.choice(len(odds), count, p=odds / odds.sum())]
-    (a, b), drawn = known.ledger.x[links.T], np.asarray(sample(task.columns, rng.random((task.n, count)), np)).T
+    (a, b), drawn = known.ledger.x[links.T], random_points(task, rng, count)
     x = np.where(rng.random(a.shape) < REDRAWN / task.n, drawn, np.where(rng.random(a.shape) < 0.5, a, b))
     return towards(x, _between(task, known, links, rng.random(count))[1], known.span)
 

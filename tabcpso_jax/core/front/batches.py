@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ..arrays import constant, counter, full
+from ..arrays import constant, counter, full, repeated
 from ..local import bfgs, sqp
 from ..steps import DONE, TRIAL
 from ..task import Task
@@ -64,7 +63,7 @@ def batch(task: Task, aims: Aim, count: int, allowed: int, learnt: Learnt | None
     counts = counter(allowed), counter(), counter(), counter()
     aim, never = Aim._make(own[0] for own in aims), full((), np.inf, dtype)
     one = Search(counter(), aim, *counts, local, y, found, found, band, normal, never, constant(False))
-    many = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], width, axis=0), one)
+    many = repeated(one, width)
     phase = constant(np.where(np.arange(width) < count, TRIAL, DONE), np.int32)
     if learnt is not None:
         many = many._replace(local=_taught(many.local, aims, learnt))

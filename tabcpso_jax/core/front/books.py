@@ -5,14 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
-from ..arrays import constant
+from ..arrays import constant, repeated
 from ..method import Method
 from ..steps import Waits
 from ..tabc.archives import CAPACITY
-from ..task import Task, sample
+from ..task import Task, random_points
 from . import evolution, projection
 from . import ledger as ledgers
 from .ledger import SEARCHED, Ledger
@@ -112,11 +111,6 @@ class Call(NamedTuple):
         return task._replace(c_lower=constant(low, task.dtype), c_upper=constant(band, task.dtype))
 
 
-def drawn(task: Task, rng: np.random.Generator, count: int) -> np.ndarray:
-    """Random points of the box."""
-    return np.asarray(sample(task.columns, rng.random((task.n, count)), np), task.dtype).T
-
-
 def entered(call: Call, books: Books, new: Ledger) -> None:
     """Keep those of some feasible points that belong on the front."""
     books.ledger = ledgers.merged(books.ledger, new, books.variation, max(LEDGER * call.points, LEAST_LEDGER))
@@ -155,7 +149,7 @@ def opened(call: Call, x: np.ndarray, y: np.ndarray) -> Books:
     seen = evolution.members(call.banded(books), run.weight, x.T, y.T, np)
     slots = np.resize(np.argsort(seen.v, kind="stable")[: max(np.sum(seen.v < np.inf), 1)], 2 * CAPACITY)
     run = run._replace(archives=Members(*(constant(own[..., slots], task.dtype) for own in seen)))
-    runs = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(call.streams), axis=0), run)
-    children = [drawn(task, np.random.default_rng([*stream, 1]), particles).T for stream in call.streams]
-    books.runs = runs._replace(stream=call.streams, children=np.stack(children))
+    runs = repeated(run, len(call.streams))
+    children = [random_points(task, np.random.default_rng([*stream, 1]), particles).T for stream in call.streams]
+    books.runs = runs._replace(stream=call.streams, children=np.stack(children).astype(task.dtype))
     return books

@@ -16,7 +16,7 @@ from ..algebra.expressions import Expressions, Form, NotAlgebraic
 from ..algebra.graph import Graph
 from ..algebra.hessian import Hessian
 from ..algebra.terms import Terms, terms_of
-from ..task import Task, sample, unscaled
+from ..task import Task, random_points, unscaled
 from . import descent, interior_point, linear, newton
 from .linear import Rows
 from .model import Meter, Model, SecondOrder
@@ -68,7 +68,7 @@ class Outline:
 
     def drawn(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """(n, count) random points of the user's model."""
-        z, model = np.asarray(sample(self.task.columns, rng.random((self.task.n, count)), np)).T, self.model
+        z, model = random_points(self.task, rng, count), self.model
         return model.inside(np.where(model.log, np.exp(z), z) if model.log.any() else z).T
 
     @property

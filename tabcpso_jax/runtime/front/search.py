@@ -12,11 +12,12 @@ import numpy as np
 from ...core.arrays import constant
 from ...core.front import batches, evolution, schedule, spread
 from ...core.front import ledger as ledgers
-from ...core.front.books import Books, Call, drawn, judged, opened
+from ...core.front.books import Books, Call, judged, opened
 from ...core.front.ledger import Ledger
 from ...core.front.projection import Aim
 from ...core.ranking import Rank
 from ...core.steps import Waits
+from ...core.task import random_points
 from ...io.formats import plain
 from ...problem.layout import Layout
 from ...problem.spec import Spec
@@ -82,7 +83,7 @@ class FrontSearch(JobSearch):
         task, particles, rng = self.call.task, self.call.method.particles, np.random.default_rng(self.call.streams[0])
         x, called = np.asarray(task.x0), isinstance(engine := self.engine, Called)
         for total in range(particles, MOST_FAILED + particles, particles):
-            new = drawn(task, rng, max(min(total, self.call.budget) - len(x), 0))
+            new = random_points(task, rng, max(min(total, self.call.budget) - len(x), 0)).astype(task.dtype)
             x = np.r_[x, engine.inside(new) if isinstance(engine, Called) else new]
             y = yield from engine.values(x)
             if not called or self.layout.k:
