@@ -47,23 +47,26 @@ def of_selection(lead: Any, kinds: Any, names: str) -> dict[str, Rule]:
     def without(operator: int) -> Rule:
         return result(scheduler, "shares", lambda shares: shares.at[operator].set(0))
 
-    return {f"the operator {name}": without(getattr(kinds, name)) for name in names.split()} | {
-        "unequal shares": result(scheduler, "shares", lambda shares: (shares > 0) * shares.sum() / (shares > 0).sum()),
-        "rewards": constant(lead, "RATES", operators.Rates(0.0, 0.0)),
-    }
+    return (
+        {f"the operator {name}": without(getattr(kinds, name)) for name in names.split()}
+        | {
+            "unequal shares": result(
+                scheduler, "shares", lambda shares: (shares > 0) * shares.sum() / (shares > 0).sum()
+            ),
+        }
+        | ({"rewards": constant(lead, "RATES", operators.Rates(0.0, 0.0))} if lead.RATES.reward else {})
+    )
 
 
 MULTISTART = of_selection(multistart.Multistart, multistart, "RELAXED ELITE HOP CROSSOVER") | {
     "the least charge for a turn": constant(multistart, "TURN_JACOBIANS", 0),
     "the advance's growth": constant(multistart, "ADVANCE_GROWTH", 1),
-    "hops of all variables": constant(multistart, "HOP_ALL", 0.0),
     "crossovers of distant variables": constant(multistart, "CROSS_GAP", 0.0),
     "the dissenting member": constant(multistart, "WITH_DISSENT", 0.0),
     "the early stop in a known basin": constant(searches, "RETURNED", 0.0),
     "short first steps in a basin": constant(sqp, "BASIN_STEP", 1.0),
 }
 HOPPING = of_selection(hopping.Hopping, hopping, "ELITE NUDGE SHAKE FEW GROUP") | {
-    "the faint barrier": constant(hopping, "FAINT_SHARE", 0.0),
     "Metropolis's rule": constant(hopping, "FIRST_HEAT", 0.0),
     "adapting the shakes": constant(hopping, "LENGTH_RATE", 0.0),
     "new walks": constant(hopping, "PATIENCE", NEVER),
@@ -71,12 +74,9 @@ HOPPING = of_selection(hopping.Hopping, hopping, "ELITE NUDGE SHAKE FEW GROUP") 
     "the early stop in a known basin": constant(searches, "RETURNED", 0.0),
 }
 DIVING = of_selection(diving.Diving, attempts, "DIVE BETTER NEXT MOVE SHAKE") | {
-    "the charge for futile attempts": constant(diving, "FUTILE", NEVER),
     "retries": constant(attempts, "RETRIES", 0),
     "adapting the neighbourhoods": constant(assignments, "SHARE_RATE", 0.0),
-    "guided trees": constant(assignments, "GUIDED", 0.0),
     "scattering what was off": constant(assignments, "SCATTERED", 0.0),
-    "short trees for NEXT": constant(assignments, "HASTY", 1.0),
 }
 
 

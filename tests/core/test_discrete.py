@@ -120,7 +120,7 @@ def test_a_tree_that_is_exhausted_has_the_best_choice_and_then_the_next():
     def search(own, data, uniforms, known):
         at, box = expansion(own, data, uniforms[0]), jnp.stack([own.lower, own.upper])
         rows = linear.rows(linear.read(linear.start(own), own, at), own)
-        request = tree.Request(box, jnp.inf, jnp.full(N, jnp.nan), uniforms, known, jnp.full(2, 1e6))
+        request = tree.Request(box, jnp.inf, uniforms, known, jnp.full(2, 1e6))
         model = quadratic.whitened(own, at, box, own.width, jnp.array(1e-9), True)
         return tree.search(model, rows, own, request, jnp.full((2, N), jnp.nan), True)
 

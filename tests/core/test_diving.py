@@ -40,9 +40,8 @@ def under_way(own, kind, stage, rank=(0.0, 10.0), retries=0):
 def test_only_a_whole_and_better_point_moves_the_walk(own, stage, y, retries, rank, goes_on):
     before = under_way(own, attempts.DIVE, stage, retries=retries)
     before = before._replace(last=before.last._replace(y=np.array(y, float)))
-    dives, earned, going_on = jax.jit(attempts.review)(before, own, X, before.last.y, X < 0)
+    dives, going_on = jax.jit(attempts.review)(before, own, X, before.last.y, X < 0)
     assert (dives.walk.rank.tolist(), going_on) == (rank, goes_on)
-    assert earned == (rank[1] < 10)
 
 
 def test_an_attempt_from_anywhere_begins_with_the_relaxation(own):

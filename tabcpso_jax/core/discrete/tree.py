@@ -24,7 +24,7 @@ from .quadratic import Whitened
 MOST_OPEN, FEWEST_OPEN, POOL_ENTRIES = 32, 8, 2**20  # Nodes in the pool, and the numbers that their bases may take.
 WHOLE_DIGITS = 0.35  # A value is whole within eps to this power.
 GAP_DIGITS = 0.4  # A leaf must be better by eps to this power, of the objective's size.
-UP_FROM, UP_RANGE = 0.1, 0.5  # An unguided dive goes up from a fraction in this range: "on" settles more than "off".
+UP_FROM, UP_RANGE = 0.1, 0.5  # A dive goes up from a fraction in this range: "on" settles more than "off".
 NODE_STEPS, ROUND_STEPS = 3, 0.5  # What a node and a round of propagation cost, in steps of the active-set method.
 LEAST_COST, DEAD_END, MEMORY = 1e-3, 3.0, 0.75  # Of the mean pseudo-cost; what an empty child counts as; and its decay.
 
@@ -34,7 +34,6 @@ class Request(NamedTuple):
 
     box: Array  # (2, n)
     cutoff: Array  # () a leaf must be under this
-    guide: Array  # (n,) a dive takes the child nearer to this; NaN for the relaxation's own value
     uniforms: Array  # (2, n) random numbers in (0, 1), which make this tree differ from others
     known: Array  # (k,) the hashes of assignments that are not wanted again
     effort: Array  # (2,) steps that it may take once it has a leaf or a cutoff, and before
@@ -102,7 +101,7 @@ def _split(task: Task, request: Request, box: Array, x: Array, costs: Array) -> 
     rises, candidates = distances * costs, jnp.where(known, loose, fractional)
     score = jnp.where(known, 1 + (whole > request.box[0]).astype(x.dtype), rises[0] * rises[1]) * (0.5 + uniforms[0])
     variable = barrier(argmin(jnp.where(candidates, -score, jnp.inf)))
-    up = jnp.where(jnp.isnan(request.guide), distances[0] > UP_FROM + UP_RANGE * uniforms[1], request.guide > x)
+    up = distances[0] > UP_FROM + UP_RANGE * uniforms[1]
     up, least = jnp.where(known, inward, up)[variable], jnp.where(fractional, jnp.min(rises, axis=0), 0.0)
     rise = jnp.sum(least) + jnp.where(known, 0.0, (jnp.where(up, rises[0], rises[1]) - least)[variable])
     own = jnp.where(known, 0.0, distances[:, variable])

@@ -42,11 +42,11 @@ from .attempts import (
 # Tuned by trial.
 SHARE_RATE, SHARE_RANGE = 0.15, (0.01, 2.0)  # Of a neighbourhood, which grows while it is easily searched in vain.
 EFFORT, EFFORT_PER_VARIABLE = 1_000, 10  # A tree's steps;
-PATIENT, HASTY = 8.0, 0.3  # times the first while nothing is feasible, and the second for NEXT;
+PATIENT = 8.0  # times this while nothing is feasible;
 LONGEST_TREE, ROOT_STEPS = 1e9, 4  # but no more than this work, if that leaves so many steps a variable.
 RIDGE_DIGITS = 0.4, 0.15  # A model's ridge is eps to a power between these, mostly near the first.
 FEWEST_MOVES, MOVES_PER_VARIABLE = 4, 32  # Of tabu search: the few suit a model that is not quadratic.
-GUIDED, SCATTERED = 0.5, 0.7  # How often a tree leans to the walk's point; and what was off starts anywhere.
+IN_BASIN, SCATTERED = 0.5, 0.7  # How often a search keeps near its start; and what was off starts anywhere.
 # Measured on a CPU, in operations: a step of a tree, a round of propagation, and what each plan costs in those.
 STEP_FIXED, STEP_ENTRY, ROUND_FIXED, ROUND_ENTRY, MODEL_STEPS, PLAN_ROUNDS = 4e3, 0.3, 3e3, 10, 20, 20
 
@@ -59,7 +59,7 @@ class _Uniforms(NamedTuple):
     shape: Array
     size: Array
     depth: Array
-    guided: Array
+    basin: Array
     move: Array
     scatter: Array
 
@@ -103,12 +103,11 @@ def _branched(dives: Dives, task: Task, plan: _Plan, box: Array, wanted: Array) 
         model = quadratic.whitened(
             task, at, eased, presolve.narrowed(task, plan.root).around(at.x).width, ridge, wanted
         )
-        effort = (EFFORT + EFFORT_PER_VARIABLE * n) * jnp.where(attempt.kind == NEXT, HASTY, zero + 1)
-        effort = jnp.stack([effort, jnp.where(walk.rank[0] > 0, PATIENT * effort, effort)])
+        patience = jnp.stack([zero + 1, jnp.where(walk.rank[0] > 0, PATIENT, zero + 1)])
+        effort = (EFFORT + EFFORT_PER_VARIABLE * n) * patience
         request = tree.Request(
             box=eased,
             cutoff=jnp.where(attempt.kind == BETTER, attempts.goal(dives), jnp.inf),
-            guide=jnp.where((attempt.kind != RANDOM) & (uniforms.guided < GUIDED), walk.at.x, jnp.nan),
             uniforms=jnp.stack(plan.each[:2]),
             # A random start may come to what is known: that is how a run learns that it can stop.
             known=jnp.where((attempt.kind == RANDOM) & (attempt.stage == RELAXED), 0, walk.known),
@@ -147,7 +146,7 @@ def _start(dives: Dives, task: Task, plan: _Plan, reduced: Reduced, target: Arra
     scatter = dives.walk.pinned & ((kind == MOVE) | (kind == DIVE)) & (plan.uniforms.scatter < SCATTERED)
     scatter = ~plan.going_on & (scatter | (kind == RANDOM) | ((kind == SHAKE) & (each.second < plan.uniforms.scatter)))
     modelled = plan.going_on | (kind == BETTER) | (kind == NEXT) | (kind == INCUMBENT)
-    in_basin = modelled | ((kind != RANDOM) & (plan.uniforms.guided < GUIDED))
+    in_basin = modelled | ((kind != RANDOM) & (plan.uniforms.basin < IN_BASIN))
     return Start(jnp.clip(jnp.where(scatter, anywhere, target), *reduced.box), jnp.int32(0), in_basin, uniforms)
 
 

@@ -71,7 +71,6 @@ class Dives(NamedTuple):
 
     walk: Walk
     attempt: Attempt
-    futile: Array  # (KINDS - 1,) attempts in a row that came to no local search
     begun: Array  # () attempts so far
     last: Expansion  # the local search's last derivatives; its values are NaN until it has some
     linear: Linear
@@ -88,7 +87,6 @@ def start(task: Task) -> Dives:
     return Dives(
         Walk(nowhere, full(2, np.inf, dtype), full(n, False, bool), visited.none(), counter()),
         Attempt(counter(ELSEWHERE), counter(), full((2, n), 0, dtype), counter(IDLE), counter(), constant(False)),
-        full(KINDS - 1, 0, dtype),
         counter(),
         nowhere,
         linear.start(task),
@@ -112,8 +110,8 @@ def enough(dives: Dives, task: Task, local: interior_point.State) -> Array:
     return ~jnp.any(task.movable) | tired | (relaxed & rough)
 
 
-def review(dives: Dives, task: Task, x: Array, y: Array, pinned: Array) -> tuple[Dives, Array, Array]:
-    """Take in a local search that has ended at `x` and `y`. Say whether it earns a reward, and the attempt goes on."""
+def review(dives: Dives, task: Task, x: Array, y: Array, pinned: Array) -> tuple[Dives, Array]:
+    """Take in a local search that has ended at `x` and `y`. Say whether the attempt goes on."""
     walk, attempt, last = dives.walk, dives.attempt, dives.last
     # A search's last step goes onto its limits, and may miss one by a hair.
     end, before = jnp.stack(rank(task, y)), jnp.stack(rank(task, last.y))
@@ -124,7 +122,6 @@ def review(dives: Dives, task: Task, x: Array, y: Array, pinned: Array) -> tuple
         was_feasible, feasible & (f < walk.rank[1] - gap), fixed & (violation < VIOLATION_GAIN * walk.rank[0])
     )
     accepted = barrier(lower | (feasible & (f <= walk.rank[1] + gap)))
-    earned = lower & was_feasible & (attempt.kind != INCUMBENT)
     hopeful = (attempt.stage == RELAXED) & (f < goal(dives))
     retry = fixed & ~feasible & (violation < jnp.inf) & (attempt.retries < RETRIES) & (attempt.kind <= NEXT)
     known = visited.added(walk.known, task, x)
@@ -138,6 +135,5 @@ def review(dives: Dives, task: Task, x: Array, y: Array, pinned: Array) -> tuple
             attempt=attempt._replace(retries=attempt.retries + retry),
             linear=linear.read(dives.linear, task, last),
         ),
-        earned,
         hopeful | retry,
     )

@@ -31,8 +31,7 @@ from .hopping import Walking
 
 # Tuned by trial.
 SHARES, GENERATIONS_SHARE = (2.0, 2.0, 2.0, 2.0, 1.5, 0.5, 0.02, 4.0, 0.0), 0.7
-RATES = Rates(3.0, 0.8)
-FUTILE = 10  # An operator's share is halved after so many attempts in a row that found nothing to try.
+RATES = Rates(0.0, 0.0)  # Rewards made it slower on problems that tuning never saw.
 LEAST_OPERATIONS = 1e4  # That an attempt is charged.
 PATIENCE, LEAST_PATIENCE = 2, 40  # Attempts without a new low after which a walk ends: for each integer, and more.
 AFTER_HITS = 20  # A run stops so many attempts after enough random starts agree;
@@ -67,13 +66,10 @@ class Diving(Walking):
     def review(self, task: Task, run: State, turn: Turn) -> tuple[State, Credit]:
         assert run.reduced is not None
         (_, x, y, *_), pinned = run.local.search, run.reduced.pinned
-        dives, lowered, going_on = attempts.review(run.moves[self.name], task, x, y, pinned)
-        own, searched = (dives.attempt.kind == indices(len(SHARES))) & ~going_on, dives.attempt.searched
-        futile = jnp.where(own, jnp.where(searched, 0.0, dives.futile + 1), dives.futile)
-        time = jnp.maximum(turn.time, schedule.as_time(task, LEAST_OPERATIONS)) * (1 + jnp.sum(own * futile) / FUTILE)
-        earned = jnp.where(dives.attempt.kind == ELSEWHERE, turn.gained, lowered)
-        credit = Credit(earned, time, OTHER, searched | (dives.attempt.kind == ELSEWHERE), ~going_on)
-        return run.with_move(self.name, barrier(dives._replace(futile=futile))), credit
+        dives, going_on = attempts.review(run.moves[self.name], task, x, y, pinned)
+        time = jnp.maximum(turn.time, schedule.as_time(task, LEAST_OPERATIONS))
+        credit = Credit(False, time, OTHER, dives.attempt.searched | (dives.attempt.kind == ELSEWHERE), ~going_on)
+        return run.with_move(self.name, barrier(dives)), credit
 
     def claim(self, method: Method, task: Task, run: State, turn: Turn, operator: Array) -> tuple[State, Array]:
         dives, best = run.moves[self.name], run.incumbent

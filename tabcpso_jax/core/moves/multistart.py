@@ -4,7 +4,7 @@
     RELAXED     the same, but the search ignores the constraints at first
     ELITE       one of the best members of the population
     INCUMBENT   the best point
-    HOP         that point with some variables moved, as in basin hopping
+    HOP         that point with a variable moved, as in basin hopping
     CROSSOVER   that point with variables from a good member
 
 Local search has a quota beside the generations, which it uses only while multistart does not yet suffice.
@@ -50,7 +50,7 @@ EARLY_HOPS = 3  # With such rows, one start in so many before the first generati
 PAYING_GENERATIONS = 15  # A costly model gets no generation unless its budget would cover more than these.
 SPARING_HOPS, SPARING_STEPS = 2, 12  # One start in so many is then random; the second if all variables are whole.
 RELAXED_TIME, RELAXED_OFFSET = 16, 10  # A relaxed start lasts up to 16 (n + 10) iterations, mostly far fewer.
-HOP_ALL, HOP_REAL = 0.2, 0.4  # How often a hop moves all the variables; and how often not by unit steps.
+HOP_REAL = 0.4  # How often a hop among integers is not by unit steps.
 LONGEST_HOP, HOP_RANGE = 0.5, 0.02  # In box widths, and the shortest as a share of that.
 DONOR_SHARE = 0.2  # A crossover's donor is the best of up to this share of the population.
 CROSS_GAP = 0.3  # It gives a variable that differs by this share of the most.
@@ -72,8 +72,8 @@ class _Uniforms(NamedTuple):
 
 
 def _hop(task: Task, best: Array, each: Draw, uniforms: _Uniforms) -> Array:
-    """`best` with one variable, or now and then all, moved by a length of any scale."""
-    picked = (indices(task.n) == index(uniforms.variable, task.n)) | (uniforms.breadth < HOP_ALL)
+    """`best` with one variable moved by a length of any scale."""
+    picked = indices(task.n) == index(uniforms.variable, task.n)
     signed = jnp.where(each.second < 0.5, 2 * each.second - 1.5, 2 * each.second - 0.5)  # Its size is 0.5 to 1.5.
     moved = best + jnp.where(picked, task.width * (LONGEST_HOP * HOP_RANGE**uniforms.length * signed), 0.0)
     reflected = jnp.where(moved < task.lower, 2 * task.lower - moved, moved)
