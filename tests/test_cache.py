@@ -22,7 +22,7 @@ def folder(tmp_path, monkeypatch):
 def traced_anew(factor=2):
     """Get one small program as a new process would, check it, and say whether it had to be traced."""
     traced, key, device = [], ("times", factor), jax.devices()[0]
-    programs._slots.pop((key, device, *xla.compiler_options(device.platform).items()), None)
+    programs._slot((key, device, *xla.compiler_options(device.platform).items()))[1].clear()
     found = programs.executable(key, lambda _: traced.append(1) or (lambda x: factor * x, (np.int32(0),)), device)
     assert found.call(np.int32(21)) == 21 * factor
     return bool(traced)

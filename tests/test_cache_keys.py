@@ -60,8 +60,7 @@ def fitted(scaled, goal=1.0):
 
 
 def as_a_new_process():
-    for key in [key for key in programs._slots if "Model(" in repr(key)]:
-        del programs._slots[key]
+    programs._slot.cache_clear()
 
 
 @pytest.mark.parametrize("holder", HOLDERS)

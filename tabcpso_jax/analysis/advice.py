@@ -17,6 +17,11 @@ ALIKE = 0.01  # Two violations within this share are the same.
 BRISK = 0.5  # Runs that come to one violation are still gaining only if it has been falling by this share.
 
 FIND_CONFLICT = "tabc.find_conflict(problem) looks for constraints that cannot be met together."
+NO_VALUE = (
+    "No finite value was met: the functions gave NaN or infinity, or failed, at every point tried. That says "
+    "nothing of feasibility. Narrow the bounds to where they are defined, or give an x0 there; "
+    "or if that is only a small part of the box, give a large max_evals."
+)
 
 
 class Slopes(NamedTuple):
@@ -88,6 +93,12 @@ def _cause(failure: Failure, worst: int) -> str:
         f"{'The run' if len(failure.violations) == 1 else 'The runs'} stalled there, which suggests a true conflict. "
         + FIND_CONFLICT
     )
+
+
+def of_no_value(finished: bool, caught: str) -> tuple[str, str]:
+    """The flaw of a search in which no point has had one, and what to say, with the last exception `caught`."""
+    said = NO_VALUE + f" The last exception was {caught}" * bool(caught)
+    return ("failed", said) if finished else ("", "No point has a value yet.")
 
 
 def least_violating(layout: Layout, broken: np.ndarray) -> str:

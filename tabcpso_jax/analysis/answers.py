@@ -16,7 +16,7 @@ from ..problem.layout import Layout
 from ..problem.notices import warn
 from ..problem.spec import Spec
 from ..result.result import Result
-from ..runtime import poles, programs, runaway
+from ..runtime import poles, runaway
 from ..runtime.batches import CompiledSearch
 from ..runtime.driver import Ending
 from ..runtime.options import Options
@@ -104,9 +104,7 @@ def compiled_result(search: CompiledSearch, outcome: Outcome, ending: Ending, ca
     points = recheck(spec, search, values, outcome)
     best = points.order(outcome.incumbent.evals > 0)[:1]
     if outcome.incumbent.evals[best].any() and not search.stuck:
-        with programs.scope(search.options.dtype, search.options.devices[0]):
-            fault = search.integer_check.fault_at(snapshot.data, points.flat[best])
-        points.doubt = fault[1] if fault else points.doubt
+        points.doubt = search.integer_fault(snapshot.data, points.flat[best]) or points.doubt
 
     def change(run: int) -> float:
         with contextlib.suppress(Exception):

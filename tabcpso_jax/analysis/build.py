@@ -93,11 +93,7 @@ def _advice(
     if not incumbent.evals.any():
         return "No point has been evaluated yet."
     if not np.isfinite(found.points.y[best, 0]) or np.isinf(broken).any():
-        return (
-            "No finite value was met: the functions gave NaN or infinity, or failed, at every point tried. That says "
-            "nothing of feasibility. Narrow the bounds to where they are defined, or give an x0 there; "
-            "or if that is only a small part of the box, give a large max_evals."
-        )
+        return advice.NO_VALUE
     failure = advice.Failure(
         layout=found.layout,
         broken=broken,

@@ -17,10 +17,9 @@ from ..problem.spec import Spec
 from ..result.brief import brief_result
 from ..result.records import Fit, Lazy, Optimum, Runs, Sensitivity
 from ..result.result import Result
-from ..runtime import machine, programs
+from ..runtime import machine
 from ..runtime.driver import Ending
 from ..runtime.fit.search import FitSearch
-from ..runtime.host.kept_calls import KeptCalls
 from ..runtime.jobs import completed
 from . import advice, sensitivity
 from .build import ENDINGS, UNFINISHED, about_problem, by_name
@@ -30,7 +29,6 @@ from .recheck import SAFETY
 # Our own choices.
 NEARLY_AS_GOOD = 9.0  # In chi-squared, which is three standard deviations of one parameter.
 ALWAYS_CHECKED = 2  # So many data sets get a plain call. Past them, only those that another rounding could change.
-_NO_VALUE = "No finite value was met. Narrow the bounds to where the model is defined, or give an x0 there."
 
 
 class Explained:
@@ -45,13 +43,11 @@ class Explained:
     @np.errstate(all="ignore")
     def _found(self) -> tuple[np.ndarray, errors.Errors, gauss_newton.Normal]:
         search, task, z, parts = self._search, self._search.task, self._z, []
-        called = isinstance(search.engine, KeptCalls)
-        eps, size = float(np.finfo(z.dtype).eps), 1 if called else search.engine.at_once
+        eps, size = float(np.finfo(z.dtype).eps), search.engine.at_once
         for first in range(0, len(z), size):
             x = z[first : first + size]
-            y, slopes = completed(search.slopes_at(np.arange(first, first + len(x)), x))
-            by_differences = search.engine.jac_calls == 0 if called else search.engine.notes
-            precision = max(search.spec.diff_step or 0, eps**0.5) / 10 if by_differences else eps
+            y, slopes = completed(search.engine.slopes_at(np.arange(first, first + len(x)), x))
+            precision = max(search.spec.diff_step or 0, eps**0.5) / 10 if search.engine.by_differences else eps
             known = search.loss.sigma is not None
             own = np.nan_to_num(y, posinf=0.0)
             found = errors.estimated(np, task, search.loss, search.weights, known, x, own, slopes, precision)
@@ -112,11 +108,10 @@ def _rechecked(search: FitSearch, best: Ends, specs: Any) -> tuple[Ends, list[st
     """Each data set's best fit as plain calls give it; what they do not confirm; and any aux."""
     best, cases, spec = jax.tree.map(np.copy, best), len(best.f), search.spec
     doubts, aux, disagreement = [""] * cases, [None] * cases, np.zeros(search.task.m)
-    if isinstance(search.engine, KeptCalls):
+    if not spec.jit:
         return best, doubts, [search.engine.aux.get(best.x[0].tobytes())]
     share, slack = SHARE_OF_CHANGE[search.options.dtype.name], -_broken(search, best.c, best.tolerance)
-    with programs.scope(search.options.dtype, search.options.devices[0]):
-        fault = search.integer_check.fault_at(search.engine.data.leaves, spec.space.from_search(best.x[:1]))
+    fault = search.integer_fault(search.engine.data.leaves, spec.space.from_search(best.x[:1]))
     for case in np.flatnonzero(best.f < np.inf).tolist():
         if (
             case < ALWAYS_CHECKED
@@ -133,7 +128,7 @@ def _rechecked(search: FitSearch, best: Ends, specs: Any) -> tuple[Ends, list[st
             disagreement = np.maximum(disagreement, np.abs(c - best.c[case]))
             best.f[case], best.c[case] = f, c
             best.violation[case] = _broken(search, c, best.tolerance[case]).max(initial=0.0)
-    doubts[0] = fault[1] if fault else doubts[0]
+    doubts[0] = fault or doubts[0]
     return best, doubts, aux
 
 
@@ -172,15 +167,11 @@ def fit_results(search: FitSearch, over: tuple[np.ndarray, ...], whole: Spec, en
         _broken(search, best.c, best.tolerance).clip(0),
     )
     distinct = (fits.violation == 0) & ((fits.preference < np.inf) | (np.arange(multistart.KEPT) == 0))
-    nfev, njev = books.points.sum(axis=1) + search.finished, books.jacobians.sum(axis=1) + search.finished
-    if isinstance(search.engine, KeptCalls):
-        nfev, njev = np.array([search.engine.calls]), np.array([search.engine.jac_calls])
-    elif search.engine.notes:
-        nfev, njev = nfev + njev * cost, 0 * njev
+    asked = (own.sum(axis=1) + search.finished for own in (books.points, books.jacobians))
+    nfev, njev, nfailed = search.engine.counts(*asked, books.failed, cost)
     spent = "converged" if options.self_stop else "max_evals"
     seeds, about, zeros = np.array(options.seeds), about_problem(spec, layout), np.zeros(len(options.seeds))
     seconds, remarks = {"compile": ending.compile_seconds, "search": ending.search_seconds}, search.remarks
-    caught = f" The last exception was {search.engine.caught}" if getattr(search.engine, "caught", "") else ""
 
     def explain(case: int, x: np.ndarray, answered: bool) -> Sensitivity:
         y = np.r_[best.f[case], best.c[case]]
@@ -194,7 +185,7 @@ def fit_results(search: FitSearch, over: tuple[np.ndarray, ...], whole: Spec, en
         )
         flaw, said = "unconfirmed" * bool(doubts[case]), doubts[case]
         if best.f[case] == np.inf:
-            flaw, said = ("failed", _NO_VALUE + caught) if search.finished else ("", "No point has a value yet.")
+            flaw, said = advice.of_no_value(search.finished, search.engine.caught)
         elif not feasible:
             said = said or advice.least_violating(layout, broken[case])
         elif not flaw and search.finished and distinct[case, 1:].any():
@@ -232,7 +223,7 @@ def fit_results(search: FitSearch, over: tuple[np.ndarray, ...], whole: Spec, en
             strategy=f"It made {books.searches[case]} Gauss-Newton searches, from random starts and by hops.",
             nfev=int(nfev[case]),
             njev=int(njev[case]),
-            nfailed=int(books.failed[case]),
+            nfailed=int(nfailed[case]),
             agreement=len(set(seeds[agree[case]].tolist())),
             optima=[
                 Optimum(

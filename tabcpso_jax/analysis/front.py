@@ -17,9 +17,8 @@ from ..core.front.books import Books
 from ..core.front.ledger import Ledger
 from ..problem import auxiliary, tracing
 from ..result.front import Front
-from ..runtime import machine, programs
+from ..runtime import machine
 from ..runtime.driver import Ending
-from ..runtime.front.called import Called
 from ..runtime.front.search import FrontSearch
 from . import advice
 from .build import ENDINGS, UNFINISHED, about_problem
@@ -31,10 +30,6 @@ REPLACINGS = 3  # Rounds in which other points take the place of those that fail
 BULGE = 0.01  # In spans. A front that bulges less towards its ideal has no bend, so its knee is its middle.
 SAME_DESIGN = 1e-9  # In the variables' lengths.
 ON_BOUND = 1e-9  # Likewise.
-_NO_VALUE = (
-    "No finite value was met: the functions gave NaN or infinity, or failed, at every point tried. Narrow the bounds "
-    "to where they are defined, or give an x0 there."
-)
 
 
 class Recheck:
@@ -62,7 +57,7 @@ class Recheck:
     def __call__(self, ledger: Ledger) -> tuple[np.ndarray, list[Any]]:
         """(points, k + m), and each point's aux."""
         search = self._search
-        if isinstance(search.engine, Called):
+        if not search.spec.jit:
             return np.c_[ledger.f, ledger.c], [search.engine.aux.get(x.tobytes()) for x in ledger.x]
         with jax.enable_x64(True), jax.default_device(self._device):
             for x in ledger.x:
@@ -133,9 +128,7 @@ def _binding(search: FrontSearch, ledger: Ledger, flat: np.ndarray) -> dict[str,
 def _verdict(search: FrontSearch, books: Books | None, ledger: Ledger, alike: bool) -> tuple[str, str]:
     """The flaw, if there is one, and what to say of it."""
     if books is None or books.nearest[2] == np.inf:
-        caught = search.engine.caught if isinstance(search.engine, Called) else ""
-        said = _NO_VALUE + f" The last exception was {caught}" * bool(caught)
-        return ("failed", said) if search.finished else ("", "No point has a value yet.")
+        return advice.of_no_value(search.finished, search.engine.caught)
     if not alike or (books.ledger.size and not ledger.size):
         return "unconfirmed", (
             "Plain calls of the functions do not give the values that the search saw. If they or their data changed "
@@ -147,12 +140,9 @@ def _verdict(search: FrontSearch, books: Books | None, ledger: Ledger, alike: bo
         )
         said = advice.least_violating(search.layout, broken) if broken.any() else "No point met the equalities exactly."
         return "", f"{said} To see which constraints conflict, call tabc.find_conflict with one of the objectives."
-    if search.traced is not None and not isinstance(search.engine, Called):
-        with programs.scope(search.options.dtype, search.options.devices[0]):
-            if fault := search.integer_check.fault_at(
-                search.engine.data.leaves, search.spec.space.from_search(ledger.x)
-            ):
-                return "unconfirmed", fault[1]
+    flat = search.spec.space.from_search(ledger.x)
+    if search.spec.jit and (fault := search.integer_fault(search.engine.data.leaves, flat)):
+        return "unconfirmed", fault
     return search.flaw, search.said
 
 
@@ -184,11 +174,8 @@ def front_of(search: FrontSearch, recheck: Recheck, ending: Ending) -> Front:
     ending_text = (
         "Every point was tried." if status == "converged" and schedule.enumerates(search.call) else ENDINGS[status]
     )
-    counts = (books.points, books.jacobians, books.failed) if books else (0, 0, 0)
-    if isinstance(engine, Called):
-        counts = engine.calls, engine.jac_calls, engine.failures
-    elif engine.notes:
-        counts = search.charged, 0, counts[2]
+    asked = (books.points, books.jacobians, books.failed) if books else (0, 0, 0)
+    counts = engine.counts(*asked, int(search.call.task.jacobian_cost))
     flat, signs = spec.space.from_search(ledger.x), spec.signs(layout)[:k] if k > 1 else np.ones(k)
     each_aux = recheck(ledger)[1] if spec.has_aux and ledger.size else None
     aux = each_aux and auxiliary.stacked(each_aux)

@@ -9,6 +9,7 @@ import uuid
 from pathlib import Path
 
 # In order of preference. Latin-1 reads the five bytes that the Windows code page lacks, so no file is refused.
+# The library's own ranking takes a short text in UTF-8, such as "5 °C", for one in that code page.
 _ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
 
 

@@ -26,7 +26,7 @@ from . import blas, engines, machine, observations, programs, regrouping, snapsh
 from .compiled import CompiledProblem
 from .options import Options
 from .regrouping import PADDING, Batch
-from .search import Outcome, rows
+from .search import Outcome, by_differences, rows
 from .task import streams
 
 CALL_SECONDS = 0.05
@@ -80,8 +80,7 @@ class CompiledSearch(CompiledProblem):
         self._stretch = min(max(1, self.call_bytes / CALL_BYTES), LONGEST_STRETCH)
         factorises = lapack.called_by(self.traced.program.primitives)
         self._holds_blas = on_cpu and (self.task.newton or (factorises and self._threads > 1))
-        for cause in set().union(*(program.notes for program in self._engines[0].with_model)):
-            self.notes.append(f"Slopes came from differences, since JAX could not differentiate the model ({cause}).")
+        self.notes += by_differences(set().union(*(program.notes for program in self._engines[0].with_model)))
 
     def _loaded(self, batch: Batch, state: Any) -> Batch:
         """The batch with this state, in which padding is idle, and with the data of its rows."""

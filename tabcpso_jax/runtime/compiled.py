@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._compat import jaxprs, xla
-from ..problem import pitfalls, tracing
+from ..problem import tracing
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 from . import engines, hosts, machine, programs
@@ -30,25 +30,14 @@ class CompiledProblem(Search):
 
     traced: tracing.Traced
     _finishes = False  # Whether its runs only finish what float32 has found.
-    jacobian_fn: Any = (
-        None  # Of the objective to be minimised and the constraints, if there is one that needs no compile.
-    )
+    jacobian_fn: Any = None  # Of the search's values, if there is one that needs no compile.
 
     def __init__(
         self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
     ) -> None:
         self.spec, self.options, self.dropped = spec, options, dropped
         self.caches_emptied = False  # JAX's, to see whether a plain call was stale.
-        with programs.scope(options.dtype, options.devices[0]):
-            self.traced = tracing.trace(spec.for_case(tuple(np.asarray(column[0]) for column in over)), options.dtype)
-            if jaxprs.under_transformation(*self.traced.data):
-                raise TypeError(
-                    "minimize cannot run under jit, vmap or grad. Use tabc.solve there, which is a pure function."
-                )
-            self.integer_check = pitfalls.IntegerCheck(spec, self.traced)
-            self.integer_check.refuse_faults()
-        self.notes = pitfalls.rounded_data(spec, self.traced) if options.dtype == np.float64 else []
-        self.opaque = any(map(jaxprs.calls_out, self.traced.program.primitives))
+        self._trace(spec.for_case(tuple(np.asarray(column[0]) for column in over)))
         self._total = len(options.seeds) * (len(over[0]) if over else 1)
         self.options = options = self._placed(options)
         task = make_task(spec, self.layout, options.dtype, options.budget, options.target, options.self_stop)

@@ -3,6 +3,8 @@
 An entry is named by a digest of all that the program depends on, so a stale one is never asked for. It begins
 with a checksum, so a damaged one is never loaded. It is written whole or not at all, so processes may share the
 folder. The cache only saves time: whatever goes wrong with it, the program is compiled instead.
+
+`joblib.Memory` could keep the folder within its bound, but importing it would add 50 ms to every cold start.
 """
 
 from __future__ import annotations

@@ -14,13 +14,13 @@ import numpy as np
 
 from .._compat import jaxprs, xla
 from ..core.steps import Answer, Waits
-from ..problem import pitfalls, tracing
+from ..problem import tracing
 from ..problem.layout import Layout
 from ..problem.spec import Spec
 from . import blas, programs, watchdog
-from .host.kept_calls import KeptCalls
 from .options import Options
-from .search import Driven
+from .queries import Queried
+from .search import Driven, by_differences
 
 POLL_SECONDS = 0.02
 SAME = 1e-9  # Our own choice. Of its variation and its size: a value that is called again may differ by this.
@@ -37,12 +37,14 @@ def completed(job: Waits[Answer]) -> Answer:
         return ended.value
 
 
-class Programs:
+class Programs(Queried):
     """Those with one traced model in them. The caller's thread stays free to stop."""
+
+    data: Any  # On the device.
 
     def __init__(self, traced: tracing.Traced, options: Options) -> None:
         self._primitives, self._options, self._device = traced.program.primitives, options, options.devices[0]
-        self.compile_seconds, self.notes = 0.0, set[str]()
+        self.layout, self.notes = traced.layout, set[str]()
         self.on_cpu = self._device.platform == "cpu"
         self.in_turn = self.on_cpu and "while" in self._primitives  # As in a `Strategy`.
         self._may_hang = "while" in self._primitives or any(map(jaxprs.calls_out, self._primitives))
@@ -100,28 +102,21 @@ class Programs:
 
 
 class JobSearch(Driven):
-    """Its `engine` is `Programs`, or `KeptCalls` with `jit=False`."""
+    """It is the same for a traced model and for one that is called from Python."""
 
-    engine: Any
+    engine: Any  # `Queried`
 
     def __init__(self, spec: Spec, options: Options) -> None:
         self.spec, self.options, self.notes = spec, options, []
         self._job: Waits[None] | None = None
         self._ended, self._span = False, 0.0
         if spec.jit:
-            with programs.scope(options.dtype, options.devices[0]):
-                self.traced = tracing.trace(spec, options.dtype)
-                if jaxprs.under_transformation(*self.traced.data):
-                    raise TypeError("This call cannot run under jit, vmap or grad. tabc.solve is a pure function.")
-                self.integer_check = pitfalls.IntegerCheck(spec, self.traced)
-                self.integer_check.refuse_faults()
-            self.notes = pitfalls.rounded_data(spec, self.traced) if options.dtype == np.float64 else []
-            self.opaque = any(map(jaxprs.calls_out, self.traced.program.primitives))
+            self._trace(spec)
 
     @property
     def layout(self) -> Layout:
         """The objectives and the constraints, as far as they are known."""
-        return self.traced.layout if self.traced else self.engine.layout or Layout(objectives=())
+        return self.engine.layout or Layout(objectives=())
 
     @property
     def finished(self) -> bool:
@@ -131,14 +126,11 @@ class JobSearch(Driven):
     @property
     def remarks(self) -> list[str]:
         """The `notes`, and what tracing has found out."""
-        causes = () if isinstance(self.engine, KeptCalls) else self.engine.notes
-        said = (f"Slopes came from differences, since JAX could not differentiate the model ({one})." for one in causes)
-        return [*self.notes, *said, self.spec.note]
+        return [*self.notes, *by_differences(self.engine.notes), self.spec.note]
 
     def prepare(self) -> None:
         """Start any worker processes."""
-        if isinstance(self.engine, KeptCalls):
-            self.engine.workers.start()
+        self.engine.start()
 
     @abstractmethod
     def _next_job(self) -> Waits[None]:
@@ -183,5 +175,4 @@ class JobSearch(Driven):
 
     def close(self) -> None:
         """End any worker processes."""
-        if isinstance(self.engine, KeptCalls):
-            self.engine.workers.close()
+        self.engine.close()

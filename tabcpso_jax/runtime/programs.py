@@ -6,9 +6,8 @@ import contextlib
 import functools
 import hashlib
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib import resources
 from typing import Any, TypeVar
 
@@ -23,14 +22,6 @@ KEPT = 96  # Programs in memory. A search uses one large one, or eight small one
 Made = TypeVar("Made")
 Recipe = Callable[[set[str]], tuple[Callable[..., Any], tuple[Any, ...]]]  # notes -> (function, example inputs)
 
-
-@dataclass
-class _Slot:
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    value: Any = None
-
-
-_slots: OrderedDict[Hashable, _Slot] = OrderedDict()
 _slots_lock = threading.Lock()
 # Tracing holds the interpreter. Taking turns lets the first program compile while the next is traced.
 _tracing = threading.RLock()
@@ -63,17 +54,19 @@ def signature(tree: Any) -> Hashable:
     return str(structure), *((leaf.shape, str(leaf.dtype)) for leaf in leaves)
 
 
+@functools.lru_cache(KEPT)
+def _slot(key: Hashable) -> tuple[threading.Lock, list[Any]]:
+    return threading.Lock(), []
+
+
 def remembered(key: Hashable, make_fn: Callable[[], Made]) -> Made:
     """What `make_fn` gave for this key. Threads that want the same thing wait for one to make it."""
     with _slots_lock:
-        slot = _slots.setdefault(key, _Slot())
-        _slots.move_to_end(key)
-        if len(_slots) > KEPT:
-            _slots.popitem(last=False)
-    with slot.lock:
-        if slot.value is None:
-            slot.value = make_fn()
-        return slot.value
+        lock, made = _slot(key)
+    with lock:
+        if not made:
+            made.append(make_fn())
+        return made[0]
 
 
 @functools.cache

@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._compat import jaxprs
 from ..core.incumbent import BEST
 from ..core.steps import DONE
 from ..core.task import Task
+from ..problem import pitfalls, tracing
 from ..problem.layout import Layout
 from ..problem.spec import Spec
+from . import programs
 from .options import Options
 from .strategy import Strategy
+
+
+def by_differences(causes: Iterable[str]) -> list[str]:
+    """What a message says of a model that JAX could not differentiate."""
+    return [f"Slopes came from differences, since JAX could not differentiate the model ({one})." for one in causes]
 
 
 class Outcome(NamedTuple):
@@ -56,6 +65,24 @@ class Driven(ABC):
     notes: list[str]  # What the result's message should say of the search.
     opaque = True  # Whether the model runs code or reads data that no trace shows.
     traced: Any = None  # Its `Traced`, if it has one.
+
+    def _trace(self, spec: Spec) -> None:
+        """Trace the model, and refuse one that cannot be searched as it stands."""
+        with programs.scope(self.options.dtype, self.options.devices[0]):
+            self.traced = traced = tracing.trace(spec, self.options.dtype)
+            if jaxprs.under_transformation(*traced.data):
+                raise TypeError(
+                    "This call cannot run under jit, vmap or grad. Use tabc.solve there, which is a pure function."
+                )
+            self.integer_check = pitfalls.IntegerCheck(self.spec, traced)
+            self.integer_check.refuse_faults()
+        self.notes = pitfalls.rounded_data(self.spec, traced) if self.options.dtype == np.float64 else []
+        self.opaque = any(map(jaxprs.calls_out, traced.program.primitives))
+
+    def integer_fault(self, leaves: list[Any], flat: np.ndarray) -> str:
+        """What is wrong with a traced model's integer arithmetic at these points, one a row; or nothing."""
+        with programs.scope(self.options.dtype, self.options.devices[0]):
+            return (self.integer_check.fault_at(leaves, flat) or (0, ""))[1]
 
     @property
     @abstractmethod

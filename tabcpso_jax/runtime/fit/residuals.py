@@ -64,14 +64,13 @@ class Residuals(Programs):
 
         return alone if self.at_once == 1 else jax.vmap(one, (None, None, None, 0, 0))
 
-    def at(self, cases: np.ndarray, x: np.ndarray) -> Waits[tuple[np.ndarray, np.ndarray]]:
-        """(points, rows) and (points, n, rows), for up to `at_once` points."""
+    def slopes_at(self, cases: np.ndarray, x: np.ndarray) -> Waits[tuple[np.ndarray, np.ndarray]]:
         padded = np.resize(cases.astype(np.int32), self.at_once), np.resize(x, (self.at_once, x.shape[1]))
         inputs = self._task, self.data, self._columns, *padded
         program = yield from self.compiled(("fit", self._model), self._function, "short", *inputs)
         y, slopes = yield from self.called(program, *inputs)
         return np.asarray(y)[: len(x)], np.asarray(slopes)[: len(x)]
 
-    def again(self, x: np.ndarray) -> Waits[np.ndarray]:
-        """The values at one point, for the first data set."""
-        return (yield from self.at(np.zeros(1), x[None]))[0][0]
+    def values(self, x: np.ndarray) -> Waits[np.ndarray]:
+        """For the first data set."""
+        return (yield from self.slopes_at(np.zeros(len(x)), x))[0]

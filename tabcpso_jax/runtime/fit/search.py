@@ -88,16 +88,9 @@ class FitSearch(JobSearch):
         found = f"best {books.fits.f[0, 0]:.8g}" if books.fits.violation[0, 0] == 0 else "no feasible point yet"
         return 1.0 if self._ended else min(float(share), 1.0), f"{found}  {books.searches.sum():,} searches"
 
-    def slopes_at(self, cases: np.ndarray, x: np.ndarray) -> Waits[tuple[np.ndarray, np.ndarray]]:
-        """The values at a few points, and their (points, n, rows) slopes."""
-        if isinstance(self.engine, Residuals):
-            return (yield from self.engine.at(cases, x))
-        y = yield from self.engine.values(x)
-        return y, (yield from self.engine.jacobians(x, y, False)).mT
-
     def _values(self, case: int, x: np.ndarray) -> Waits[np.ndarray]:
-        if isinstance(self.engine, Residuals):
-            return (yield from self.engine.at(np.array([case]), x[None]))[0][0]
+        if case:
+            return (yield from self.engine.slopes_at(np.array([case]), x[None]))[0][0]
         return (yield from self.engine.values(x[None]))[0]
 
     def learn_layout(self, x: np.ndarray) -> None:
@@ -113,7 +106,7 @@ class FitSearch(JobSearch):
         found = []
         for first in range(0, len(x), size := self.engine.at_once):
             found.append(
-                self._normal(*(yield from self.engine.at(cases[first : first + size], x[first : first + size])))
+                self._normal(*(yield from self.engine.slopes_at(cases[first : first + size], x[first : first + size])))
             )
         return Normal(*map(np.concatenate, zip(*found))), np.ones(len(x), bool)
 
@@ -128,7 +121,7 @@ class FitSearch(JobSearch):
         return self._normal(y, slopes), wanted
 
     def _round(self, plan: Round) -> Waits[None]:
-        task, x, called = self.task, plan.x.reshape(-1, self.task.n), isinstance(self.engine, KeptCalls)
+        task, x, called = self.task, plan.x.reshape(-1, self.task.n), not self.spec.jit
         cases, going = plan.cases.repeat(plan.kinds.shape[1]), np.arange(len(x))
         searches = gauss_newton.begin(np, task, x, plan.kinds.ravel() == multistart.FINAL)
         whole = self._under_way = _UnderWay(plan, jax.tree.map(np.copy, searches), *np.zeros((3, len(x)), int))
@@ -200,8 +193,7 @@ class FitSearch(JobSearch):
             yield from self._round(plan)
             self.books, self._under_way = self.current(), None
             yield from self._refuse_bad_rows(plan)
-            if isinstance(self.engine, KeptCalls):
-                self.engine.forget(self.books.runs.x[0])
+            self.engine.forget(self.books.runs.x[0])
 
     def samples(self) -> list[Any]:
         """See `still_gives`."""
@@ -210,12 +202,12 @@ class FitSearch(JobSearch):
     def export(self) -> dict[str, Any]:
         """The books by name, and the calls that a model from Python has had since."""
         books = {name: own._asdict() if isinstance(own, Ends) else own for name, own in vars(self.books).items()}
-        calls = self.engine.export() if isinstance(self.engine, KeptCalls) else None
+        calls = self.engine.export()
         return {"books": books if self.weights is not None else None, "calls": calls, "sample": self._sample}
 
     def restore(self, saved: dict[str, Any], larger_budget: bool) -> None:
         """Go on from what `export` gave."""
-        if isinstance(self.engine, KeptCalls) and saved["calls"]["layout"]:
+        if saved["calls"] and saved["calls"]["layout"]:
             self.engine.restore(saved["calls"])
         if saved["books"] is not None:
             self._fit_to(self.layout)

@@ -62,10 +62,6 @@ class Compiled(Programs):
         key = "front", name, self._method, self._model, self._signs.tobytes()
         return self.compiled(key, lambda notes: function_fn(self.oracle(notes)), self._effort, *inputs)
 
-    def again(self, x: np.ndarray) -> Waits[np.ndarray]:
-        """The values at one point."""
-        return (yield from self.values(x[None]))[0]
-
     def values(self, x: np.ndarray) -> Waits[np.ndarray]:
         """See `Engine`."""
         size = self._method.particles if self._method.particles >= len(x) or not self._model.cheap else BLOCK

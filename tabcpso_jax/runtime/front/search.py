@@ -63,7 +63,7 @@ class FrontSearch(JobSearch):
     @property
     def charged(self) -> int:
         """See `Driven`."""
-        return self.call.spent(self.books) if self.books else isinstance(self.engine, Called) and self.engine.calls
+        return self.call.spent(self.books) if self.books else self.engine.counts(0, 0, 0, 0)[0]
 
     @property
     def particulars(self) -> dict[str, Any]:
@@ -81,12 +81,12 @@ class FrontSearch(JobSearch):
     def _open(self) -> Waits[None]:
         """Evaluate the user's points and some random ones, and more until one has values."""
         task, particles, rng = self.call.task, self.call.method.particles, np.random.default_rng(self.call.streams[0])
-        x, called = np.asarray(task.x0), isinstance(engine := self.engine, Called)
+        x = np.asarray(task.x0)
         for total in range(particles, MOST_FAILED + particles, particles):
             new = random_points(task, rng, max(min(total, self.call.budget) - len(x), 0)).astype(task.dtype)
-            x = np.r_[x, engine.inside(new) if isinstance(engine, Called) else new]
-            y = yield from engine.values(x)
-            if not called or self.layout.k:
+            x = np.r_[x, self.engine.inside(new)]
+            y = yield from self.engine.values(x)
+            if self.layout.k:
                 break
         else:
             self.flaw, self._ended = "failed", True
@@ -139,12 +139,12 @@ class FrontSearch(JobSearch):
             yield from self._close(self.books)
         else:
             self.books = yield from schedule.job(self.call, self.books, self.engine)
-        if isinstance(self.engine, Called) and self.books is not None:
+        if self.books is not None:
             self.engine.forget(self.books.ledger.x)
 
     def current(self) -> Books | None:
         """The books, with the calls of a job that has not ended."""
-        if not isinstance(self.engine, Called) or self._ended or not len((calls := self.engine.calls_kept())[0]):
+        if self._ended or not len((calls := self.engine.calls_kept())[0]):
             return self.books
         x, y = calls[0], calls[1].astype(self.options.dtype)
         if self.books is None:
@@ -164,15 +164,13 @@ class FrontSearch(JobSearch):
         if books:
             books |= {name: books[name] and books[name]._asdict() for name in _RECORDS}
             books["runs"] = {name: own for name, own in snapshot.by_name(books["runs"]).items() if name != "log"}
-        calls = self.engine.export() if isinstance(self.engine, Called) else None
-        return {"books": books, "calls": calls, "ending": [self._ended, self.flaw, self.said]}
+        return {"books": books, "calls": self.engine.export(), "ending": [self._ended, self.flaw, self.said]}
 
     def restore(self, saved: dict[str, Any], larger_budget: bool) -> None:
         """Go on from what `export` gave. A model that never gave a value begins afresh."""
         if saved["ending"][1] == "failed":
             return
-        if isinstance(self.engine, Called):
-            self.engine.restore(saved["calls"])
+        self.engine.restore(saved["calls"])
         if (stored := saved["books"]) is None:
             return
         self.call = self._call(self.layout)

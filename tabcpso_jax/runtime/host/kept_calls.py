@@ -16,6 +16,7 @@ from ...core.task import Task
 from ...problem import auxiliary
 from ...problem.layout import Layout, failed
 from ...problem.spec import Outputs, Spec
+from ..queries import Queried
 from .guard import Guard
 from .pool import Lost
 from .workers import Caught, Raised, SlopesJob, Workers
@@ -24,20 +25,31 @@ from .workers import Caught, Raised, SlopesJob, Workers
 CHECK_STEP, WRONG = 1e-5, 0.2
 
 
-class KeptCalls:
-    """Points are in the search form, one a row, and values have the search's signs."""
+class KeptCalls(Queried):
+    """Its values have the search's signs."""
 
     def __init__(self, spec: Spec, task: Task, timed: bool) -> None:
         self._spec, self._task = spec, task
-        self.workers, self.compile_seconds = Workers(spec, timed), 0.0
+        self.workers, self.notes = Workers(spec, timed), set()
         self.guard = Guard(spec, task, spec.space.from_search) if spec.guarded else None
-        self.layout: Layout | None = None  # Until a call has given values.
         self.calls = self.jac_calls = self.failures = 0
         self._errors: Any = np.geterr()  # The user's, for the model.
-        self.caught = ""  # The last exception that `catch` covered.
         self.known: dict[bytes, np.ndarray | None] = {}  # The values at each point; None if it failed.
         self.supplied: dict[bytes, np.ndarray] = {}  # And the user's Jacobians.
         self.aux: dict[bytes, Any] = {}
+
+    def start(self) -> None:
+        self.workers.start()
+
+    def close(self) -> None:
+        self.workers.close()
+
+    @property
+    def by_differences(self) -> bool:
+        return not self.jac_calls
+
+    def counts(self, points: Any, jacobians: Any, failed: Any, cost: int) -> tuple[Any, Any, Any]:
+        return 0 * points + self.calls, 0 * points + self.jac_calls, 0 * points + self.failures
 
     def _answers(
         self, jobs: list[Any], at_fn: Callable[[int], np.ndarray], take_fn: Callable[[int, Any], None]
@@ -165,6 +177,10 @@ class KeptCalls:
             given = np.where(np.isnan(given), found, given)
         return given
 
+    def slopes_at(self, cases: np.ndarray, x: np.ndarray) -> Waits[tuple[np.ndarray, np.ndarray]]:
+        y = yield from self.values(x)
+        return y, (yield from self.jacobians(x, y, False)).mT
+
     def forget(self, kept: np.ndarray) -> None:
         """After a job: all but the `aux` of the points that are `kept`, and the values of a model of whole numbers."""
         self.aux = {key: self.aux[key] for point in kept if self.aux and (key := point.tobytes()) in self.aux}
@@ -175,12 +191,10 @@ class KeptCalls:
         return np.frombuffer(b"".join(keys), self._task.dtype).reshape(-1, self._task.n)
 
     def calls_kept(self) -> tuple[np.ndarray, np.ndarray]:
-        """The points that are `known` to have values, and those."""
         good = {key: y for key, y in self.known.items() if y is not None}
         return self._points(good), np.array(list(good.values()))
 
     def export(self) -> dict[str, Any]:
-        """As arrays and plain values."""
         return {
             "layout": self.layout and [self.layout.plain(), self.layout.objectives, self.layout.residuals],
             "counts": [self.calls, self.jac_calls, self.failures, self.caught],
@@ -191,7 +205,6 @@ class KeptCalls:
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        """The inverse."""
         self.layout = saved["layout"] and Layout.of_plain(*saved["layout"])
         self.calls, self.jac_calls, self.failures, self.caught = saved["counts"]
         self.known, self.supplied, self.aux = (

@@ -37,16 +37,11 @@ class Notes:
     stalled_at: int = 0  # calls
 
 
-@dataclass
-class Stateless:
-    """The state of a move that has none."""
-
-
 class HostMove:
     """For one run."""
 
     name: ClassVar[str]
-    State: ClassVar[type[Any]] = Stateless  # a dataclass, whose fields are stored by name
+    State: ClassVar[type[Any]]  # a dataclass, whose fields are stored by name
 
     def __init__(self, model: HostModel, notes: Notes) -> None:
         self.model, self.cache, self.notes, self.state = model, model.cache, notes, self.State()
