@@ -158,3 +158,15 @@ def test_entries_of_the_first_version_are_never_read(tmp_path, monkeypatch):
     old.write_bytes(hashlib.sha256(old.name.encode() + b"stale").digest() + b"stale")
     with pytest.raises(FileNotFoundError):
         disk_cache.read(key)
+
+
+@pytest.mark.parametrize("max_evals", [60, 50_000])
+def test_another_python_number_or_a_first_x0_compiles_no_search(monkeypatch, max_evals):
+    def solved(centre, **options):
+        problem = tabc.Problem(lambda x: 3.0 * ((x - centre) ** 2).sum(), [(-3, 3)] * 2, **options)
+        return tabc.minimize(problem, max_evals=max_evals, runs=1, target=1e-16)
+
+    solved(0.5)
+    monkeypatch.setattr(programs, "_tracing", None)  # Nothing can be compiled without it.
+    assert solved(-1.25).x == pytest.approx([-1.25] * 2, abs=1e-6)
+    assert solved(2.0, x0=[2.0, 2.0]).nfev <= 2

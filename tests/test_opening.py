@@ -56,6 +56,24 @@ def test_a_model_that_cannot_be_written_out_compiles_only_itself():
     assert (result.proven, result.bound) == (False, -np.inf)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mean_of_the_worst_cases_is_proved_and_a_quantile_is_not(seed):
+    rng = np.random.default_rng(seed)
+    n, cases, k = 5, 30, int(rng.integers(2, 12))
+    losses = rng.normal(0, 1, (cases, n))
+    losses[1] = losses[0]
+    rows, costs = np.c_[losses, -np.ones(cases), -np.eye(cases)], np.r_[np.zeros(n), 1, np.ones(cases) / k]
+    box = [(0, 1)] * n + [(None, None)] + [(0, None)] * cases
+    best = optimize.linprog(costs, rows, np.zeros(cases), [np.arange(costs.size) < n], [1], box).fun
+    forms = lambda w: jnp.sort(losses @ w)[-k:].mean(), lambda w: -jnp.sort(-losses @ w)[:k].sum() / k
+    result = opened(forms[seed % 2], box[:n], eq=lambda w: w.sum() - 1)
+    assert result.proven and result.fun == pytest.approx(best, abs=1e-9)
+    if seed == 0:
+        for other in (lambda w: jnp.sort(losses @ w)[-k], lambda w: jnp.sort(losses @ w)[:k].sum()):
+            result = opened(other, box[:n], eq=lambda w: w.sum() - 1, target=1e3, runs=1)
+            assert not result.proven and result.bound == -np.inf
+
+
 def test_a_convex_model_is_proved_in_the_users_sign(tmp_path):
     result = opened(lambda x: -((x - 2) ** 2).sum(), [(None, None)] * 2, ineq=lambda x: x.sum() - 1, maximize=True)
     assert result.proven and result.fun <= result.bound <= result.fun + 4.5e-6 and "proves" in str(result)

@@ -116,7 +116,8 @@ def _lines(array: np.ndarray, *groups: Any) -> np.ndarray:
 class _Writer:
     """`algebra` is an `Expressions` of `core.algebra`."""
 
-    def __init__(self, algebra: Any, functions: Any, integer: np.ndarray) -> None:
+    def __init__(self, algebra: Any, functions: Any, sort_fn: Any, integer: np.ndarray) -> None:
+        self.sort_fn = sort_fn
         self.algebra, self.functions, self.whole = algebra, functions, {0, *(1 + np.flatnonzero(integer)).tolist()}
 
     def total(self, forms: Any) -> Any:
@@ -198,6 +199,10 @@ class _Writer:
         if name in ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min"):
             lines = _lines(x, [axis for axis in range(x.ndim) if axis not in params["axes"]], params["axes"])
             return [np.fromiter((self.reduced(name, [*line]) for line in lines), object, out.size).reshape(out.shape)]
+        if name == "sort" and len(operands) == 1:
+            lines = np.moveaxis(x, params["dimension"], -1)
+            forms = (form for line in lines.reshape(-1, lines.shape[-1]) for form in self.sort_fn([*line]))
+            return [np.moveaxis(np.fromiter(forms, object, x.size).reshape(lines.shape), -1, params["dimension"])]
         if name == "cumsum" and not params["reverse"]:
             return [np.frompyfunc(self.entrywise("add", params, True), 2, 1).accumulate(x, params["axis"])]
         return [np.broadcast_to(_each(self.entrywise(name, params, out.dtype.kind == "f"), *operands), out.shape)]
@@ -237,14 +242,16 @@ class _Writer:
         return [*map(read, jaxpr.outvars)]
 
 
-def rows(jaxpr: Any, data: list[Any], algebra: Any, functions: Any, integer: np.ndarray) -> list[Any] | None:
+def rows(
+    jaxpr: Any, data: list[Any], algebra: Any, functions: Any, sort_fn: Any, integer: np.ndarray
+) -> list[Any] | None:
     """The forms of an opened jaxpr of `(*data, point)`; None if it has an equation with no rule.
 
-    `functions` are the names that `algebra.function` takes, and `integer` says which variables are whole.
+    `functions` are the names that `algebra.function` takes, `sort_fn` sorts forms, and `integer` is a mask.
     """
     point = np.fromiter(({1 + i: 1.0} for i in range(integer.size)), object, integer.size)
     try:
-        (result,) = _Writer(algebra, functions, integer).follow(jaxpr, [*data, point])
+        (result,) = _Writer(algebra, functions, sort_fn, integer).follow(jaxpr, [*data, point])
     except _NoRule:
         return None
     return _forms(result).tolist()

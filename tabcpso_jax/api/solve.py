@@ -122,8 +122,8 @@ def solve(
         pitfalls.IntegerCheck(spec, traced).refuse_faults()
         if dtype == np.float64:
             pitfalls.rounded_data(spec, traced)
-        task = make_task(spec, traced.layout, dtype, budget, target, max_evals is None)
-        strategy = choose(chosen, task, traced, platform)
+        plain = make_task(spec, traced.layout, dtype, budget, target, max_evals is None)
+        strategy = choose(chosen, plain, traced, platform)
         task, model, data = strategy.task, Model.of(spec, traced, strategy), Data.of(spec, traced, strategy.task)
         inputs = jax.tree.map(
             lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, (task, data, key)
@@ -131,7 +131,7 @@ def solve(
         effort: xla.Effort = "long" if task.newton else "short"  # The older emitters scatter slowly.
         outermost = not jaxprs.under_transformation(*jax.tree.leaves(inputs))
         kind = strategy.method, engines.primitives(model, task), effort, platform, outermost
-        fitting = None if spec.loss is None else Fitting(spec, task._replace(structure=None))
+        fitting = None if spec.loss is None else Fitting(spec, plain)
         safe = functools.partial(lapack.unbatched, primitives=lapack.FACTORISES, platform=platform)
         if fitting is not None and suits_gauss_newton(chosen, task):
             z, y, evals, tolerance = safe(fitting.searched)(key)

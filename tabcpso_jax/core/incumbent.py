@@ -46,7 +46,7 @@ class Incumbent(NamedTuple):
 
     x: Array  # (3, n)
     y: Array  # (3, 1 + m)
-    rank: Array  # (3, 2) the largest violation, then the objective with its handicap
+    rank: Array  # (3, 2) the `ranking.violation`, then the objective with its handicap
     noise: Array  # (1 + m,) how far rounding may move each value
     history: Array  # (HISTORY, 2) the best objective and violation
     history_evals: Array  # (HISTORY,) 0 where nothing was recorded
@@ -120,9 +120,8 @@ def _rejudged(incumbent: Incumbent, task: Task, learnt: Bands) -> Incumbent:
     over = jnp.where(task.c_upper < jnp.inf, jnp.where(task.c_lower > -jnp.inf, jnp.abs(y), y) - tolerance, 0.0)
     violation, cost = incumbent.rank.T
     # A caller's own band may be loosened, so only the default's can change a verdict.
-    own = jnp.max(jnp.where(task.centred, over, 0.0), axis=1, initial=0.0)
-    others = jnp.where(violation > 0, jnp.max(jnp.where(task.centred, 0.0, over), axis=1, initial=0.0), 0.0)
-    violation = jnp.where(violation < jnp.inf, jnp.maximum(own, others), jnp.inf)
+    over = jnp.where(task.centred | (violation > 0)[:, None], over, 0.0)
+    violation = jnp.where(violation < jnp.inf, ranking.violation(over), jnp.inf)
     return incumbent._replace(rank=jnp.stack([violation, cost], axis=1), bands=learnt)
 
 
@@ -136,7 +135,7 @@ def _offered(
         incumbent, own = _rejudged(incumbent, task, learnt), bands.allowance_at(learnt, task, x)
         limits = limits._replace(c_upper=barrier(bands.tolerances(learnt, task, own.band)).T)
     over = overshoot(limits, y)
-    worst = ranking.worst(over, 0)
+    worst = ranking.violation(over, 0)
     usable = live & jnp.isfinite(y[0]) & (worst < jnp.inf)
     edges = jnp.sum(over > -margins(incumbent, task)[:, :, None], axis=1, dtype=y.dtype)
     allowed = usable & eligible & ((indices(3) == BEST)[:, None] | (jnp.concatenate([edges[:1], edges]) == 0))

@@ -55,6 +55,7 @@ class Task(NamedTuple):
     loose: Array | None = None  # if not None, a finish in float64 follows: see `incumbent.resolvable`
     costly: Array | None = None  # if not None, each point is a call from the host, and may take minutes
     relative: Array | None = None  # (m,) not 0 for an equality whose tolerance follows its terms: see `bands`
+    first: Array | None = None  # (n,) where the first local search begins; NaN if the user gave no point
 
     @property
     def n(self) -> int:
@@ -127,6 +128,10 @@ class Task(NamedTuple):
     def home(self) -> Array:
         """A point of the box at which the model may be called, for a run that has none yet."""
         return self.lower if self.unscaled is None else self.unscaled.centre
+
+    def given_or(self, x: Array, wanted: Array | bool = True) -> Array:
+        """The user's first point, if there is one and it is `wanted`; or else `x`."""
+        return x if self.first is None else jnp.where(wanted & (self.first == self.first), self.first, x)
 
     @property
     def width(self) -> Array:

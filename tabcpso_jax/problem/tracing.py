@@ -1,7 +1,7 @@
 """Trace the user's functions once a call, into a program and the data that it reads.
 
 Tracing afresh, past JAX's own caches, is what keeps a changed global or closure from giving a stale answer.
-Captured arrays become data, so new values of them need no new compile.
+Captured arrays and Python's numbers become data, so new values of them need no new compile.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compat import callbacks, checkpointed, counts, fingerprint, forks, held, jaxprs, runtime_errors, xla
+from .._compat import callbacks, checkpointed, counts, fingerprint, forks, held, jaxprs, literals, runtime_errors, xla
 from .data import cast, data_leaves, with_data
 from .layout import Layout
 from .spec import Spec
@@ -175,6 +175,9 @@ def trace(spec: Spec, dtype: np.dtype, retry: bool = True) -> Traced:
     closed = jaxprs.without_references(closed)
     jaxpr = counts.as_written(plain := runtime_errors.as_nan(jaxprs.opened(closed)))
     constants = [cast(constant, None) for constant in closed.consts]
+    if (found := literals.lifted(jaxpr)) is not None:
+        jaxpr, constants = found[0], [found[1], *constants]
+        plain = literals.with_first(plain, jaxpr.invars[0])
     mark = fingerprint.of(jaxpr)
     if callbacks.PRIMITIVE in mark.primitives:
         jaxpr = jaxprs.rewritten(callbacks.mappable, jaxpr)

@@ -19,10 +19,10 @@ import numpy as np
 
 from .._compat import lapack
 from ..core.arrays import repeated
-from ..core.steps import DONE
+from ..core.steps import DONE, PLAN
 from ..problem.notices import warn
 from ..problem.spec import Spec
-from . import blas, engines, machine, observations, programs, regrouping, snapshot, watchdog
+from . import blas, engines, machine, observations, programs, regrouping, reviews, snapshot, strategy, watchdog
 from .compiled import CompiledProblem
 from .options import Options
 from .regrouping import PADDING, Batch
@@ -45,7 +45,7 @@ class CompiledSearch(CompiledProblem):
         self, spec: Spec, options: Options, over: tuple[np.ndarray, ...] = (), dropped: np.ndarray | None = None
     ) -> None:
         self.abandoned: list[Future[Any]] = []  # Calls that were given up. Each holds a thread of JAX's until it ends.
-        # Every run's last known state. Only a checkpoint needs more of it than the outcome.
+        # Every run's last known state. Only a checkpoint or a review needs more of it than the outcome.
         self._whole = options.checkpoint is not None
         self._waiting, self._live = deque[Batch](), list[Batch]()
         self._sampling: Future[list[Any]] | None = None
@@ -55,24 +55,37 @@ class CompiledSearch(CompiledProblem):
 
     def _plan(self) -> None:
         super()._plan()
+        runs, size = len(self.options.seeds), self._total * sum(leaf.nbytes for leaf in jax.tree.leaves(self._blank))
+        self._cases, fits = self._total // runs, not self._finishes and size <= machine.CPU_LIVE_BYTES
+        self._reviewed = fits and strategy.pools(self._strategy.method, self.task, runs, self._cases)
+        if self._reviewed:
+            self._whole, self._blank = True, jax.tree.map(np.array, self._blank)
+            self._blank.schedule.pause[...] = reviews.first_pause(self.task)
         self._rows = repeated(self._blank if self._whole else Outcome.of(self._blank), len(self._numbers))
+
+    @property
+    def _paused(self) -> np.ndarray:
+        return reviews.paused(self._rows) & self._reviewed
 
     @property
     def finished(self) -> bool:
         """Whether every run on this host has ended."""
-        return not self._waiting and not self._live
+        return not self._waiting and not self._live and not self._paused.any()
 
     @property
     def stuck(self) -> bool:
         """Whether a call that was given up is still running."""
         return not all(call.done() for call in self.abandoned)
 
+    def _deal(self) -> None:
+        """Put the runs that are to go on in batches."""
+        places, going = itertools.cycle(enumerate(self._engines)), np.flatnonzero(self._rows.phase != DONE)
+        self._waiting = deque(Batch(own, *next(places)) for own in regrouping.cut(going, self.width))
+
     def prepare(self) -> None:
-        """Compile, and deal the runs out in batches."""
+        """Compile, and deal the runs out."""
         devices, runs = self._compile_to_fit(), len(self._numbers)
-        places = itertools.cycle(enumerate(self._engines))
-        batches = [Batch(own, *next(places)) for own in regrouping.cut(np.arange(runs), self.width)]
-        self._waiting = deque(batch for batch in batches if np.any(self._rows.phase[batch.filled] != DONE))
+        self._deal()
         each = self.width * machine.working_bytes(self.strategy.method, self.task)
         on_cpu, fit = devices[0].platform == "cpu", machine.memory(devices[0]) * 3 // 4 // (each + self.scratch_bytes)
         self._threads = max(1, min(min(machine.cores(), fit) if on_cpu else len(devices), runs))
@@ -180,6 +193,9 @@ class CompiledSearch(CompiledProblem):
         if self._holds_blas:
             self._holds_blas = False
             blas.hold(self)
+        if not self._waiting and not self._live and self._paused.any():
+            self._rows = reviews.reviewed(self._rows, self._cases)
+            self._deal()
         while self._waiting and len(self._live) < self._window:
             self._live.append(self._waiting.popleft())
         once, began = seconds is None, time.perf_counter()
@@ -239,7 +255,8 @@ class CompiledSearch(CompiledProblem):
         for batch in self._live:
             if batch.state is not None:
                 self._fetch(batch, stages)
-        return Outcome.of(self._rows, stages).unpadded(self.layout)
+        phase = np.where(self._paused, PLAN, self._rows.phase)
+        return Outcome.of(self._rows, stages)._replace(phase=phase).unpadded(self.layout)
 
     def export(self) -> dict[str, Any]:
         """The whole state of each run that has begun."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from .._compat import expansion, fingerprint, jaxprs
-from ..core.algebra.expressions import Expressions, NotAlgebraic
+from ..core.algebra.expressions import Expressions, Form, NotAlgebraic
 from ..core.algebra.graph import DENSE, Graph
 from ..core.algebra.operations import FUNCTIONS
+from ..core.algebra.sorting import Sorter
 from ..core.local import sparse as colouring
 from ..core.local.pattern import Pattern
 from ..core.opening import newton, outline
@@ -113,15 +114,22 @@ def _model(traced: Traced, task: Task, functions: Functions) -> Model:
     )
 
 
-def _written_out(traced: Traced, task: Task, data: list[Any]) -> Outline | None:
-    spec, size = traced.spec, task.n + task.m
+def expanded(traced: Traced, data: list[Any], sums: Collection[tuple[int, int]] = ()) -> tuple[Expressions, list[Form]]:
+    """The rows of a traced model, with these `sums` of its sorted arrays and any others that it needs."""
+    size = (n := traced.spec.space.size) + traced.layout.size
+    sorter = Sorter(expressions := Expressions(n, NODES + NODES_EACH * size, TERMS + TERMS_EACH * size), sums)
+    if (rows := expansion.rows(traced.plain, data, expressions, FUNCTIONS, sorter, traced.spec.space.integer)) is None:
+        raise NotAlgebraic("it has an operation with no rule")
+    lacking = sorter.lacking(rows)
+    return expanded(traced, data, {*sums, *lacking}) if lacking else (expressions, rows)
+
+
+def _written_out(traced: Traced, task: Task, data: list[Any]) -> Outline:
+    spec = traced.spec
     if isinstance(written := spec.fun, Written) and len(written.rows) == 1 + task.m and spec.space.blocks is None:
         expressions, rows, graph = written.expressions, written.rows, written.graph if spec.sign > 0 else None
     else:
-        expressions, graph = Expressions(task.n, NODES + NODES_EACH * size, TERMS + TERMS_EACH * size), None
-        if (traced_rows := expansion.rows(traced.plain, data, expressions, FUNCTIONS, spec.space.integer)) is None:
-            return None
-        rows = traced_rows
+        (expressions, rows), graph = expanded(traced, data), None
     rows = [{atom: spec.sign * weight for atom, weight in rows[0].items()}, *rows[1:]]
     return outline.of_expressions(task, _model(traced, task, graph or Graph(expressions, rows)), expressions, rows)
 
@@ -131,8 +139,7 @@ def outline_of(traced: Traced, task: Task, data: list[Any], device: Any) -> Outl
     """None if the opening has no way to search the model. The caller has entered the scope of float64."""
     space, jaxpr = traced.spec.space, traced.program.jaxpr
     with contextlib.suppress(NotAlgebraic):
-        if (found := _written_out(traced, task, data)) is not None:
-            return found
+        return _written_out(traced, task, data)
     passes = jaxprs.largest_array(jaxpr) * min(task.n, max(1 + task.m, 32))
     if space.integer.any():
         return None

@@ -25,6 +25,7 @@ from .._compat import dependence, jaxprs
 from .._compat.dependence import Dependence
 from ..core.arrays import constant
 from ..core.fit.multistart import Effort
+from ..core.hybrid import schedule
 from ..core.hybrid.move import Move
 from ..core.local.pattern import Pattern, Relaxation, Structure
 from ..core.local.solvers import DENSE_LIMIT
@@ -128,6 +129,12 @@ def default_budget(settings: Settings, n: int) -> int:
     if method_of(settings).published:
         return swarms
     return min(max(EVALS_PER_VARIABLE * n, LEAST_CAP, swarms), max(USUAL_CAP, 1_000 * n))
+
+
+def pools(method: Method, task: Task, runs: int, cases: int) -> bool:
+    """Whether the compiled runs of a call are reviewed together. A target asks for more than their agreement."""
+    several = (runs >= schedule.HITS or cases > 1) and jax.process_count() == 1
+    return several and not method.published and bool(task.self_stop) and float(task.target) == -np.inf
 
 
 def finishes(settings: Settings, dtype: np.dtype) -> bool:
@@ -399,6 +406,8 @@ def choose(
         assert isinstance(settings, Hybrid)
         reading = _reading(traced, task, varying)
         task = task._replace(structure=reading.structure)
+        if traced is not None and len(task.x0) == 1:  # It is the `first`, so its program is that of a call with none.
+            task = task._replace(x0=task.x0[:0])
         if task.structure is not None and task.self_stop and not finishing:
             task = task._replace(budget=constant(_large_budget(int(task.budget), task), np.int32))
         if method.parts.breakpoints and (task.m or traced is None):

@@ -54,6 +54,7 @@ def make_task(spec: Spec, layout: Layout, dtype: np.dtype, budget: Any, target: 
         c_upper=constant(tolerance),
         constraints=constant(layout.size, np.int32),
         x0=constant(x0),
+        first=constant(x0[0] if len(x0) else np.full(space.size, np.nan), dtype),
         budget=scalar(budget, np.int32),
         target=scalar(-np.inf if target is None else spec.sign * target, dtype),
         self_stop=constant(self_stop),

@@ -11,6 +11,7 @@ from tabcpso_jax.core.algebra.epigraph import epigraph
 from tabcpso_jax.core.algebra.expressions import Expressions, NotAlgebraic
 from tabcpso_jax.core.algebra.graph import Graph
 from tabcpso_jax.core.algebra.operations import FUNCTIONS
+from tabcpso_jax.core.algebra.sorting import Sorter
 
 MATRIX = np.arange(18.0).reshape(3, 6) % 5 - 2
 
@@ -27,7 +28,7 @@ def written(function, n=6, integer=False):
         Expressions(n, 50_000, 3_000_000),
     )
     return expressions, expansion.rows(
-        jaxprs.opened(closed), closed.consts, expressions, FUNCTIONS, np.full(n, integer)
+        jaxprs.opened(closed), closed.consts, expressions, FUNCTIONS, Sorter(expressions), np.full(n, integer)
     )
 
 
@@ -79,7 +80,7 @@ def test_values_and_slopes_are_those_of_jax(function):
 @pytest.mark.parametrize(
     "function",
     [
-        jnp.sort,
+        jnp.argsort,
         jnp.floor,
         jax.lax.stop_gradient,
         lambda x: jnp.where(x > 0, x, 0),

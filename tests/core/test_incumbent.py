@@ -33,5 +33,11 @@ def test_numpy_and_jax_rank_as_a_plain_loop_does(seed, x64):
     plain = [(max(0, *np.where(np.isnan(c), np.inf, c)), f) if np.isfinite(f) else (np.inf, np.inf) for f, *c in y]
     for xp in (np, jax.numpy):
         rank = ranking.rank(y[:, 0], y[:, 1:], xp)
-        assert np.array_equal(np.transpose(rank), plain)
-        assert rank.beats(ranking.Rank(*plain[0])).tolist() == [each < plain[0] for each in plain]
+        assert np.allclose(own := np.transpose(rank), plain, 2 * ranking.OTHERS, 0)
+        assert rank.beats(ranking.Rank(*own[0])).tolist() == [each < own[0].tolist() for each in own.tolist()]
+
+
+def test_beside_a_constraint_that_cannot_be_met_it_pays_to_meet_the_others():
+    over = np.array([[5.0, 4.0], [5.0, -1.0], [5.1, -1.0], [-1.0, 0.0], [np.nan, 1.0], [np.inf, 1.0]])
+    violation = ranking.rank(np.zeros(6), over, np).violation
+    assert violation[1:].tolist() == [5.0, 5.1, 0.0, np.inf, np.inf] and 5.0 < violation[0] < 5.00001

@@ -121,6 +121,9 @@ class Shapes:
         return min(form.values()) >= 0 and all(squares)
 
     def _of_node(self, node: Node) -> tuple[Shape, tuple[int, int]]:
+        if node.operation == "threshold":
+            lows, highs = zip(*(self.atoms[atom][:2] for atom in node.a))
+            return Shape(min(lows), max(highs)), (0, 0)
         a, b = self.of(node.a), self.of(node.b)
         if node.operation == "rounded":
             return a, (1, 0)

@@ -1,7 +1,7 @@
 """A model without its kinks: a maximum that can only do harm by being large becomes a variable above its arguments.
 
-That covers `abs`, `max` and `min` wherever the objective and the inequalities rise with them, and no equality reads
-them. The two models have the same optima, and local solvers converge on the second.
+That covers `abs`, `max`, `min` and the sums of `sorting` wherever the objective and the inequalities rise with them,
+and no equality reads them. The two models have the same optima, and local solvers converge on the second.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from .convexity import Shapes
-from .expressions import Expressions, Form
+from .expressions import Expressions, Form, NotAlgebraic
 
 
 class Epigraph(NamedTuple):
@@ -44,7 +44,12 @@ def epigraph(
     """None if there is no such kink."""
     n, nodes = expressions.n, dict(expressions.needed(rows))
     kinked = any(node.operation == "max" for node in nodes.values())
-    if not kinked or not (harmful := _harmful(expressions, rows, equality, shapes)):
+    harmful = _harmful(expressions, rows, equality, shapes) if kinked else set()
+    free = {atom for atom, node in nodes.items() if node.operation == "threshold"}
+    own = (atom for atom, node in nodes.items() if node.operation == "max" and not free.isdisjoint(node.a))
+    if free and not harmful.issuperset(own):
+        raise NotAlgebraic("a sum of the largest entries can do good by being large")
+    if not harmful:
         return None
 
     def arguments(atom: int) -> Iterator[Form]:
@@ -59,9 +64,9 @@ def epigraph(
 
     wanted = set[int]().union(*rows)
     for atom, node in reversed(nodes.items()):
-        if atom in wanted:
+        if atom in wanted and atom not in free:
             wanted.update(*(arguments(atom) if atom in harmful else node[1:]))
-    atoms = sorted(harmful & wanted)
+    atoms = sorted((harmful | free) & wanted)
     made = Expressions(n + len(atoms), expressions.most_nodes, expressions.most_terms)
     place = {atom: i for i, atom in enumerate([*range(1 + n), *atoms])}
 
@@ -69,7 +74,8 @@ def epigraph(
         return {place[atom]: coefficient for atom, coefficient in form.items()}
 
     for atom, node in nodes.items():
-        if atom in wanted and atom not in harmful:
+        if atom in wanted and atom not in place:
             (place[atom],) = made.node(node.operation, moved(node.a), moved(node.b))
-    above = [made.sum([moved(form), moved({atom: 1.0})], [1, -1]) for atom in atoms for form in arguments(atom)]
+    pairs = ((form, {atom: 1.0}) for atom in atoms if atom not in free for form in arguments(atom))
+    above = [made.sum(map(moved, pair), [1, -1]) for pair in pairs]
     return Epigraph(made, [*map(moved, rows), *above], atoms)

@@ -39,6 +39,7 @@ class Level(NamedTuple):
     atoms: slice
     groups: list[tuple[str, slice]]
     chain: _Chain
+    thresholds: list[int]  # the nodes that are
 
 
 class Sweep(NamedTuple):
@@ -71,6 +72,16 @@ def _operation(node: Node) -> str:
     return "square" if degree == 2 else "fixed power"
 
 
+def _arguments(level: Level, atoms: np.ndarray) -> np.ndarray:
+    """(2, nodes, ...). A threshold's first form counts its entries, and its value lies after the b-th largest."""
+    found, forms = (level.arguments @ atoms).reshape(2, -1, *atoms.shape[1:]), level.arguments
+    for i in level.thresholds:
+        own, k = slice(*forms.indptr[i : i + 2]), int(found[1, i].flat[0])
+        entries = np.sort(np.repeat(atoms[forms.indices[own]], forms.data[own].astype(int), axis=0), axis=0)
+        found[0, i] = (entries[-k] + entries[-k - 1]) / 2
+    return found
+
+
 class Graph:
     """Some rows as functions of a point. The caller has told NumPy to pass over NaN and overflow."""
 
@@ -94,7 +105,8 @@ class Graph:
             chain, names = self._chained(arguments, len(nodes)), dict.fromkeys(operations)
             pairs = itertools.pairwise([*map(operations.index, names), len(nodes)])
             groups = [(name, slice(*pair)) for name, pair in zip(names, pairs)]
-            self.levels.append(Level(arguments, slice(first, first := first + len(nodes)), groups, chain))
+            thresholds = [i for i, name in enumerate(operations) if name == "threshold"]
+            self.levels.append(Level(arguments, slice(first, first := first + len(nodes)), groups, chain, thresholds))
             ends = self._starts[first - len(nodes)] + np.cumsum(np.bincount(chain.row, minlength=len(nodes)))
             self._starts[first - len(nodes) + 1 : first + 1] = ends
             if ends[-1] > self._variables.size:
@@ -159,7 +171,7 @@ class Graph:
         """At one point, or at one a column."""
         atoms = self._atoms(x)
         for level in self.levels:
-            (a, b), made = (level.arguments @ atoms).reshape(2, -1, *x.shape[1:]), atoms[level.atoms]
+            (a, b), made = _arguments(level, atoms), atoms[level.atoms]
             for operation, own in level.groups:
                 made[own] = OPERATIONS[operation].value_fn(np, a[own], b[own])
         return self.rows @ atoms
@@ -170,7 +182,7 @@ class Graph:
         every_argument, every_partial = np.empty((2, 2, atoms.size - first))
         for level in self.levels:
             nodes = slice(level.atoms.start - first, level.atoms.stop - first)
-            a, b = every_argument[:, nodes] = (level.arguments @ atoms).reshape(2, -1)
+            a, b = every_argument[:, nodes] = _arguments(level, atoms)
             made, partials, chain = atoms[level.atoms], every_partial[:, nodes], level.chain
             for operation, own in level.groups:
                 made[own] = OPERATIONS[operation].value_fn(np, a[own], b[own])

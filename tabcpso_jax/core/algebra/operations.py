@@ -81,6 +81,7 @@ OPERATIONS = {
     **{name: _of_function(name, own) for name, own in FUNCTIONS.items()},
     **JUMPS,
     "rounded": Operation(lambda _, a, __: a, lambda *_: (1.0, 0.0)),
+    "threshold": Operation(lambda _, a, __: a),  # Of `sorting`. A graph puts its value in the place of a.
     "max": Operation(lambda xp, a, b: xp.maximum(a, b), lambda a, b, _: (own := (1 + np.sign(a - b)) / 2, 1 - own)),
     "product": Operation(lambda _, a, b: a * b, lambda a, b, _: (b, a), lambda *_: (0.0, 1.0, 0.0), (0, 1, 0)),
     "quotient": Operation(

@@ -95,7 +95,8 @@ def _proceed(run: State, task: Task, wants: Array) -> State:
     status = barrier(incumbent.status(run.incumbent, task, settled=wants >= PLAN))
     # What is too little for a Jacobian is still spent, on points.
     too_dear = (wants == JACOBIAN) & (task.budget - run.incumbent.evals <= task.iteration_cost)
-    return run._replace(status=status, phase=jnp.where(status == RUNNING, jnp.where(too_dear, GENERATION, wants), DONE))
+    wants = schedule.held(run.schedule, task, run.incumbent, jnp.where(too_dear, GENERATION, wants))
+    return run._replace(status=status, phase=jnp.where(status == RUNNING, wants, DONE))
 
 
 def tell_generation(method: Method, task: Task, run: State, query: Query, y: Array) -> State:

@@ -107,8 +107,7 @@ def refill(method: Method, task: Task, run: State) -> State:
 
     def begun(lane: Lanes, operator: Array, number: Array, numbers: Draw, begins: Array) -> Lanes:
         start, origin, _ = multistart.opening(task, run, operator, numbers)
-        if len(task.x0):
-            start = start._replace(x=jnp.where(number == 1, task.x0[0], start.x))
+        start = start._replace(x=task.given_or(start.x, number == 1))
         distance = searches.distance(task, start.x, lead.centre(run))
         turn = booked._replace(operator=operator, origin=jnp.int32(origin), searches=number, distance=distance)
         return tree_where(begins, _filled(lane, solver_of(method).begin(lane.local, start), turn), lane)

@@ -11,11 +11,13 @@ from jax import Array
 from ..arrays import barrier, counter, epsilon, full
 from ..de.population import Population
 from ..incumbent import BEST, ROUNDINGS, Incumbent
+from ..steps import DONE, PLAN
 from ..task import Task
 from . import operators, stopping
 
 GENERATIONS = -1  # The last operator of every method. Its turn is a global phase.
 NONE, ANYWHERE, AT_BEST, NEAR = range(4)  # Where a turn's local search began, if it has one.
+NEVER = 2**31 - 1
 
 # Tuned by trial.
 HITS, MISSES_PER_HIT = 8, 6  # Multistart suffices once this many random starts agree, and few enough did not.
@@ -46,6 +48,7 @@ class Schedule(NamedTuple):
     size: Array  # () the largest size of the objective that the population has shown, up to 1
     operators: operators.Statistics
     distance: Array  # () how far from the incumbent the last local search began, in box widths
+    pause: Array  # () the evaluations after which a run with no budget waits for a review of all the runs
 
     @property
     def hard(self) -> Array:
@@ -73,6 +76,7 @@ def start(dtype: np.dtype, local_first: bool, count: int) -> Schedule:
         size=zero,
         operators=operators.start(count, dtype),
         distance=zero,
+        pause=counter(NEVER),
     )
 
 
@@ -93,6 +97,20 @@ def as_time(task: Task, operations: Any) -> Any:
     return operations * (task.structure.work / task.structure.operations)
 
 
+def tolerances(f: Any, noise: Any, size: Any, xp: Any = jnp) -> tuple[Any, Any]:
+    """What a real gain on the objective `f` is; and within what another value agrees with it."""
+    eps = epsilon(f)
+    # The noise less its share of |f| measures how much f varies, to which a large constant adds nothing.
+    varies = xp.minimum(xp.abs(f), noise / eps - ROUNDINGS * xp.abs(f))
+    close = xp.maximum(xp.maximum(eps**VARIATION_DIGITS * varies, eps**-NOISE_DIGITS * noise), eps**SIZE_DIGITS * size)
+    return close, eps**-AGREEMENT_DIGITS * close
+
+
+def held(schedule: Schedule, task: Task, incumbent: Incumbent, wants: Array) -> Array:
+    """The phase that a run `wants`, unless it is to pause before its plan."""
+    return jnp.where((wants == PLAN) & task.self_stop & (incumbent.evals >= schedule.pause), DONE, wants)
+
+
 def noted(
     schedule: Schedule,
     task: Task,
@@ -106,16 +124,10 @@ def noted(
     In lanes, `local_f` and the searches' `origin` have one entry each.
     """
     violation, f, noise = incumbent.rank[BEST, 0], incumbent.y[BEST, 0], incumbent.noise[0]
-    eps = epsilon(f)
     size = jnp.clip(jnp.max(jnp.where(population.f < jnp.inf, jnp.abs(population.f), 0.0)), schedule.size, 1.0)
-    # The noise less its share of |f| measures how much f varies, to which a large constant adds nothing.
-    varies = jnp.minimum(jnp.abs(f), noise / eps - ROUNDINGS * jnp.abs(f))
-    close = jnp.maximum(
-        jnp.maximum(eps**VARIATION_DIGITS * varies, eps**-NOISE_DIGITS * noise), eps**SIZE_DIGITS * size
-    )
+    close, agreement = tolerances(f, noise, size)
     marked_violation, marked_f = schedule.mark[0], schedule.mark[1]
     gained = jnp.where(marked_violation > 0, violation < VIOLATION_GAIN * marked_violation, f < marked_f - close)
-    agreement = eps**-AGREEMENT_DIGITS * close
     gained, same = barrier((gained, (violation == 0) & (jnp.abs(local_f - f) <= agreement)))
     # In lanes, the last digits of the best value may come after other searches have ended beside it.
     overtaken = gained if task.lanes is None else gained & ((marked_violation > 0) | (marked_f - f > agreement))

@@ -96,7 +96,7 @@ def _opened(method: Method, task: Task, run: State, turn: Turn, operator: Array)
         opening = own if opening is None else opening if own is None else tree_where(seen >= 0, own, opening)
     if opening is None:
         return run, None
-    x = jnp.where(run.schedule.searches == 0, task.x0[0], opening.start.x) if len(task.x0) else opening.start.x
+    x = task.given_or(opening.start.x, run.schedule.searches == 0)
     run = run._replace(schedule=run.schedule._replace(distance=searches.distance(task, x, lead_of(method).centre(run))))
     phase = jnp.where(operator == GENERATIONS, jnp.int32(GENERATION), opening.phase)
     opening = opening._replace(start=opening.start._replace(x=x), phase=phase)

@@ -163,7 +163,7 @@ def plan(
     plan = _Plan(rows, root, going_on, numbers.part(slice(n)), numbers.part(slice(n, 2 * n)), uniforms)
     anywhere = sample(presolve.narrowed(task, root), plan.each.fine)
     base = jnp.where(kind == INCUMBENT, incumbent.x[BEST], jnp.where(kind == RANDOM, anywhere, dives.walk.at.x))
-    base = jnp.where(kind == OPENING, task.x0[0] if len(task.x0) else anywhere, base)
+    base = jnp.where(kind == OPENING, task.given_or(anywhere), base)
     box, empty, rounds = _neighbourhood(dives, task, plan, base, wanted)
 
     branching = wanted & ~empty & (going_on | (kind == BETTER) | (kind == NEXT))
@@ -184,7 +184,7 @@ def plan(
     fixing &= ~assigned.empty & ((kind != MOVE) | ~visited.has(dives.walk.known, task, assigned.box[0]))
 
     # The opening search only evaluates a point, for its derivatives, unless that is the user's.
-    opening = jnp.where(integer | (len(task.x0) == 0), base, root)
+    opening = jnp.where(integer | jnp.isnan(task.given_or(base + jnp.nan)), base, root)
     final = jnp.where(kind == OPENING, opening, jnp.where(fixing, assigned.box, box))
     reduced = presolve.reduced(task, rows, root, final)
     stage = jnp.where(fixing | (kind == OPENING), FIXED, jnp.where(relaxing, RELAXED, jnp.int32(IDLE)))
