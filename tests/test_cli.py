@@ -126,3 +126,13 @@ def test_a_name_that_the_output_cannot_encode_is_escaped(tmp_path, monkeypatch):
     (path := tmp_path / "runs.csv").write_text("algorithm,problem,fun,violation\nε-DE,g06,-6900,0\n", encoding="utf-8")
     monkeypatch.setattr("sys.stdout", out := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
     assert main(["report", str(path)]) == 0 and rb"\u03b5-DE" in out.buffer.getvalue()
+
+
+def test_bench_makes_default_calls_if_told_to(capsys, tmp_path):
+    assert main(["bench", "g06", "--no-budget", "--json", "--out", str(tmp_path)]) == 0
+    (record,) = json.loads(capsys.readouterr().out)
+    assert (record["successes"], record["options"]["max_evals"]) == (30, None)
+    assert 0 < record["evals_to_success"] <= max(record["each_run"]["evals"]) < 20_000
+    assert main(["report", str(tmp_path)]) == 0
+    assert main(["bench", "g06", "--out", str(tmp_path)]) == 2
+    assert main(["bench", "g06", "--no-budget", "--max-evals", "9"]) == 2

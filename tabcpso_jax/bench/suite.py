@@ -72,7 +72,7 @@ def settings(problem: Benchmark, options: dict[str, Any], stop_at_success: bool)
         **vars(read.method),
         "runs": len(read.seeds),
         "seed": read.seeds[0],
-        "max_evals": read.budget,
+        "max_evals": None if read.self_stop else read.budget,
         "dtype": read.dtype.name,
         "stop_at_success": stop_at_success,
     }
@@ -95,17 +95,21 @@ def measure(problem: Benchmark, options: dict[str, Any], label: str, stop_at_suc
     """One problem's record.
 
     Unless they `stop_at_success`, the runs spend their whole budget. They are then repeated with a target,
-    which changes only where they stop, to count the evaluations to success.
+    which changes only where they stop, to count the evaluations to success. Those of a call with no budget are
+    read from its history.
     """
     recorded, goal = settings(problem, options, stop_at_success), rules.goal(problem.suite, problem.f_best)
     defaults: dict[str, Any] = {"max_evals": problem.budget, "target": goal if stop_at_success else None}
     options = defaults | options
     result = minimize(problem, **options)
     runs, history, needed = result.runs, result.history, np.full(len(result.runs), np.nan)
-    succeeded = np.zeros(len(runs), bool) if goal is None else runs.feasible & (runs.fun <= goal)
+    succeeded = np.zeros(len(runs), bool) if goal is None else runs.feasible & (runs.fun <= goal) & (runs.evals > 0)
     timed = result
     if stop_at_success:
         needed[succeeded] = runs.evals[succeeded]
+    elif recorded["max_evals"] is None and goal is not None:
+        met = (history.violation == 0) & (history.fun <= goal)
+        needed[succeeded] = np.where(met, history.evals, np.inf).min(axis=1)[succeeded]
     elif succeeded.any() and result.status != "interrupted":
         # On an accelerator the number of runs is part of the program, so all are repeated there.
         again = succeeded if jax.default_backend() == "cpu" else np.ones(len(runs), bool)
@@ -116,9 +120,8 @@ def measure(problem: Benchmark, options: dict[str, Any], label: str, stop_at_suc
     if "interrupted" in (result.status, timed.status):
         raise KeyboardInterrupt
     violation = np.where(runs.feasible, 0.0, np.maximum(rules.mean_violation(runs.ineq, runs.eq), np.finfo(float).tiny))
-    marks = np.unique(
-        np.geomspace(min(100, recorded["max_evals"]), recorded["max_evals"], CURVE_POINTS).round().astype(int)
-    )
+    most = recorded["max_evals"] or max(runs.evals.max(), 1)
+    marks = np.unique(np.geomspace(min(100, most), most, CURVE_POINTS).round().astype(int))
     at = np.maximum((history.evals[:, :, None] <= marks).sum(axis=1) - 1, 0)
     curves = np.take_along_axis(np.where(history.violation == 0, history.fun, np.inf), at, 1)
     record = {

@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--generated", action="store_true", help="use generated CEC 2017 instances, which are not official"
     )
+    parser.add_argument("--no-budget", action="store_true", help="make default calls, which stop by themselves")
     parser.add_argument("--stop-at-success", action="store_true", help="end a run once it succeeds, which is quicker")
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="save each problem as it ends, and skip those that are there"
@@ -65,6 +66,10 @@ def _cells(record: dict[str, Any]) -> list[str]:
 def run(arguments: argparse.Namespace) -> int:
     """Run each problem, printing and saving as it ends."""
     options, label = shared.search_options(arguments), arguments.label or (arguments.method or "hybrid").lower()
+    if arguments.no_budget:
+        if "max_evals" in options:
+            raise ValueError("--no-budget and --max-evals contradict each other. Give one of them.")
+        options["max_evals"] = None
     problems = suite.resolve(arguments.names, arguments.dim, arguments.generated)
     used = [suite.settings(problem, options, arguments.stop_at_success) for problem in problems]
     paths = [arguments.out and suite.path_of(arguments.out, problem, label) for problem in problems]
@@ -79,8 +84,9 @@ def run(arguments: argparse.Namespace) -> int:
     ]
     width = max(7, *map(len, names))
     if not arguments.json:
-        budgets = " or ".join(f"{budget:,}" for budget in sorted({own["max_evals"] for own in used}))
-        print(f"{label}: {used[0]['runs']} runs of {budgets} evaluations. The statistics cover the feasible runs.")
+        budgets = " or ".join(f"{budget:,}" for budget in sorted({own["max_evals"] for own in used} - {None}))
+        length = f"of {budgets} evaluations" if budgets else "that stop by themselves"
+        print(f"{label}: {used[0]['runs']} runs {length}. The statistics cover the feasible runs.")
         print(_line("problem", width, list(_COLUMNS)), flush=True)
     for i, problem in enumerate(problems):
         if records[i] is None:
