@@ -28,6 +28,7 @@ if _typing.TYPE_CHECKING:
     from .result.front import Front
     from .result.loading import load
     from .result.result import Result
+    from .result.sweep import Sweep
 
 __all__ = [
     "AskTell",
@@ -39,6 +40,7 @@ __all__ = [
     "Problem",
     "Real",
     "Result",
+    "Sweep",
     "Tracker",
     "Values",
     "find_conflict",
@@ -68,6 +70,7 @@ _HOMES = {
     "result.front": ["Front"],
     "result.loading": ["load"],
     "result.result": ["Result"],
+    "result.sweep": ["Sweep"],
 }
 
 if not _typing.TYPE_CHECKING:  # To a type checker, it would make every name exist.

@@ -170,8 +170,8 @@ def test_importing_changes_no_setting_and_exports_little():
     code += "print(before == dict(jax.config.values))"
     assert output(python(code)).strip() == "True"
     exported = (
-        "AskTell Choice Front Hybrid Integer Paper Problem Real Result Tracker Values find_conflict least_squares "
-        "load minimize pareto problems read_nl solve sweep"
+        "AskTell Choice Front Hybrid Integer Paper Problem Real Result Sweep Tracker Values find_conflict "
+        "least_squares load minimize pareto problems read_nl solve sweep"
     )
     assert tabc.__all__ == exported.split()
 

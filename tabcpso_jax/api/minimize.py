@@ -13,6 +13,7 @@ from ..problem.inputs import refuse_masked
 from ..problem.problem import Problem
 from ..problem.spec import Spec
 from ..result.result import Result
+from ..result.sweep import Sweep
 from ..runtime import finish, hosts, strategy
 from ..runtime.driver import Ending, drive
 from ..runtime.host.calls import HostSearch
@@ -127,7 +128,7 @@ def _cases(over: Any) -> tuple[np.ndarray, ...]:
     return columns
 
 
-def sweep(problem: Problem, over: tuple[Any, ...], **options: Any) -> list[Result]:
+def sweep(problem: Problem, over: tuple[Any, ...], **options: Any) -> Sweep:
     """Solve one problem for many parameter sets, with one compile.
 
     Args:
@@ -136,7 +137,8 @@ def sweep(problem: Problem, over: tuple[Any, ...], **options: Any) -> list[Resul
         **options: As for `minimize`, but without `callback` and `checkpoint`. Each case has the same seeds.
 
     Returns:
-        One result a case. With `jit=False` the cases are solved in turn.
+        A list with one result a case, which also prints as a table, plots and exports.
+        With `jit=False` the cases are solved in turn.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is {problem!r}. Give a tabc.Problem.")
@@ -149,7 +151,11 @@ def sweep(problem: Problem, over: tuple[Any, ...], **options: Any) -> list[Resul
             f"{len(columns[0]):,} cases of {runs} runs are over {MAX_RUNS:,} runs. "
             f"At most {MAX_RUNS // runs:,} cases would fit."
         )
-    cases = list(zip(*columns))
+    return Sweep(_swept(spec, read, columns), columns)
+
+
+def _swept(spec: Spec, read: Options, columns: tuple[np.ndarray, ...]) -> list[Result]:
+    cases, runs = list(zip(*columns)), len(read.seeds)
     if not spec.jit or not cases:
         results: list[Result] = []
         for case in cases:

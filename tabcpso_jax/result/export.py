@@ -1,4 +1,4 @@
-"""A result or a front as CSV, JSON or a data frame, for other programs."""
+"""A result, a sweep or a front as CSV, JSON or a data frame, for other programs."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from ..io.formats import csv_bytes, plain
 from ..problem.inputs import entry_names
 from .front_records import Points
 from .records import Answer
+
+WIDEST_CASE = 50  # Entries.
 
 
 def _columns(name: str, values: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -37,13 +39,14 @@ def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value if isinstance(value, int | float) else str(value)
 
 
+def _joined(rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+    """Each entry that any row has gets a column, which is empty for the others."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.fromiter((row.get(name) for row in rows), object) for name in names}
+
+
 def _aux(aux: Any, stacked: bool) -> dict[str, np.ndarray]:
-    """Unless it is `stacked`, each entry that any row has gets a column, which is empty for the others."""
-    if stacked or aux is None:
-        return dict(_columns("aux", aux))
-    cells = [dict(_cells("aux", own)) for own in aux]
-    names = dict.fromkeys(name for row in cells for name in row)
-    return {name: np.fromiter((row.get(name) for row in cells), object) for name in names}
+    return dict(_columns("aux", aux)) if stacked or aux is None else _joined([dict(_cells("aux", own)) for own in aux])
 
 
 def of_runs(result: Answer) -> dict[str, np.ndarray]:
@@ -54,6 +57,22 @@ def of_runs(result: Answer) -> dict[str, np.ndarray]:
     table |= {f"constraint.{name}": values[:, place] for name, place in result._about["rows"].items()}
     table |= {"stderr": runs.stderr} if runs.stderr.any() else {}
     return table | _aux(runs.aux, result._about["aux_stacked"])
+
+
+def of_cases(results: Sequence[Answer], over: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """Likewise for each case's answer, after its data. An array of data with many entries a case is left out."""
+    narrow = ((f"over[{i}]", column) for i, column in enumerate(over) if column[:1].size <= WIDEST_CASE)
+    names = "fun", "success", "feasible", "violation", "status", "agreement"
+    table = dict(cell for pair in narrow for cell in _columns(*pair))
+    table |= {name: np.array([getattr(result, name) for result in results]) for name in names}
+    rows = [
+        dict(_cells("x", result.x))
+        | dict(_cells("stderr", result.fit and result.fit.stderr))
+        | dict(_cells("constraint", result.constraints))
+        | dict(_cells("aux", result.aux))
+        for result in results
+    ]
+    return table | _joined(rows)
 
 
 def of_front(front: Points) -> dict[str, np.ndarray]:
@@ -78,7 +97,7 @@ def dataframe(table: dict[str, np.ndarray]) -> Any:
         import pandas
     except ImportError:
         raise ImportError("to_dataframe needs pandas: pip install pandas. Or use to_csv.") from None
-    return pandas.DataFrame(table, copy=True)
+    return pandas.DataFrame(table, copy=True).infer_objects()
 
 
 def json_fields(result: Answer) -> dict[str, Any]:

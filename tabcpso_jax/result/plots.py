@@ -6,6 +6,7 @@ import io
 import os
 import sys
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from .records import Answer, Fit
 BLUE, ORANGE, RED, GREY = "#0072b2", "#e69f00", "#d55e00", "#9a9a9a"
 HIGHEST = 1e100  # matplotlib overflows on a logarithmic axis that nears the largest float.
 CURVES = 300  # The convergence of so many runs is drawn.
+VARIABLES = 10  # Of a sweep.
 
 
 def figure(columns: int, rows: int, managed: bool = False) -> tuple[Any, list[Any]]:
@@ -204,3 +206,32 @@ def draw(result: Answer, path: str | os.PathLike[str] | None) -> Any:
     if path is not None:
         save(made, path, 110)
     return made
+
+
+def draw_cases(results: Sequence[Answer], over: list[np.ndarray], path: str | os.PathLike[str] | None) -> Any:
+    """A sweep's optima and their variables: against its data if just one number varies, and else in order."""
+    varying = [(f"over[{i}]", own) for i, own in enumerate(over) if np.any(own != own[:1])]
+    label, at = varying[0] if len(varying) == 1 and varying[0][1].ndim == 1 else ("case", np.arange(len(results)))
+    order, (made, (values, variables)) = np.argsort(at, kind="stable"), figure(2, 1, managed=path is None)
+    at, results = at[order], [results[i] for i in order]
+    solved = np.array([result.success for result in results], bool)
+    values.plot(at, np.where(solved, [result.fun for result in results], np.nan), ".-", color=BLUE)
+    if not solved.all():
+        marks = {"color": RED, "transform": values.get_xaxis_transform(), "clip_on": False}
+        values.plot(at[~solved], 0 * at[~solved], "x", label="no answer", **marks)
+        values.legend(fontsize="small")
+    values.set(xlabel=label, ylabel="fun", title="The optimum of each case")
+    if results:
+        names, flat = results[0]._about["variables"], np.array([*map(_flat_answer, results)])
+        lines = variables.plot(at, np.where(solved[:, None], flat, np.nan)[:, :VARIABLES], ".-")
+        legend(variables, dict(zip(names, lines)), fontsize="small")
+        title = "Its variables" if len(names) <= VARIABLES else f"The first {VARIABLES} of its variables"
+        variables.set(xlabel=label, title=title, xlim=values.get_xlim())
+    if path is not None:
+        save(made, path, 110)
+    return made
+
+
+def _flat_answer(result: Answer) -> np.ndarray:
+    about = result._about
+    return about["fitted"] if "fitted" in about else about["flat"][result.diagnostics.get("best_run", 0)]

@@ -120,3 +120,6 @@ class Result(Answer):
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import html
+import re
 import textwrap
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from . import fit_summary
-from .records import Answer
+from .records import Answer, Optimum
 
 _SHOWN = 12  # Entries of a list, before the rest are only counted.
+_WHOLE, _WIDTH = 200, 89  # Entries of an array, before only its corners are shown; and letters in a line.
+_APART = 4  # Entries of one array that bind, before they are told of together.
+_SAME_VALUE, _ROUNDING = 1e-7, 1e-10  # Of a value's size; and of the largest beside it.
 _FLAWS = {
     "unbounded": "UNBOUNDED. This point is feasible, but there are ever better ones.",
     "unconfirmed": "NOT CONFIRMED. Do not rely on this point.",
@@ -38,8 +44,92 @@ def _by_name(result: Answer) -> Any:
     return dict(zip(names, result.x.tolist())) if own else result.x
 
 
+def _laid_out(array: np.ndarray) -> str:
+    """In its own shape. What is only rounding beside the largest entry is shown as 0."""
+    if array.dtype.kind == "f":
+        array = np.where(np.abs(array) < _ROUNDING * np.abs(array).max(), 0.0, array)
+    width = max(len(show(entry, 5)) for entry in array.ravel()[:: 1 + array.size // 10_000].tolist())
+    formatter: Any = {"all": lambda entry: show(entry.item(), 5).rjust(width * (array.ndim > 1))}
+    return np.array2string(array, _WIDTH, formatter=formatter, threshold=_WHOLE, edgeitems=4)
+
+
+def _point(x: Any) -> list[str]:
+    """A paragraph for what is short, and one for each table or long array."""
+    parts = x if isinstance(x, dict) else {"": x}
+    long = {name: own for name, own in parts.items() if np.ndim(own) > 1 or (np.ndim(own) and len(own) > _SHOWN)}
+    short = {name: own for name, own in parts.items() if name not in long}
+    texts = [show(short if isinstance(x, dict) else x)] if short else []
+    for name, own in long.items():
+        shape = " by ".join(map(str, own.shape)) + " entries" * (own.ndim == 1)
+        texts.append(f"{name}{', ' * bool(name)}{shape}:\n{_laid_out(own)}")
+    return texts
+
+
+def _under(label: str, texts: list[str]) -> list[tuple[str, str]]:
+    return [("" if i else label, text) for i, text in enumerate(texts)]
+
+
+def _limits(multipliers: dict[str, float]) -> list[str]:
+    """Each with its multiplier; or many of one array by their number, with the dearest."""
+
+    def one(name: str) -> str:
+        return name + (f" ({multipliers[name]:.4g})" if np.isfinite(multipliers[name]) else "")
+
+    groups, said = defaultdict(list), []
+    slight = _ROUNDING * np.fmax.reduce(np.abs([0.0, *multipliers.values()]))
+    for name in multipliers:
+        found = re.fullmatch(r"(.*)\[[\d, ]+\](?: (>=|<=) \S+)?", name)
+        groups[found.groups() if found else (name, None)].append(name)
+    for (array, side), names in groups.items():
+        if len(names) <= _APART:
+            said += map(one, names)
+            continue
+        dearest = max(names, key=lambda name: np.nan_to_num(abs(multipliers[name])))
+        what = {">=": "lower bounds", "<=": "upper bounds", None: "entries"}[side]
+        led = f" led by {one(dearest)}" if abs(multipliers[dearest]) > slight else ""
+        said.append(f"{len(names)} {what} of {array}{led}")
+    return said
+
+
+def _binding(result: Answer) -> list[tuple[str, str]]:
+    """Inequalities and bounds come first, since an equality always binds."""
+    found, rows = result.sensitivity, result._about["rows"]
+    limits = found.constraints | found.bounds
+    equal = {name for name in found.constraints if rows[name] >= result.ineq.size}
+    others, equalities = (
+        _limits({name: limits[name].multiplier for name in found.binding if (name in equal) == wanted})
+        for wanted in (False, True)
+    )
+    nothing = "no inequality or bound" if equalities else "nothing"
+    lines = [("binding", listed(others) or nothing)] * bool(others or not result.fit)
+    lines += [("equal", listed(equalities))] * bool(equalities)
+    if others or equalities or "left out" in found.message:
+        lines.append(("", "In brackets: what one unit of slack would gain." if found.unique else found.message))
+    return lines
+
+
+def _optima(result: Answer) -> list[str]:
+    """A line for each value, however many points have it."""
+    values, runs = list[list[Optimum]](), 0
+    for optimum in result.optima:
+        runs += optimum.count
+        agrees = runs <= result.agreement and not result.fit
+        if not values or not (agrees or np.isclose(optimum.fun, values[-1][0].fun, _SAME_VALUE, 0)):
+            values.append([])
+        values[-1].append(optimum)
+    if len(values) == 1:
+        return [f"The optimum is flat, or has twins: {len(values[0])} different points have this value."]
+    lines = []
+    for first, *others in values[:3]:
+        count = first.count + sum(own.count for own in others)
+        who = (("run", "runs"), ("search", "searches"))[bool(result.fit)][count > 1]
+        where = f"{1 + len(others)} different points" if others else textwrap.shorten(show(first.x, 4, 6), 150)
+        lines.append(f"{first.fun:.8g} in {count} {who} at {where}")
+    return lines + [f"and {len(values) - 3} more"] * (len(values) > 3)
+
+
 def _of_fit(result: Answer) -> list[tuple[str, str]]:
-    lines = [("" if i else "x", line) for i, line in enumerate(fit_summary.parameters(result, result.fit))]
+    lines = _under("x", fit_summary.parameters(result, result.fit))
     pairs = fit_summary.correlations(result, result.fit)
     return [*lines, *[("correl", pairs)] * bool(pairs), ("errors", fit_summary.scatter(result.fit))]
 
@@ -49,22 +139,7 @@ def _explanation(result: Answer) -> list[tuple[str, str]]:
         broken = [(name, result._about["broken"][place]) for name, place in result._about["rows"].items()]
         items = [f"{name} by {amount:.3g}" for name, amount in sorted(broken, key=lambda pair: -pair[1]) if amount > 0]
         return [("broken", listed(items))] if items else []
-    found = result.sensitivity
-    limits = found.constraints | found.bounds
-    items = [
-        name + (f" ({limits[name].multiplier:.4g})" if np.isfinite(limits[name].multiplier) else "")
-        for name in found.binding
-    ]
-    lines = [("binding", listed(items) or "nothing")] * bool(items or not result.fit)
-    if items or "left out" in found.message:
-        lines.append(("", "In brackets: what one unit of slack would gain." if found.unique else found.message))
-    if len(result.optima) > 1:
-        for i, optimum in enumerate(result.optima[:3]):
-            runs = f"{optimum.count} {(('run', 'runs'), ('search', 'searches'))[bool(result.fit)][optimum.count > 1]}"
-            lines.append(("" if i else "optima", f"{optimum.fun:.8g} in {runs} at {show(optimum.x, 4, 6)}"))
-        if len(result.optima) > 3:
-            lines.append(("", f"and {len(result.optima) - 3} more"))
-    return lines
+    return _binding(result) + _under("optima", _optima(result) if len(result.optima) > 1 else [])
 
 
 def evidence(result: Answer) -> str:
@@ -81,19 +156,25 @@ def evidence(result: Answer) -> str:
 
 def cost(points: int, jacobians: int, failed: int) -> str:
     """What was evaluated."""
-    said = f"{points:,} points" + f" and {jacobians:,} Jacobians" * bool(jacobians)
+    said = f"{points:,} points" + f" and {jacobians:,} Jacobian{'s' * (jacobians > 1)}" * bool(jacobians)
     return said + f"; {failed:,} points gave no finite value" * bool(failed)
 
 
 def labelled(rows: list[tuple[str, str]]) -> list[str]:
-    """Each text as a paragraph behind its label."""
+    """Each text as a paragraph behind its label. One of several lines keeps them."""
     return [
-        textwrap.fill(text, 100, initial_indent=f"  {label:<8} ", subsequent_indent=" " * 11) for label, text in rows
+        f"  {label:<8} " + (text if "\n" in text else textwrap.fill(text, _WIDTH)).replace("\n", "\n" + " " * 11)
+        for label, text in rows
     ]
 
 
-def describe(result: Answer) -> str:
-    """What `print(result)` shows."""
+def flaw(result: Answer) -> str:
+    """In a word or two, why a result is no success."""
+    return (result._about["flaw"] or "not feasible").upper()
+
+
+def _parts(result: Answer) -> tuple[str, list[tuple[str, str]]]:
+    """The verdict, and the labelled rows."""
     if result.success and "head" in result._about:
         head = result._about["head"]
     elif result.proven and result.agreement < len(result.runs):
@@ -111,9 +192,24 @@ def describe(result: Answer) -> str:
             if result.stderr
             else f"{result.fun:.10g}",
         ),
-        *(_of_fit(result) if result.fit else [("x", show(_by_name(result)))]),
+        *(_of_fit(result) if result.fit else _under("x", _point(_by_name(result)))),
         *_explanation(result),
         ("cost", cost(result.nfev, result.njev, result.nfailed)),
         ("status", result.message),
     ]
+    return head, rows
+
+
+def describe(result: Answer) -> str:
+    """What `print(result)` shows."""
+    head, rows = _parts(result)
     return "\n".join([head, *labelled(rows)])
+
+
+def as_html(result: Answer) -> str:
+    """The same as a table, for a notebook."""
+    head, rows = _parts(result)
+    style = 'style="text-align: left; vertical-align: top; white-space: pre-wrap"'
+    row = f"<tr><th {style}>{{}}</th><td {style}><code>{{}}</code></td></tr>"
+    cells = (row.format(label, html.escape(text)) for label, text in rows)
+    return f"<p><b>{html.escape(head)}</b></p><table>{''.join(cells)}</table>"
