@@ -6,12 +6,19 @@ Each case has a process and a core of its own. Run it from an installed or byte-
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import math
+import os
+import re
 import runpy
+import shutil
+import subprocess
+import sys
 import time
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import tabcpso_jax as tabc
@@ -41,25 +48,48 @@ def _scip(arguments: argparse.Namespace, name: str) -> list[Any]:
     return [time.process_time() - began if solvers.scip(model, LIMIT).f <= model.goal else math.inf]
 
 
+def _model(arguments: argparse.Namespace, name: str) -> tuple[tabc.Problem, float]:
+    if name == "spring":
+        return runpy.run_path(str(common.ROOT / "docs" / "examples" / "spring.py"))["problem"], 0.01266523279
+    everyday = models.module_at(arguments.everyday)
+    return getattr(everyday, f"job_{name}")(), everyday.BEST[name]
+
+
 def _job(arguments: argparse.Namespace, name: str) -> list[Any]:
-    """A default call until it has returned and been printed; and the same again."""
-    with race.empty_cache():
-        if name == "spring":
-            problem, best = (
-                runpy.run_path(str(common.ROOT / "docs" / "examples" / "spring.py"))["problem"],
-                0.01266523279,
-            )
-        else:
-            everyday = models.module_at(arguments.everyday)
-            problem, best = getattr(everyday, f"job_{name}")(), everyday.BEST[name]
-        str(result := tabc.minimize(problem))
-        cold = time.process_time()
-        str(tabc.minimize(problem))
+    """A default call until it has returned and been printed; and the same again. Its cache is kept for an edit."""
+    shutil.rmtree(cache := arguments.work / f"cache-{name}", ignore_errors=True)
+    os.environ["TABCPSO_CACHE"], (problem, best) = str(cache), _model(arguments, name)
+    str(result := tabc.minimize(problem))
+    cold = time.process_time()
+    str(tabc.minimize(problem))
     right = result.success and abs(result.fun - best) <= 1e-6 * abs(best)
     return [cold, time.process_time() - cold, bool(right), result.proven]
 
 
-CASES: list[cases.Case] = [race.floor, _ours, _ipopt, _scip, _job]
+def _edited(arguments: argparse.Namespace, name: str) -> list[Any]:
+    """In a new process, with a term added to the objective."""
+    os.environ["TABCPSO_CACHE"], problem = str(arguments.work / f"cache-{name}"), _model(arguments, name)[0]
+
+    fun = problem._spec.fun
+
+    def edited(x: Any, *args: Any) -> tabc.Values:
+        own = own if isinstance(own := fun(x, *args), tabc.Values) else tabc.Values(own)
+        return own._replace(fun=own.fun + 1e-6 * jax.tree.leaves(x)[0].sum())
+
+    vars(problem).update(_spec=dataclasses.replace(problem._spec, fun=edited))
+    str(tabc.minimize(problem))
+    return [time.process_time()]
+
+
+def _command(_: argparse.Namespace, __: str) -> list[Any]:
+    """The README's first."""
+    words = re.findall(r"bin/tabcpso (.*)", (common.ROOT / "README.md").read_text("utf-8"))[0].split()
+    with race.empty_cache():
+        subprocess.run([sys.executable, "-m", "tabcpso_jax", *words], check=True, capture_output=True)
+    return [sum(os.times()[2:4])]
+
+
+CASES: list[cases.Case] = [race.floor, _ours, _ipopt, _scip, _job, _edited, _command]
 
 
 def _race(arguments: argparse.Namespace, with_integers: bool) -> dict[str, np.ndarray]:
@@ -100,13 +130,20 @@ def mixed(arguments: argparse.Namespace) -> list[Table]:
 
 def everyday(arguments: argparse.Namespace) -> list[Table]:
     """The README's spring, and an engineer's jobs."""
-    t = race.t(arguments)
+    t, first = race.t(arguments), cases.rows(arguments, _job, JOBS)
     rows = [
-        [name, rounded(cold, 3), rounded(cold / t, 2), rounded(warm, 3), *("yes" if flag else "no" for flag in flags)]
-        for name, cold, warm, *flags in cases.rows(arguments, _job, JOBS)
+        [name, rounded(cold, 3), rounded(cold / t, 2), rounded(edit / t, 2), rounded(warm, 3)]
+        + ["yes" if flag else "no" for flag in flags]
+        for (name, cold, warm, *flags), edit in zip(first, race.seconds(arguments, _edited, JOBS))
     ]
-    note = f"A default call, until its result has been printed. T is {t:.2f} s. Right is within 1e-6 of the reference."
-    return [Table("Everyday jobs", ["job", "cold s", "in T", "warm s", "right", "proven"], rows, note)]
+    (command,) = race.seconds(arguments, _command, ["readme"])
+    note = (
+        f"A default call, until its result has been printed. T is {t:.2f} s. Right is within 1e-6 of the reference. "
+        "The edit adds a term to the objective, and is solved in a new process with the first call's cache. "
+        f"The README's first command takes {command:.1f} s after the install, which is {command / t:.1f} T."
+    )
+    header = ["job", "cold s", "in T", "after an edit, in T", "warm s", "right", "proven"]
+    return [Table("Everyday jobs", header, rows, note)]
 
 
 def main() -> None:

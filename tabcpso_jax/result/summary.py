@@ -75,7 +75,7 @@ def _limits(multipliers: dict[str, float]) -> list[str]:
     def one(name: str) -> str:
         return name + (f" ({multipliers[name]:.4g})" if np.isfinite(multipliers[name]) else "")
 
-    groups, said = defaultdict(list), []
+    groups, said = defaultdict(list), list[str]()
     slight = _ROUNDING * np.fmax.reduce(np.abs([0.0, *multipliers.values()]))
     for name in multipliers:
         found = re.fullmatch(r"(.*)\[[\d, ]+\](?: (>=|<=) \S+)?", name)

@@ -56,9 +56,13 @@ def _hits(books: Books) -> int:
 
 
 def _enough(books: Books, runs: int) -> bool:
-    """Whether every run has searched, multistart suffices, and either few optima can be left or the best is common."""
+    """Whether multistart suffices, and either few optima can be left or the best is common.
+
+    Every run must have searched, unless searches are dear.
+    """
     ends, hits = np.sort(books.ends), _hits(books)
-    if ends.size < runs or not stopping.agree(hits, ends.size - hits, schedule.HITS, schedule.MISSES_PER_HIT):
+    wanting = ends.size < runs and books.seconds < DEAR
+    if wanting or not stopping.agree(hits, ends.size - hits, schedule.HITS, schedule.MISSES_PER_HIT):
         return False
     found = ends[ends < np.inf]
     values = 1 + sum(b - a > DISTINCT * books.agreement(a) for a, b in itertools.pairwise(found))
