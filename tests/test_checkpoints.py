@@ -32,7 +32,7 @@ def finished(search):
 
 
 @KINDS
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_released_checkpoints_resume_with_all_that_they_held(name, options, version, tmp_path):
     path = shutil.copy(SAMPLES / f"checkpoint-v{version}-{name}.npz", tmp_path)
     before, seen = tabc.load(path), []
@@ -52,7 +52,15 @@ def test_released_checkpoints_resume_with_all_that_they_held(name, options, vers
     np.testing.assert_allclose(after.history.fun[early], before.history.fun[early], rtol=1e-8)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_opening_goes_on(tmp_path):
+    before = tabc.load(path := shutil.copy(SAMPLES / "checkpoint-v3-default.npz", tmp_path))
+    seen = []
+    after = tabc.minimize(bowl(), runs=3, checkpoint=path, callback=seen.append)
+    assert before.status == "callback" and seen[0].runs.evals[0] >= before.runs.evals[0] > 0
+    assert after.proven and after.fun == pytest.approx(4.5)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_released_ask_and_tell_goes_on(version):
     search = pickle.loads((SAMPLES / f"ask-tell-v{version}.pickle").read_bytes())
     assert search.result().nfev > 0 and finished(search).fun == pytest.approx(4.5)
@@ -119,8 +127,9 @@ def test_a_version_2_walk_keeps_its_place_and_what_its_operators_have_cost():
 
 
 @pytest.mark.thorough
-def test_a_version_2_search_of_a_large_model_goes_on(tmp_path):
-    path = shutil.copy(SAMPLES / "checkpoint-v2-large.npz", tmp_path)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_search_of_a_large_model_goes_on(version, tmp_path):
+    path = shutil.copy(SAMPLES / f"checkpoint-v{version}-large.npz", tmp_path)
     before, after = tabc.load(path), tabc.minimize(chain(), runs=1, max_evals=10_000, checkpoint=path)
     assert after.success and after.fun <= before.fun and after.runs.evals == 10_000 and after.njev > before.njev
 

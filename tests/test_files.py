@@ -72,12 +72,20 @@ def test_version_1_results_open():
     assert (entry.case.name, entry.stats["successes"]) == ("g06", 3)
 
 
-def test_version_2_results_open():
-    for loaded in (tabc.load(SAMPLES / "result-v2.npz"), pickle.loads((SAMPLES / "result-v2.pickle").read_bytes())):
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_results_open(version):
+    path = SAMPLES / f"result-v{version}.npz"
+    for loaded in (tabc.load(path), pickle.loads(path.with_suffix(".pickle").read_bytes())):
         assert loaded.success and loaded.x == pytest.approx([-1, -2]) and str(loaded).startswith("Feasible. 3 of 3")
         assert abs(loaded.sensitivity.constraints["circle"].multiplier) == pytest.approx(0.5)
         assert loaded.runs.aux["radius"] == pytest.approx([5**0.5] * 3) and loaded.to_json()
-        assert "did not record" in loaded.strategy
+        assert ("did not record" in loaded.strategy) == (version == 2)
+
+
+def test_a_stored_sweep_opens_with_its_cases():
+    results = pickle.loads((SAMPLES / "sweep-v3.pickle").read_bytes())
+    assert [result.fun for result in results] == pytest.approx([0.5, 4.5]) and results.over[0].tolist() == [1, 2]
+    assert str(results).startswith("2 of 2 cases")
 
 
 def test_exports_keep_names_as_text(tmp_path):
