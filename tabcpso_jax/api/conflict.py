@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,9 +19,6 @@ from .options import refused_by
 
 class Conflict(list[str]):
     """A list of constraints' names, which prints as a sentence. It is empty if a feasible point was found."""
-
-    def __init__(self, names: Iterable[str] = ()) -> None:
-        super().__init__(names)
 
     def __str__(self) -> str:
         if not self:

@@ -78,7 +78,7 @@ def model_of(path: Path, reader: Reader, objective: int | None, most: int = 1) -
         found = reader.segments()
         variables = _names(path.with_suffix(".col"), "x", header.n_var)
         constraints = _names(path.with_suffix(".row"), "c", header.n_con, header.n_obj)
-        from .model import made  # It imports SciPy, which `import tabcpso_jax` need not wait for.
+        from .model import made  # It imports SciPy, which a damaged file need not wait for.
 
         objectives = {i: name for i, name in enumerate(constraints[header.n_con :]) if objective in (None, i)}
         return made(header, found, objectives, variables, constraints[: header.n_con])

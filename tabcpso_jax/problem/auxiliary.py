@@ -29,9 +29,8 @@ def split(returned: Any) -> tuple[Any, Any]:
     """The value and the aux."""
     if isinstance(returned, tuple | list) and not isinstance(returned, Values) and len(returned) == 2:
         return returned[0], returned[1]
-    if returned is np.ma.masked or (
-        isinstance(returned, float) and np.isnan(returned)
-    ):  # A model that gives up may return a bare NaN.
+    # A model that gives up may return a bare NaN.
+    if returned is np.ma.masked or (isinstance(returned, float) and np.isnan(returned)):
         return returned, None
     raise TypeError(f"has_aux is true, so fun must return (value, aux), but it returned {brief(returned)}.")
 

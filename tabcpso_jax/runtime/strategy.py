@@ -54,10 +54,8 @@ ITERATIONS = 100_000  # A large model's default budget, in Jacobians.
 FRONT_PARTICLES, FEW_FRONT_EVALS = (20, 50), 20_000  # In a generation on a CPU: up to so many for a run, and beyond.
 FRONT_WIDTH = 8  # Local searches at once. Each batch hands on what it has learnt.
 FEWEST_FITS, CHEAP_FITS = 16, 120  # Gauss-Newton searches in a round; and if the model is cheap.
-FIT_OPERATIONS, FIT_SEARCHES = (
-    5e8,
-    (200, 6_000),
-)  # One iteration of all a fit's searches; and the range of their number.
+FIT_OPERATIONS = 5e8  # In one iteration of all a fit's searches.
+FIT_SEARCHES = 200, 6_000  # The range of their number.
 # Our own choices.
 FRONT_VARIABLES = 500
 MOST_FOLLOWED = 1_000  # Variables and constraints. A warm step is dense.

@@ -23,11 +23,8 @@ GIVEN, FRESH, HOP, ONWARD, FINAL = range(5)
 
 # Tuned by trial.
 ITERATIONS = 60  # In a round. A run's best search goes on in the next.
-HITS, AGREEING, PATIENCE = (
-    6,
-    1 / 3,
-    2,
-)  # Random searches, or the share of the runs, at the best; and times those before it.
+HITS, AGREEING = 6, 1 / 3  # Random searches, or the share of the runs, that must have come to the best fit.
+PATIENCE = 2  # Runs that agree must also have made so many times the searches before the last gain.
 # Our own choices.
 KEPT = 5  # Distinct fits.
 SAME_VALUE, SAME_MARK, NOISES = 1e-7, 1e-3, 1e3  # Two fits are one within these shares of f and of its root.

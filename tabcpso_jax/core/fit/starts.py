@@ -11,10 +11,8 @@ from .gauss_newton import logged
 
 DRAWS = 4  # Uniform numbers for each variable.
 # Tuned by trial.
-SHRUNK, DECADES = (
-    0.5,
-    3.0,
-)  # The share of the starts that are drawn in towards 0; and by how much, if the box is not wide.
+SHRUNK = 0.5  # The share of the starts that are drawn in towards 0.
+DECADES = 3.0  # By how much, if the box is not wide.
 NEAR, FAR, FLIPPED = 0.2, 3.0, 0.1  # With no bound: the decades around x0's size; and how often its sign changes.
 UNKNOWN = 15.0  # Decades around 1, for some of the starts, if there is no x0 either.
 MOST_REDRAWN, JITTER = 0.5, 0.3  # The share of the variables that a hop draws anew; and the size of a small hop.

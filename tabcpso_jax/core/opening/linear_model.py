@@ -48,9 +48,8 @@ def take_turn(turn: Turn) -> None:
     if found.infeasible:
         least_violation(turn, nodes)
     elif (x := found.x) is not None:
-        if (
-            model.integer.any() and model.free.any()
-        ):  # HiGHS's integers are only nearly whole, and the rest leans on that.
+        # HiGHS's integers are only nearly whole, and the rest leans on that.
+        if model.integer.any() and model.free.any():
             held = program._replace(
                 box=np.where(model.integer, model.inside(x), model.box), integer=model.integer & False
             )
