@@ -56,7 +56,7 @@ def test_a_swarm_of_30_variables_does_not_stall_in_a_subspace():
 
 
 def test_the_search_of_readings_tells_the_shipped_one_from_a_textbook_swarm():
-    shipped, textbook = (readings.shortfalls(own, ["g05"], 0, 100_000)[0] for own in (readings.SHIPPED, readings.PLAIN))
+    shipped, textbook = (readings.shortfalls(own, ["g05"], 0)[0] for own in (readings.SHIPPED, readings.PLAIN))
     assert shipped <= 0 < textbook
 
 

@@ -22,9 +22,9 @@ from tabcpso_jax.core.violation import Scored, score
 
 PARTICLES = 100
 INERTIAS = [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
-FACTORS = ["drawn", 0.75, 1.0, 1.25, 1.5, 1.75, 2.0]
-SPREADS = ["particle", "variable"]
+FACTORS = ["drawn", 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0]
 SHARES = [0.02, 0.05, 0.1, 0.2]  # Of the particles, that draw for each variable.
+SPREADS = ["particle", "variable", *SHARES]
 PULLS = ["own", "neighbour's", "anyone's"]
 # Each open point, and the ways to read it. A name that ends in 1 or 2 is of the flight under that leader.
 OPEN: dict[str, list[Any]] = {
@@ -35,7 +35,7 @@ OPEN: dict[str, list[Any]] = {
     "r1 in flight 1": SPREADS,
     "r2 in flight 1": SPREADS,
     "r1 in flight 2": SPREADS,
-    "r2 in flight 2": [*SPREADS, *SHARES],
+    "r2 in flight 2": SPREADS,
     "pbest in flight 1": PULLS,
     "pbest in flight 2": PULLS,
     "first velocity": ["zero", "random"],

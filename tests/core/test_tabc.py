@@ -98,10 +98,8 @@ def test_the_flights_and_the_exchange_match_the_transcription(kind, x64):
         )
         children = []
         for i, (uniform, r1) in enumerate(zip(numbers.first[2], numbers.first[0])):
-            r2 = (
-                numbers.second[:2, i] if i == size else numbers.second[0, i]
-            )  # One particle in fifty, and at least one.
-            pulls = plain[int(uniform * size)].pbest, leaders[i // size]
+            r2 = numbers.second[:2, i] if size <= i < 1.1 * size - 0.5 else numbers.second[0, i]  # One particle in ten.
+            pulls = plain[(i + 1) % size if i < size else int(uniform * size)].pbest, leaders[i // size]
             children.append(transcription.flown(plain[i % size], *pulls, r1, r2, generation / 10, -1, 1))
         points = [transcription.evaluated(child.x, v[0], v[1:3], v[3:], DELTA) for child, v in zip(children, y)]
         plain, worst = transcription.exchanged(plain, children, points, numbers.second[2], worst)

@@ -2,8 +2,9 @@
 
 Every particle flies once under each leader, and so has two children:
 
-    velocity <- w * velocity + c1 r1 (pbest of any particle - x) + c2 r2 (leader - x)        x <- x + velocity
+    velocity <- w * velocity + c1 r1 (another's pbest - x) + c2 r2 (leader - x)        x <- x + velocity
 
+The other particle is its neighbour in the first flight, and any in the second.
 Its first child then meets the second child of any particle, and the better goes on in its place.
 docs/paper.md gives the sentence behind each of these choices.
 """
@@ -24,12 +25,12 @@ from ..task import Task, sample
 from ..violation import Scored
 from .scaling import worst_excess
 
-# Chosen on CEC 2006 with experiments/paper/readings.py.
+# Chosen on CEC 2006 and half of CEC 2017, with experiments/paper/readings.py.
 FIRST_INERTIA, LAST_INERTIA = 0.7, 0.5  # At the start and at the end of the budget.
 C1, C2 = 1.5, 0.75
 # r1 and r2 are one number a child, so that steps follow an edge or an equality. With 30 variables such a swarm soon
-# lies in a subspace, so this share of it draws r2 for each variable under the second leader. Chosen on CEC 2017.
-MIXED_SHARE = 0.02
+# lies in a subspace, so this share of it draws r2 for each variable under the second leader.
+MIXED_SHARE = 0.1
 SPARE_DRAWS = 1  # Random words a child, besides one a variable.
 
 
@@ -64,9 +65,9 @@ def fly(swarm: Swarm, leaders: Array, task: Task, numbers: Draw, progress: Array
     """Eq. 6, under (n, 2, particles) `leaders`. While no particle has had a finite value, the children are random."""
     (n, size), box = swarm.x.shape, task.columns
     x, lower, upper = swarm.x[:, None], box.lower[:, None], box.upper[:, None]
-    partner, r1, r2 = (
-        own.reshape(2, size) for own in barrier((index(numbers.first[n], size), numbers.first[0], numbers.second[0]))
-    )
+    child = indices(2 * size)
+    partner = jnp.where(child < size, jnp.where(child + 1 < size, child + 1, 0), index(numbers.first[n], size))
+    partner, r1, r2 = (own.reshape(2, size) for own in barrier((partner, numbers.first[0], numbers.second[0])))
     mixed = (indices(2)[:, None] == 1) & (indices(size) < math.ceil(MIXED_SHARE * size))
     r2 = jnp.where(mixed, numbers.second[:n].reshape(n, 2, size), r2)
     pull = C1 * r1 * (barrier(take(swarm.best_x, partner)) - x) + C2 * r2 * (leaders - x)
