@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from experiments.support import common, made
 from experiments.support.bundle import bundled_in_groups
 from experiments.support.memory import peak_megabytes
 from experiments.support.records import Job, collect
-from tabcpso_jax.bench import entries, report
+from tabcpso_jax.bench import entries, report, rules
 from tabcpso_jax.bench.tables import Table, rounded
+
+TIE = 1e-7
 
 
 def _geometric_mean(values: Any) -> int:
@@ -213,9 +216,38 @@ def single(_: argparse.Namespace) -> list[Table]:
     ]
 
 
+def _median_run(fun: Any, violation: Any) -> tuple[float, float]:
+    """Its mean violation and its objective."""
+    median = rules.order(np.array(fun, float), np.array(violation, float))[len(fun) // 2]
+    return float(violation[median]), float(fun[median])
+
+
+def rdex(arguments: argparse.Namespace) -> list[Table]:
+    """CEC 2017 at 30 variables, beside the winner of the constrained competition of 2025."""
+    theirs = np.genfromtxt(arguments.published / "rdex_cec2017_30d.csv", None, delimiter=",", names=True)
+    rows = []
+    for record in collect([Job("hybrid", str(name), 30) for name in np.unique(theirs["problem"])], arguments.work):
+        own, rival = record["each_run"], theirs[theirs["problem"] == record["problem"]]
+        ours, other = _median_run(own["fun"], own["violation"]), _median_run(rival["f"], rival["violation"])
+        a, b = (side[not (ours[0] or other[0])] for side in (ours, other))
+        tie = abs(a - b) <= TIE * max(abs(b), 1) and bool(ours[0]) == bool(other[0])
+        cells = (f"violation {violation:.9g}" if violation else f"{fun:.9g}" for violation, fun in (ours, other))
+        rows.append([record["problem"], *cells, "ties" if tie else "wins" if a < b else "loses"])
+    counts = Counter(row[-1] for row in rows)
+    note = (
+        f"The default wins on {counts['wins']}, ties on {counts['ties']} and loses on {counts['loses']}. Feasible runs "
+        f"are compared by objective, and others by mean violation; values within {TIE:g} of their size, or of 1, tie. "
+        "Ours are 30 runs, which stop within 1e-8 of a best known value, and use derivatives at one evaluation a "
+        "variable. RDEx's are five runs of its own program (Tao and others, arXiv:2603.27090), which uses none. "
+        "C09, C15 and C24 are left out, since its copy of them gives other values."
+    )
+    return [Table("The median run, of 600,000 evaluations", ["problem", "ours", "RDEx", ""], rows, note)]
+
+
 def main() -> None:
     """Run the parts that were named."""
-    arguments = common.parse_parts(common.parser(__doc__), (special, dispatch, suites, cec2017, wide, disguise, single))
+    parts = special, dispatch, suites, cec2017, rdex, wide, disguise, single
+    arguments = common.parse_parts(common.parser(__doc__), parts)
     common.begin(arguments)
     common.run_parts(arguments)
 
