@@ -12,7 +12,10 @@ from support import ROOT
 import tabcpso_jax as tabc
 from tabcpso_jax.cli import main
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    *(ROOT / f"{name}.md" for name in ("README", "CHANGELOG", "CONTRIBUTING")),
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
 def assert_shows(printed, shown):
@@ -20,16 +23,20 @@ def assert_shows(printed, shown):
     number, lines = r"(\d[\d,]*\.?\d*(?:e[-+]\d+)?)", iter(printed.splitlines())
     for line in shown.splitlines():
         parts = re.split(number, line)
-        found = next(own for own in (re.split(number, other) for other in lines) if own[::2] == parts[::2])
+        found = next((own for own in (re.split(number, other) for other in lines) if own[::2] == parts[::2]), None)
+        assert found, f"{line!r} is not in:\n{printed}"
         values, wanted = ([float(text.replace(",", "")) for text in side[1::2]] for side in (found, parts))
         assert values == pytest.approx(wanted, rel=0.6 if "cost" in line else 1e-8 if "fun" in line else 1e-4), line
 
 
 def blocks(page):
-    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    """Each example's kind and text, and the output that follows it."""
+    example = r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return re.findall(example, page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 LONG = "large.md integers.md gpu.md simulators.md examples.md tutorial.md fronts.md fits.md tracking.md".split()
+LONG += ["infeasible.md", "sweeps.md"]
 
 
 @pytest.mark.parametrize(
@@ -38,13 +45,14 @@ LONG = "large.md integers.md gpu.md simulators.md examples.md tutorial.md fronts
     ids=lambda page: page.name,
 )
 def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
-    """Python blocks share their names and check their own answers. A command must print all that is shown."""
+    """Python blocks share their names and check their own answers. Each example must print all that is shown."""
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
-    for kind, text in blocks(page):
+    for kind, text, output in blocks(page):
         if kind == "python":
             exec(compile(text, page.name, "exec"), names)
+            assert_shows(capsys.readouterr().out, output)
         for command, shown in re.findall(r"^\$ tabcpso (.*)\n([^$]*)", text, re.M) if kind == "console" else ():
             assert main(shlex.split(command)) == 0
             assert_shows(capsys.readouterr().out, shown)
