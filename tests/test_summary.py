@@ -72,3 +72,13 @@ def test_a_sweep_exports_and_plots_each_case_with_its_own_data(swept, tmp_path):
     assert at.tolist() == [-9, 0, 1] and fun == pytest.approx([np.nan, 8, 4.5], nan_ok=True)
     copy.append(swept[0])
     assert "over[0]" not in copy.to_dataframe()
+
+
+def test_a_long_list_is_cut_and_a_switch_is_not_said_to_bind():
+    def model(v):
+        return tabc.Values(v["flow"].sum() + v["on"].sum() - v["count"], ineq=1 - v["flow"].sum() - v["on"].sum() / 4)
+
+    sizes = {"flow": tabc.Real(0, 1, 100), "on": tabc.Integer(0, 1, 2), "count": tabc.Integer(0, 5)}
+    result = tabc.minimize(model, sizes, runs=1)
+    assert "on[0] >= 0" in result.sensitivity.binding and "on[0]" not in str(result)
+    assert "count <= 5" in " ".join(str(result).split()) and " ... " in str(result) and len(str(result)) < 1000

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from . import fit_summary
-from .records import Answer, Optimum
+from .records import Answer, Optimum, Sensitivity
 
 _SHOWN = 12  # Entries of a list, before the rest are only counted.
-_WHOLE, _WIDTH = 200, 89  # Entries of an array, before only its corners are shown; and letters in a line.
+_WHOLE_LIST, _WHOLE_TABLE = 60, 200  # Entries of an array, before only its ends or its corners are shown.
+_WIDTH = 89  # Letters in a line.
 _APART = 4  # Entries of one array that bind, before they are told of together.
 _SAME_VALUE, _ROUNDING = 1e-7, 1e-10  # Of a value's size; and of the largest beside it.
 _FLAWS = {
@@ -50,7 +51,8 @@ def _laid_out(array: np.ndarray) -> str:
         array = np.where(np.abs(array) < _ROUNDING * np.abs(array).max(), 0.0, array)
     width = max(len(show(entry, 5)) for entry in array.ravel()[:: 1 + array.size // 10_000].tolist())
     formatter: Any = {"all": lambda entry: show(entry.item(), 5).rjust(width * (array.ndim > 1))}
-    return np.array2string(array, _WIDTH, formatter=formatter, threshold=_WHOLE, edgeitems=4)
+    most = _WHOLE_TABLE if array.ndim > 1 else _WHOLE_LIST
+    return np.array2string(array, _WIDTH, formatter=formatter, threshold=most, edgeitems=4)
 
 
 def _point(x: Any) -> list[str]:
@@ -91,13 +93,20 @@ def _limits(multipliers: dict[str, float]) -> list[str]:
     return said
 
 
+def _of_a_switch(name: str, found: Sensitivity) -> bool:
+    """Whether it is a bound of a binary variable, which always lies on one. Only an integer's has no multiplier."""
+    both = {f"{name[:-5]} >= 0", f"{name[:-5]} <= 1"}
+    return found.defined and name in both and both <= found.bounds.keys() and np.isnan(found.bounds[name].multiplier)
+
+
 def _binding(result: Answer) -> list[tuple[str, str]]:
     """Inequalities and bounds come first, since an equality always binds."""
     found, rows = result.sensitivity, result._about["rows"]
     limits = found.constraints | found.bounds
     equal = {name for name in found.constraints if rows[name] >= result.ineq.size}
+    binding = [name for name in found.binding if not _of_a_switch(name, found)]
     others, equalities = (
-        _limits({name: limits[name].multiplier for name in found.binding if (name in equal) == wanted})
+        _limits({name: limits[name].multiplier for name in binding if (name in equal) == wanted})
         for wanted in (False, True)
     )
     nothing = "no inequality or bound" if equalities else "nothing"
