@@ -103,6 +103,13 @@ def test_swapped_terms_are_one_fit_in_the_order_of_x0_and_a_rival_is_shown():
     ).tolist() == [1, -1]
 
 
+def test_a_search_that_only_stalled_is_no_optimum():
+    s = np.array([0.1, 0.2, 0.5, 1, 2, 5, 10])
+    rate = 3 * s / (0.7 + s) + np.random.default_rng(0).normal(0, 0.03, 7)
+    found = tabc.least_squares(lambda p: p[0] * s / (p[1] + s) - rate, [(0, None)] * 2)
+    assert found.x == pytest.approx([3.025, 0.71], abs=1e-3) and all(own.count > 1 for own in found.optima)
+
+
 def test_a_fixed_parameter_leaves_one_fit():
     t = np.linspace(0, 5, 60)
     y = 2 * np.exp(-0.7 * t) + 1 + np.random.default_rng(0).normal(0, 0.05, 60)

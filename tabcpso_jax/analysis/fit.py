@@ -183,13 +183,13 @@ def fit_results(search: FitSearch, over: tuple[np.ndarray, ...], whole: Spec, en
         status = (
             "target" if feasible and best.f[case] <= search.task.target else spent if search.finished else ending.reason
         )
-        flaw, said = "unconfirmed" * bool(doubts[case]), doubts[case]
+        flaw, said, rival = "unconfirmed" * bool(doubts[case]), doubts[case], ""
         if best.f[case] == np.inf:
             flaw, said = advice.of_no_value(search.finished, search.engine.caught)
         elif not feasible:
             said = said or advice.least_violating(layout, broken[case])
         elif not flaw and search.finished and distinct[case, 1:].any():
-            said = _rival(fits, case, 1.0 if search.loss.sigma is not None else explained.scatter(case) ** 2)
+            said = rival = _rival(fits, case, 1.0 if search.loss.sigma is not None else explained.scatter(case) ** 2)
         status = flaw if flaw and status not in UNFINISHED else status
         x, answered = flat[case, leader], bool(feasible and not flaw)
         own = Runs(
@@ -232,7 +232,8 @@ def fit_results(search: FitSearch, over: tuple[np.ndarray, ...], whole: Spec, en
                     max(int(fits.arrivals[case, i]), 1),
                 )
                 for i, shown in enumerate(distinct[case].tolist())
-                if shown
+                # A much worse end that only one search came to is more likely a stall than an optimum.
+                if shown and (i == 0 or rival or fits.arrivals[case, i] > 1)
             ],
             diagnostics={"seconds": seconds, "searches": int(books.searches[case]), "hits": int(best.hits[case])},
             aux=aux[case],
