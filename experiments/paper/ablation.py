@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import functools
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ RUGGED = ["C04", "C06", "C12", "C13", "C15", "C18", "C22", "C23", "C24", "C25"]
 BLIND = ["g04", "g05", "g06", "g07", "g08", "g09", "g11", "g15", "g24"]
 PLANTS = [0, 1, 4, 5]
 REACHABLE = {"C04": 13.5728, "C18": 36.6}  # The best published means, where the best known point is isolated.
+SHARED_NOTE = "Most problems are padded, to share compiles. Without angle pruning each archive holds one point."
 Case = tuple[tabc.Problem, float]  # A problem, and the value that counts as success.
 
 
@@ -122,24 +124,33 @@ def tables(title: str, variants: dict[str, Any], problems: dict[str, Group], kep
     ]
 
 
-def main() -> None:
-    """Measure each variant that has not been measured yet."""
-    arguments = common.parser(__doc__).parse_args()
-    common.begin(arguments)
-    kept = common.Kept(arguments.work / "ablation.jsonl")
-    found = tables("The default", DEFAULTS, groups(), kept) + tables(
-        "The paper's method", PAPERS, papers_groups(), kept
-    )
-    text = (
+def default(arguments: argparse.Namespace) -> list[Table]:
+    """The default method, on each kind of ground."""
+    successes, costs = tables("The default", DEFAULTS, groups(), common.Kept(arguments.work / "ablation.jsonl"))
+    note = (
         f"{RUNS} runs a problem (more on g02), which end at success or at {BUDGET:,} evaluations. "
         f"Smooth: {', '.join(SMOOTH)}. "
         f"Rugged: {', '.join(RUGGED)} at 10D, to 1e-6 (C04 to 13.5728 and C18 to 36.6). Kinks: {len(PLANTS)} "
         f"valve-point dispatches. No slopes: {', '.join(BLIND)}, with every derivative made 0. "
-        "Long: 10 runs of each rugged problem, with four times the budget. The paper's method has its 22 problems of "
-        "CEC 2006. Most problems are padded, to share compiles. Without angle pruning each archive holds one point. "
+        f"Long: 10 runs of each rugged problem, with four times the budget. {SHARED_NOTE} "
         "The exchanges are made by the swarm, and go with it."
     )
-    common.write(arguments.out / "ablation.md", "Ablation", "python -m experiments.paper.ablation", found, text)
+    return [successes._replace(note=note), costs]
+
+
+def paper(arguments: argparse.Namespace) -> list[Table]:
+    """The paper's method, on its own problems."""
+    kept = common.Kept(arguments.work / "ablation.jsonl")
+    successes, costs = tables("The paper's method", PAPERS, papers_groups(), kept)
+    note = f"{RUNS} runs on each of its 22 problems of CEC 2006, which end at success or at {BUDGET:,} evaluations."
+    return [successes._replace(note=f"{note} {SHARED_NOTE}"), costs]
+
+
+def main() -> None:
+    """Measure each variant that has not been measured yet."""
+    arguments = common.parse_parts(common.parser(__doc__), (default, paper))
+    common.begin(arguments)
+    common.run_parts(arguments)
 
 
 if __name__ == "__main__":
