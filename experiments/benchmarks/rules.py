@@ -67,6 +67,7 @@ MULTISTART = of_selection(multistart.Multistart, multistart, "RELAXED ELITE HOP 
     "short first steps in a basin": constant(sqp, "BASIN_STEP", 1.0),
 }
 HOPPING = of_selection(hopping.Hopping, hopping, "ELITE NUDGE SHAKE FEW GROUP") | {
+    "the faint barrier": constant(hopping, "FAINT_SHARE", 0.0),
     "Metropolis's rule": constant(hopping, "FIRST_HEAT", 0.0),
     "adapting the shakes": constant(hopping, "LENGTH_RATE", 0.0),
     "new walks": constant(hopping, "PATIENCE", NEVER),

@@ -51,7 +51,7 @@ def test_each_kind_starts_where_it_says():
     members = selection.start(8, BOX)._replace(x=np.full((N, 8), 0.75), f=np.ones(8), v=np.zeros(8))
     words = random.words(np.array([1, 2], np.uint32), np.int32(0), (N + hopping.SPARE_DRAWS,))
     numbers = random.draw(words, np.float64)
-    start_fn = jax.vmap(lambda kind: hopping.next_start(WALK, kind, BOX, BEST, members, numbers).x)
+    start_fn = jax.vmap(lambda kind: hopping.next_start(WALK, kind, BOX, BEST, members, numbers, 0).x)
     x = np.asarray(jax.jit(start_fn)(np.arange(len(hopping.SHARES), dtype=np.int32)))
     assert np.array_equal(x[hopping.RANDOM], numbers.fine[:N])
     assert set(x[hopping.ELITE]) == {0.75} and set(x[hopping.INCUMBENT]) == {0.25}

@@ -137,7 +137,7 @@ def begin(state: State, start: Start) -> State:
     return state._replace(
         search=state.search._replace(trial=start.x),
         duals=state.duals._replace(multipliers=jnp.zeros_like(state.duals.multipliers)),
-        first=first,
+        first=first * start.smoothing ** np.array([0, 1, 0], start.x.dtype),
         iterations=jnp.int32(OPENING),
     )
 

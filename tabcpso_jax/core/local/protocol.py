@@ -25,6 +25,7 @@ class Start(NamedTuple):
     in_basin: Array  # () bool: x was chosen for its basin, which a long step would leave
     uniforms: Array  # (2,) random numbers in (0, 1), for a solver that varies its tuning
     fineness: Array | float = 1.0  # the size of the basin that is looked for, beside the usual
+    smoothing: Array | float = 1.0  # the strength of a first barrier, beside the usual
 
 
 class LocalSolver(Protocol):

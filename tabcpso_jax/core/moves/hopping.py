@@ -53,6 +53,8 @@ FIRST_HEAT, HEAT_RATE = 0.1, 0.3  # Of the first rise.
 NUDGES, FAR, ANYWHERE = (0.03, 0.3), 4.0, 0.5  # In shakes; and how often far is anywhere in the variable's range.
 SAME_PLACE, SAME_VALUE = 0.2, 0.01  # A search came back within this share of the hop, or of its gap to the best,
 NOISE_DIGITS = 0.5  # or within the objective's noise over eps to this power.
+FAINT_AFTER, FAINT_SHARE = 2, 0.4  # After so many searches without a gain, this share have a faint barrier:
+FAINT_DIGITS = 0.45  # eps to this power, times the usual.
 PATIENCE = 2.0  # Hops for each variable without a new low, after which a walk ends.
 MEMORY, LARGEST_GROUP, FEW_VARIABLES = 48, 5, 0.7
 HITS, MISSES_PER_HIT = 6, 2  # A run stops once this many random starts agree, and few enough did not;
@@ -137,9 +139,9 @@ def _group(walk: Walk, seed: Array, size: Array) -> Array:
 
 
 def next_start(
-    walk: Walk, kind: Array, task: Task, incumbent: Incumbent, population: Population, numbers: Draw
+    walk: Walk, kind: Array, task: Task, incumbent: Incumbent, population: Population, numbers: Draw, stalled: Array
 ) -> Start:
-    """A start of this kind."""
+    """A start of this kind, after so many `stalled` searches."""
     n, each, uniforms, best = task.n, numbers.part(slice(task.n)), barrier(numbers.first[task.n :]), incumbent.x[BEST]
     seed = argmin(jnp.where(task.upper > task.lower, each.second, jnp.inf))
     anywhere, signed = sample(task, each.fine), task.width * (2 * each.first - 1)
@@ -151,7 +153,11 @@ def next_start(
     fineness = jnp.where(kind == NUDGE, NUDGES[0] * (NUDGES[1] / NUDGES[0]) ** uniforms[0], 1.0)
     nudged = best + fineness * walk.length * signed
     x = jax.lax.select_n(jnp.minimum(kind, SHAKE), anywhere, member, best, nudged, hopped)
-    return Start(project(task, x), jnp.int32(0), kind > ELITE, numbers.second[-2:], fineness)
+    # The usual barrier smooths shallow basins away, so searches from anywhere can agree on one that is not the best.
+    # Where there are none, the faint one costs about a fifth more time.
+    faint = (stalled >= FAINT_AFTER) & (numbers.second[n] < FAINT_SHARE)
+    smoothing = jnp.where(faint, epsilon(x) ** FAINT_DIGITS, jnp.ones_like(fineness))
+    return Start(project(task, x), jnp.int32(0), kind > ELITE, numbers.second[-2:], fineness, smoothing)
 
 
 class Walking(Lead):
@@ -209,7 +215,7 @@ class Hopping(Walking):
 
     def begin(self, task: Task, run: State, turn: Turn, operator: Array) -> tuple[State, Opening]:
         walk, kind = run.moves[self.name], jnp.maximum(operator, 0)
-        own = task.around(walk.x), run.incumbent, run.population, turn.numbers
+        own = task.around(walk.x), run.incumbent, run.population, turn.numbers, run.schedule.stalled
         origin = jnp.where(kind == RANDOM, schedule.ANYWHERE, jnp.int32(schedule.NEAR))
         return run, Opening(next_start(walk, kind, *own), origin)
 
