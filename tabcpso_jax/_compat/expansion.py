@@ -14,87 +14,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from . import jaxprs
+from .interpreter import NoRule, follow, moved, of_numbers, places_of
 
 LARGEST = 200_000  # Entries of an array of forms.
-_CALLS = frozenset({"jit", "closed_call", "remat", "remat2", "checkpoint"})
 _DEGREES = {"sqrt": 0.5, "rsqrt": -0.5, "square": 2.0}
-_ON_NUMBERS: dict[str, Callable[..., Any]] = {
-    **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "convert_element_type": np.asarray},
-    **{name: getattr(np.ndarray, f"__{name}__") for name in ("eq", "ne", "lt", "le", "gt", "ge", "and", "or")},
-}
-
-
-class _NoRule(Exception):
-    pass
-
-
-def _places(indices: np.ndarray, within: tuple[int, ...], shape: tuple[int, ...], numbers: Any) -> np.ndarray:
-    """For a gather's result or a scatter's updates, of this `shape`: each entry's flat place `within` the operand."""
-    window, dropped, indexed, batched, batches = numbers
-    grid, at = np.indices(shape, sparse=True), [np.zeros(shape, int)] * len(within)
-    outer = [grid[axis] for axis in range(len(shape)) if axis not in window]
-    for axis, start in zip(indexed, np.moveaxis(indices[tuple(outer)], -1, 0)):
-        at[axis] = at[axis] + start.astype(int)
-    for axis, batch in zip(batched, batches):
-        at[axis] = at[axis] + outer[batch]
-    for axis, own in zip((axis for axis in range(len(within)) if axis not in (*dropped, *batched)), window):
-        at[axis] = at[axis] + grid[own]
-    if any(np.any((index < 0) | (index >= length)) for index, length in zip(at, within)):
-        raise _NoRule
-    return np.asarray(np.ravel_multi_index(at, within))
-
-
-def _window(starts: Any, shape: tuple[int, ...], sizes: tuple[int, ...]) -> tuple[Any, ...]:
-    first = (int(np.clip(start, 0, length - size)) for start, length, size in zip(starts, shape, sizes))
-    return *(slice(at, at + size) for at, size in zip(first, sizes)), ...
-
-
-def _moved(name: str, operands: list[np.ndarray], shape: tuple[int, ...], p: dict[str, Any]) -> Any:
-    """The results of an equation that only moves entries about; None for any other."""
-    x: Any
-    x, *rest = operands
-    match name:
-        case "reshape" | "squeeze" | "copy" | "name" | "device_put" if not rest:
-            return [(x.transpose(p["dimensions"]) if name == "reshape" and p["dimensions"] else x).reshape(shape)]
-        case "broadcast_in_dim":
-            sizes = dict(zip(p["broadcast_dimensions"], x.shape))
-            return [np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)]
-        case "slice":
-            return [x[*map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * x.ndim), ...]]
-        case "dynamic_slice":
-            return [x[_window(rest, x.shape, shape)]]
-        case "dynamic_update_slice":
-            (x := x.copy())[_window(rest[1:], x.shape, rest[0].shape)] = rest[0]
-            return [x]
-        case "gather":
-            return [x.ravel()[_places(rest[0], x.shape, shape, p["dimension_numbers"]).ravel()].reshape(shape)]
-        case "concatenate":
-            return [np.concatenate(operands, p["dimension"])]
-        case "stack":
-            return [np.stack(operands, p["axis"])]
-        case "split":
-            return np.split(x, np.cumsum(p["sizes"])[:-1], p["axis"])
-        case "unstack":
-            return [part.reshape(shape) for part in np.split(x, x.shape[p["axis"]], p["axis"])]
-        case "transpose":
-            return [x.transpose(p["permutation"])]
-        case "rev":
-            return [np.flip(x, p["dimensions"])]
-        case "tile":
-            return [np.tile(x, p["reps"])]
-        case "pad" if min(itertools.chain([0], *p["padding_config"])) >= 0:
-            spans = (slice(low, size - high, gap + 1) for (low, high, gap), size in zip(p["padding_config"], shape))
-            padded: Any = np.broadcast_to(rest[0], shape).copy()
-            padded[*spans, ...] = x
-            return [padded]
-        case "select_n":
-            cases = np.stack([np.broadcast_to(case, shape) for case in rest])
-            return [np.take_along_axis(cases, np.broadcast_to(x, shape).astype(int)[None], 0).reshape(shape)]
-    return None
 
 
 def _forms(array: np.ndarray) -> np.ndarray:
@@ -139,7 +65,7 @@ class _Writer:
             "clamp": lambda low, a, high: own.minimum(own.maximum(a, low), high),
         }
         if name not in rules or (name == "div" and not real):
-            raise _NoRule
+            raise NoRule
         return rules[name]
 
     def reduced(self, name: str, forms: list[Any]) -> Any:
@@ -165,9 +91,9 @@ class _Writer:
 
     def scattered(self, name: str, operands: list[np.ndarray], params: dict[str, Any]) -> np.ndarray:
         target, indices, updates = operands
-        places = _places(indices, target.shape, updates.shape, params["dimension_numbers"]).ravel().tolist()
+        places = places_of(indices, target.shape, updates.shape, params["dimension_numbers"]).ravel().tolist()
         if name == "scatter" and (len(set(places)) < len(places) or params["update_jaxpr"] is not None):
-            raise _NoRule
+            raise NoRule
         parts = [[form] for form in _forms(target).flat]
         for place, form in zip(places, _forms(updates).flat):
             parts[place][0 if name == "scatter" else len(parts[place]) :] = [form]
@@ -176,23 +102,23 @@ class _Writer:
     def of_point(self, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
         name, params, out, x = equation.primitive.name, equation.params, equation.outvars[0].aval, operands[0]
         if out.dtype not in (np.float64, np.int64, np.int32) or out.size > LARGEST:
-            raise _NoRule
+            raise NoRule
         self.algebra.expect(out.size)
         indexing = {"select_n": slice(1), "dynamic_update_slice": slice(2, None)}
         indexing |= dict.fromkeys(("gather", "dynamic_slice"), slice(1, None))
         indexing |= dict.fromkeys(("scatter", "scatter-add"), slice(1, 2))
         indices = range(len(operands))[indexing.get(name, slice(0))]
         if any(operands[i].dtype == object for i in indices):
-            raise _NoRule
+            raise NoRule
         if name == "dot_general":
             return [np.fromiter(self.dot(operands, params["dimension_numbers"]), object, out.size).reshape(out.shape)]
         operands = [operand if i in indices else _forms(operand) for i, operand in enumerate(operands)]
-        if (moved := _moved(name, operands, out.shape, params)) is not None:
-            return moved
+        if (found := moved(name, operands, out.shape, params)) is not None:
+            return found
         if name == "convert_element_type":
             whole = (self.whole.issuperset(form) and all(c.is_integer() for c in form.values()) for form in x.flat)
             if out.dtype.kind == "i" and equation.invars[0].aval.dtype.kind == "f" and not all(whole):
-                raise _NoRule
+                raise NoRule
             return [x]
         if name in ("scatter", "scatter-add"):
             return [self.scattered(name, operands, params).reshape(out.shape)]
@@ -207,39 +133,12 @@ class _Writer:
             return [np.frompyfunc(self.entrywise("add", params, True), 2, 1).accumulate(x, params["axis"])]
         return [np.broadcast_to(_each(self.entrywise(name, params, out.dtype.kind == "f"), *operands), out.shape)]
 
-    @staticmethod
-    def of_numbers(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
-        """NumPy makes those that it can, since JAX would compile each."""
-        name, params, out = equation.primitive.name, equation.params, equation.outvars[0].aval
-        if name == "iota":
-            return [np.indices(out.shape, out.dtype)[params["dimension"]]]
-        if name in _ON_NUMBERS or (name == "div" and out.dtype.kind == "f"):
-            return [np.asarray(_ON_NUMBERS.get(name, np.divide)(*operands)).astype(out.dtype)]
-        moved = _moved(name, operands, out.shape, params) if operands else None
-        return [*map(np.asarray, moved or jaxprs.bound(equation, operands))]
-
-    def follow(self, jaxpr: Any, operands: list[Any]) -> list[np.ndarray]:
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(jaxpr, "consts", ()), *operands], strict=True))
-
-        def read(atom: Any) -> np.ndarray:
-            return np.asarray(atom.val, atom.aval.dtype) if hasattr(atom, "val") else np.asarray(known[atom])
-
-        for equation in jaxpr.eqns:
-            if any(
-                jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.extended)
-                for atom in (*equation.invars, *equation.outvars)
-            ):
-                raise _NoRule  # Random keys have no NumPy form.
-            values = [*map(read, equation.invars)]
-            if equation.primitive.name in _CALLS:
-                results = self.follow(jaxprs.inner_jaxprs(equation)[0], values)
-            elif not equation.outvars:
-                raise _NoRule
-            else:
-                varying = any(value.dtype == object for value in values)
-                results = (self.of_point if varying else self.of_numbers)(equation, values)
-            known.update(zip(equation.outvars, results))
-        return [*map(read, jaxpr.outvars)]
+    def results(self, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+        """NumPy makes those numbers that it can, since JAX would compile each."""
+        if any(operand.dtype == object for operand in operands):
+            return self.of_point(equation, operands)
+        found = of_numbers(equation.primitive.name, operands, equation.outvars[0].aval, equation.params)
+        return [*map(np.asarray, found or jaxprs.bound(equation, operands))]
 
 
 def rows(
@@ -251,7 +150,7 @@ def rows(
     """
     point = np.fromiter(({1 + i: 1.0} for i in range(integer.size)), object, integer.size)
     try:
-        (result,) = _Writer(algebra, functions, sort_fn, integer).follow(jaxpr, [*data, point])
-    except _NoRule:
+        (result,) = follow(jaxpr, [*data, point], _Writer(algebra, functions, sort_fn, integer).results)
+    except NoRule:
         return None
     return _forms(result).tolist()

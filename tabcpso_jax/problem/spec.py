@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compat import eager
 from . import auxiliary, signatures
 from .data import concrete, data_leaves
 from .layout import Layout, Name, Residuals, SeveralObjectives, Spare, Tolerance, Values, assemble, leaves, stacked
@@ -177,10 +178,11 @@ class Spec:
         return found
 
     def _with(self, flat: np.ndarray, as_given: bool) -> Outputs:
-        # A function written for JAX may need its arrays, as `x.at` does.
-        with contextlib.suppress(Exception):
-            return self.values(flat, concrete(self.args, np.array, as_given), np)
-        return self.values(flat, concrete(self.args, jnp.asarray, as_given), np, jnp.asarray(flat))
+        with eager.sparing((getattr(self.fun, "__code__", type(self.fun)), flat.shape)):
+            # A function written for JAX may need its arrays, as `x.at` does.
+            with contextlib.suppress(Exception):
+                return self.values(flat, concrete(self.args, np.array, as_given), np)
+            return self.values(flat, concrete(self.args, jnp.asarray, as_given), np, jnp.asarray(flat))
 
     def at(self, flat: np.ndarray) -> tuple[np.ndarray, Layout]:
         """The values at one point, even if the functions are vectorised."""
