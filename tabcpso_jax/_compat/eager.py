@@ -131,7 +131,7 @@ def _calls(model: Hashable) -> Iterator[int]:
     return itertools.count()
 
 
-def sparing(model: Hashable) -> contextlib.AbstractContextManager[Any]:
+def sparing(model: Any) -> contextlib.AbstractContextManager[Any]:
     """The scope of one uncompiled call. `model` tells roughly which function it is, and changes only the time taken."""
     pays = trace_state_clean() and jax.default_backend() == "cpu" and next(_calls(model)) < CALLS
     return set_current_trace(_Trace()) if pays else contextlib.nullcontext()
