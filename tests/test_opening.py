@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
-from support import SHARED, assert_same, bowl, compiles, output, python
+from support import SHARED, assert_same, bowl, chosen, compiles, output, python
 
 import tabcpso_jax as tabc
 from experiments.support import models
 from tabcpso_jax.api import conflict
-from tabcpso_jax.core.opening import linear, starts
-from tabcpso_jax.runtime import opening
+from tabcpso_jax.core.opening import descent, landing, linear, starts
+from tabcpso_jax.core.opening.model import Meter
+from tabcpso_jax.runtime import opening, outlines, programs
 
 
 class HandedOver(Exception):
@@ -48,6 +49,29 @@ def test_a_model_with_a_few_basins_is_settled_and_explained_with_no_compile():
     assert result.fun == pytest.approx(optimize.minimize(camel, [-0.1, 0.7], tol=1e-14).fun, abs=1e-12)
     assert result.runs.evals.sum() == result.nfev + 2 * result.njev and result.bound < result.fun
     assert_same(result, tabc.minimize(camel, [(-3, 3), (-2, 2)], runs=8))
+
+
+def written(*given, **options):
+    """The opening's model of a problem."""
+    strategy, traced = chosen(tabc.Problem(*given, **options))
+    with programs.scope(np.dtype(float), None):
+        return outlines.outline_of(traced, strategy.task, traced.data, None).metered(Meter()).model
+
+
+@np.errstate(all="ignore")
+def test_a_search_that_has_strayed_into_a_corner_is_brought_back():
+    model, x = written(jnp.sum, [(0, 4)] * 6, eq=lambda x: x[:3] + x[3:] ** 2 - 2), np.zeros(6)
+    search = descent._Round(model, x, model.values(x), model.jacobian(x), np.full(6, 4.0))
+    search.restore(wanted := np.ones(3, bool))
+    assert search.violation(wanted) < 1e-6 and model.meter.jacobians < 20
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_variable_that_an_equality_holds_at_zero_lands_there_at_once(seed):
+    rows, rng = np.random.default_rng(0).normal(size=(5, 9)), np.random.default_rng(seed)
+    model = written(jnp.sum, [(-4, 4)] * 9, eq=lambda x: [x[0], rows @ (x - np.arange(9) / 8)])
+    x = np.arange(9) / 8 + np.r_[1e-21, 1e-12 * rng.normal(size=8)]
+    assert landing.landed(model, x, model.values(x), model.jacobian(x))[0][0] == 0 and model.meter.points <= 3
 
 
 def test_a_model_that_cannot_be_written_out_compiles_only_itself():

@@ -19,6 +19,7 @@ STEEP = 4.0  # The slope of the scaled objective.
 NARROW = 1e-2  # In box widths. A band under this is first met as an equality.
 SHRUNK = 1e-3  # A round is followed by another if the objective's scale has shrunk to this share.
 ASTRAY, RESTORING, RESTORED = 1e-6, 40, 0.1  # A scaled violation; trials to mend it; and the share that may be left.
+DAMPING = 1e-6  # Of those trials. Without full rank, SciPy would make each step as long as its radius.
 NEAR = 1e-2  # A violation under this is left to the next round, if the last has gained.
 FAILED, RUNAWAY = 1e30, 1e15  # What SLSQP is told of a point that failed; and the length of a step that ends it.
 CALL, ITERATION, FLOP = 6e-4, 1.2e-4, 6e-10  # Seconds, measured on a CPU.
@@ -115,20 +116,29 @@ class _Round:
         """Least squares on the violations. Its trust region copes where SLSQP's linear model has no solution."""
         model, weights, before = self.model, self._weights() * wanted, self.model.meter.jacobians
 
-        def misses(step: np.ndarray) -> np.ndarray:
-            c = self._evaluated(step)[1][1:]
+        # SciPy takes the start's length for the first radius, and from 0 on a bound that would be almost nothing.
+        first = np.full(n := self._free.size, n**-0.5)
+
+        def misses(at: np.ndarray) -> np.ndarray:
+            c = self._evaluated(at - first)[1][1:]
             return np.where(
                 wanted & (c > -np.inf), (c - np.clip(c, model.c_lower, model.c_upper)) * weights, c * 0 * wanted
             )
 
-        def slopes(step: np.ndarray) -> np.ndarray:
+        def slopes(at: np.ndarray) -> np.ndarray:
             self._stalls = 0
-            return self._slopes(step)[1:] * (weights * ((misses(step) != 0) | (model.c_lower > -np.inf)))[:, None]
+            rows = self._slopes(at - first)[1:] * (weights * ((misses(at) != 0) | (model.c_lower > -np.inf)))[:, None]
+            return np.r_[rows, DAMPING * np.eye(n)]
 
         with contextlib.suppress(_Ended, ValueError, np.linalg.LinAlgError):  # SciPy refuses a start with no value.
             tolerances = {"ftol": 1e-3, "xtol": 1e-10, "gtol": 1e-12}
             optimize.least_squares(
-                misses, np.zeros(self._free.size), slopes, self._box(), max_nfev=RESTORING, **tolerances
+                lambda at: np.r_[misses(at), np.zeros(n)],
+                first,
+                slopes,
+                self._box() + first,
+                max_nfev=RESTORING,
+                **tolerances,
             )
         model.meter.seconds += CALL + 3 * (model.meter.jacobians - before) * iteration_seconds(
             self._free.size, wanted.size

@@ -89,9 +89,12 @@ def landed(model: Model, x: np.ndarray, y: np.ndarray, slopes: Any) -> tuple[np.
                 step[moving] = _shortest(scaled[np.flatnonzero(rows)][:, moving], change[rows])
             if np.array_equal(at, moved := np.clip(at + step * lengths, model.lower, model.upper)):
                 break
-            # What a step all but cancels was meant to be 0.
-            at = np.clip(np.where(np.abs(moved) <= 1e3 * EPS * np.abs(at), 0.0, moved), model.lower, model.upper)
-            values = model.values(at)
+            # What a step all but cancels, or leaves within its own rounding, was meant to be 0.
+            blur = 1e3 * EPS * np.maximum(np.abs(at), np.abs(step).max() * lengths * (step != 0))
+            at = np.clip(np.where(np.abs(moved) <= blur, 0.0, moved), model.lower, model.upper)
+            before, values = values, model.values(at)
+            if np.array_equal(before[1:][broken], values[1:][broken]):  # No variable that may move can mend them.
+                break
     return x, y
 
 
