@@ -42,6 +42,17 @@ def test_the_search_of_choices_lowers_for_a_tpu_in_float32(part):
     assert part in inputs[2].moves and "f64>" not in text and "callback" not in text
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="beside an accelerator, every program keeps its precision")
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+def test_only_an_accelerator_is_asked_for_the_highest_precision(platform):
+    """On a CPU it changes no digit, and makes a product with a vector seven times as slow."""
+    matrix = np.random.default_rng(0).normal(size=(40, 40)).astype(np.float32)
+    with programs.scope(matrix.dtype, jax.devices()[0]):
+        product = jax.jit(xla.adapted(jax.jit(lambda a: a @ a[0]), frozenset(), platform))
+        assert ("HIGHEST" in product.lower(matrix).as_text()) == (platform != "cpu")
+        assert np.allclose(product(matrix), matrix.astype(float) @ matrix[0], rtol=0, atol=2e-5)
+
+
 @pytest.mark.parametrize("method", [tabc.Hybrid(), tabc.Paper()], ids=["hybrid", "paper"])
 @pytest.mark.parametrize(("platform", "dtype"), [("rocm", "float64"), ("tpu", "float32")])
 def test_it_lowers_for_accelerators(method, platform, dtype):

@@ -38,6 +38,7 @@ _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     "long": {"xla_cpu_use_fusion_emitters": True},
 }
 _ALIGNMENT = 64
+_HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 
 
 class _Thread(threading.local):
@@ -76,10 +77,18 @@ def default_platform() -> str:
     return chosen if isinstance(chosen, str) else chosen.platform
 
 
+def _without_precision(equation: Any) -> list[Any]:
+    """A CPU's products always have full precision. Asked for that, jaxlib 0.12 takes seven times as long over some."""
+    asked = equation.primitive.name == "dot_general" and equation.params["precision"] == _HIGHEST
+    return [equation.replace(params=equation.params | {"precision": None}) if asked else equation]
+
+
 def adapted(function: Callable[..., Any], primitives: frozenset[str], platform: str) -> Callable[..., Any]:
     """`function` as a platform should run it. `primitives` are those of the user's model in it."""
     if callbacks.PRIMITIVE in primitives:
         function = jaxprs.with_rule(callbacks.in_words, function)
+    if platform == jax.default_backend() == "cpu":
+        function = jaxprs.with_rule(_without_precision, function)
     return lapack.unbatched(held.copied(function, primitives), primitives, platform)
 
 
