@@ -42,6 +42,7 @@ def test_the_finish_is_within_the_budget(budget):
     assert set(result.runs.status) == {"max_evals"} and (budget < 333 or result.runs.feasible.all())
 
 
+@pytest.mark.thorough
 def test_a_target_counts_only_if_float64_meets_it():
     for target, status in [(least() + 1e-3, "target"), (least() - 1e-8, "converged")]:
         runs = tabc.minimize(problem(), dtype="float32", runs=8, target=target).runs

@@ -119,6 +119,7 @@ def test_a_search_that_ends_inside_a_relaxation_returns_whole_values(budget):
         assert runs.fun[i] == pytest.approx(plant({name: x[i] for name, x in runs.x.items()}, 30).fun, rel=1e-12)
 
 
+@pytest.mark.thorough
 def test_rows_that_no_assignment_meets_end_in_a_plain_answer():
     result = tabc.minimize(plant, SWITCHES, args=(401.0,), runs=1)
     assert not result.feasible and result.status == "converged"

@@ -51,6 +51,7 @@ def test_every_run_ends_on_the_optimum_and_stops_by_itself(hazard):
     assert result.x == pytest.approx(nearest().ravel(), abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_constraints_that_cannot_be_met_are_reported():
     result = tabc.minimize(rings(cap=-1.5), runs=2)
     assert not result.runs.feasible.any() and "No feasible point" in result.message

@@ -59,6 +59,7 @@ def ripples(x):
     return tabc.Values((x**2 - 10 * jnp.cos(2 * np.pi * x)).sum(), x[0] + x[1] - 9)
 
 
+@pytest.mark.thorough
 def test_a_pause_changes_no_run_and_a_review_saves_most_of_a_rugged_search(no_opening, monkeypatch, tmp_path):
     problem, saved = tabc.Problem(ripples, [(-40, 50)] * 2), {"runs": 10, "checkpoint": tmp_path / "saved"}
     pooled = tabc.minimize(problem, runs=10)
