@@ -45,7 +45,7 @@ def test_the_search_of_choices_lowers_for_a_tpu_in_float32(part):
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="beside an accelerator, every program keeps its precision")
 @pytest.mark.parametrize("platform", ["cpu", "tpu"])
 def test_only_an_accelerator_is_asked_for_the_highest_precision(platform):
-    """On a CPU it changes no digit, and makes a product with a vector seven times as slow."""
+    """On a CPU it gains no accuracy, and makes a product with a vector seven times as slow."""
     matrix = np.random.default_rng(0).normal(size=(40, 40)).astype(np.float32)
     with programs.scope(matrix.dtype, jax.devices()[0]):
         product = jax.jit(xla.adapted(jax.jit(lambda a: a @ a[0]), frozenset(), platform))

@@ -32,7 +32,7 @@ _UNARY: dict[str, Any] = {"abs": np.abs, "sqrt": np.sqrt, "square": np.square, "
 _ROUNDING = frozenset({"add", "sub", "mul", "div", *_UNARY}) - {"abs"}
 _KNOWN = MOVING | _ROUNDING | {*ENTRYWISE, *_UNARY, "iota", "stage", "jit"}
 _TINY = np.finfo(np.float64).tiny
-_outs_of_calls = weakref.WeakKeyDictionary[Any, Any]()
+_exact_calls = weakref.WeakKeyDictionary[Any, bool]()
 
 
 def _suits(aval: Any) -> bool:
@@ -95,6 +95,27 @@ def _of_equation(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
     return _results(equation.primitive.name, operands, equation.outvars[0].aval, equation.params)
 
 
+def _operands(args: Any, ins: list[Any]) -> list[np.ndarray]:
+    return [np.asarray(arg, aval.dtype) for arg, aval in zip(args, ins)]
+
+
+def _of_call(jaxpr: Any, args: Any) -> tuple[list[np.ndarray], list[Any]]:
+    """A jitted function's results, and their types."""
+    if jaxpr not in _exact_calls:
+        _exact_calls[jaxpr] = _is_exact_call(jaxpr)
+    if not _exact_calls[jaxpr]:
+        raise NoRule
+    return follow(jaxpr, _operands(args, [*map(jax.typeof, args)]), _of_equation), jaxpr.out_avals
+
+
+def _of_primitive(primitive: Any, args: Any, params: dict[str, Any]) -> tuple[list[np.ndarray], list[Any]]:
+    """The same of one operation."""
+    ins = [*map(jax.typeof, args)]
+    if (outs := _outs_of(primitive, *ins, **params)) is None:
+        raise NoRule
+    return _results(primitive.name, _operands(args, ins), outs[0], params), outs
+
+
 class _Trace(EvalTrace):
     def __init__(self) -> None:
         super().__init__()
@@ -102,16 +123,9 @@ class _Trace(EvalTrace):
         self._devices = list(self._sharding.device_set)
 
     def _by_numpy(self, primitive: Any, args: Any, params: dict[str, Any]) -> list[jax.Array]:
-        ins, jaxpr = [*map(jax.typeof, args)], params.get("jaxpr")
-        if jaxpr is not None and jaxpr not in _outs_of_calls:
-            _outs_of_calls[jaxpr] = jaxpr.out_avals if _is_exact_call(jaxpr) else None
-        if (outs := _outs_of(primitive, *ins, **params) if jaxpr is None else _outs_of_calls[jaxpr]) is None:
-            raise NoRule
-        operands = [np.asarray(arg, aval.dtype) for arg, aval in zip(args, ins)]
-        if jaxpr is None:
-            results = _results(primitive.name, operands, outs[0], params)
-        else:
-            results = follow(jaxpr, operands, _of_equation)
+        results, outs = (
+            _of_call(params["jaxpr"], args) if primitive.name == "jit" else _of_primitive(primitive, args, params)
+        )
         return [
             batched_device_put(aval, self._sharding, [np.array(result)], self._devices, False, enable_x64=True)
             for result, aval in zip(results, outs, strict=True)
